@@ -1,0 +1,1 @@
+"""What every family shares: the optimiser, constraints, linear algebra and errors."""

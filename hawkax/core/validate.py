@@ -1,0 +1,42 @@
+"""Checks of scalar arguments, with messages that name the argument."""
+
+import difflib
+import math
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+from hawkax.core.errors import InputError
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    """Return `value` as a finite float above zero (or at it, with `or_zero`)."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number, not {value!r}") from None
+    if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        bound = "zero or positive" if or_zero else "positive"
+        raise InputError(f"{name} must be finite and {bound}, not {number:g}")
+    return number
+
+
+def integer(name: str, value: Any, *, least: int = 1) -> int:
+    """Return `value` as an int of at least `least`."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise InputError(f"{name} must be a whole number, not {value!r}") from None
+    if number < least:
+        raise InputError(f"{name} must be at least {least}, not {number}")
+    return number
+
+
+def choice(name: str, value: Any, options: Iterable[str]) -> str:
+    """Return `value` if it is one of `options`; otherwise suggest the nearest."""
+    known = list(options)
+    if isinstance(value, str) and value in known:
+        return value
+    nearest = difflib.get_close_matches(str(value), known, n=1)
+    hint = f"; did you mean {nearest[0]!r}?" if nearest else ""
+    raise InputError(f"{name} must be one of {', '.join(known)}, not {value!r}{hint}")

@@ -1,0 +1,1 @@
+"""Files: tables, timestamps and saved fits."""
