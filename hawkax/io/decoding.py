@@ -1,0 +1,64 @@
+"""From the bytes of a file to its text."""
+
+import codecs
+import re
+
+import charset_normalizer
+
+from hawkax.core.errors import InputError
+
+# UTF-32 comes first because its little-endian mark begins with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "cp950"]
+_CODE_PAGES += ["cp1253", "cp1254", "cp1255", "cp1256", "cp850", "mac_roman", "koi8_r"]
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a]")
+_SAMPLE = 65_536
+
+
+def decode(data: bytes, source: str, encoding: str | None = None) -> tuple[str, str | None]:
+    """The text with plain line feeds, and the name of the code page if it had to be guessed."""
+    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    known = marked or encoding or _unmarked_utf16(data)
+    guess = None
+    try:
+        text = data.decode(known or "utf-8")
+    except LookupError:
+        raise InputError(f"encoding= (--encoding) is {encoding!r}, which is unknown") from None
+    except UnicodeError as error:
+        if known:
+            before = data[: getattr(error, "start", 0)].decode(known, "ignore")
+            line = before.count("\n") + 1
+            remedy = "the file is damaged" if marked else "give another encoding= (--encoding)"
+            raise InputError(f"{source}, line {line}: not valid {known}; {remedy}") from None
+        guess = _code_page(data)
+        text = data.decode(guess, "replace")
+    text = text.replace("\ufeff", "").rstrip("\x1a")  # DOS programs end a file with Ctrl-Z
+    if "\0" in text or len(_CONTROL.findall(text, 0, _SAMPLE)) > min(len(text), _SAMPLE) / 100:
+        raise InputError(f"{source} is not a text, Parquet or Excel file")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text, guess
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    # Digits and separators are ASCII, so every other byte of such a table is mostly zero.
+    even, odd = (data[start:_SAMPLE:2].count(0) for start in (0, 1))
+    if abs(even - odd) <= min(len(data), _SAMPLE) / 8:
+        return None
+    return "utf-16-be" if even > odd else "utf-16-le"
+
+
+def _code_page(data: bytes) -> str:
+    telling = b"\n".join([line for line in data.splitlines() if not line.isascii()][:500])
+    # Detection is unreliable on a few accents, and scattered accents are mostly Western.
+    western = telling.decode("cp1252", "replace")
+    if not re.search(r"[^\x00-\x7f]{3}|\ufffd|[a-z][³¹¿œŸ£¥][a-z]", western):
+        return "cp1252"
+    best = charset_normalizer.from_bytes(telling, cp_isolation=_CODE_PAGES).best()
+    return "latin-1" if best is None else best.encoding

@@ -1,0 +1,148 @@
+"""CSV, TSV and bare lists, as columns of text that remember their line numbers.
+
+Polars' CSV reader pads short rows and does not count lines, so records are found and checked
+here first, and it is handed only well-formed ones.
+"""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import polars as pl
+
+from hawkax.core.errors import InputError
+from hawkax.io.header import SAMPLE_ROWS, column_names, find_header, is_value
+from hawkax.io.numerals import is_number
+from hawkax.io.separators import NO_SEPARATOR, QUOTED, SPACES, cell_pattern, find_separator, split
+from hawkax.io.timestamps import is_date
+
+_COMMENT = r"^\s*#+(?: |$)"
+_SPREADSHEET_ERROR = r"^\s*#(?:N/A|[A-Z/0]+[!?])"
+_DECLARATION = re.compile(r'"?sep=([\t;|,: ])"?[\t;|, ]*\n', re.IGNORECASE)
+_SAMPLE_CHARACTERS = 1_000_000
+
+
+def read_delimited(
+    text: str, source: str, expected: Collection[str], decimal: str | None
+) -> tuple[pl.DataFrame, np.ndarray, str]:
+    """The columns, the line on which each row starts, and the separator."""
+    if declared := _DECLARATION.match(text):
+        text = text[declared.end() - 1 :]
+    sample = _sample(text)
+    if not sample:
+        raise InputError(f"{source} is empty")
+    if len(sample) == 1 and (items := _one_line_list(text, decimal)) is not None:
+        return items[0].to_frame("column 1"), np.full(len(items[0]), items[1]), NO_SEPARATOR
+    separator = declared[1] if declared else find_separator(sample, source, expected, decimal)
+    records = _records(text, separator)
+    is_comment = records["text"].str.contains(_COMMENT)
+    comments, records = records.filter(is_comment), records.filter(~is_comment)
+    if records.is_empty():
+        raise InputError(f"{source} is empty")
+    rows = [split(record, separator) for record in records["text"][:SAMPLE_ROWS]]
+    if (at := find_header(rows, expected)) is None:
+        above = comments.filter(pl.col("line") < records["line"][0])["text"]
+        header = _commented_header(above, separator, len(rows[0]))
+    else:
+        header, records = rows[at], records[at + 1 :]
+    columns, lines = _columns(records, header, separator, source)
+    return columns, lines, separator
+
+
+def _sample(text: str) -> list[str]:
+    lines = text[:_SAMPLE_CHARACTERS].split("\n")
+    return [line for line in lines if line.strip() and not re.match(_COMMENT, line)][:SAMPLE_ROWS]
+
+
+def _one_line_list(text: str, decimal: str | None) -> tuple[pl.Series, int] | None:
+    """The items and line number of a file whose only line lists numbers or dates."""
+    lines = enumerate(text.split("\n"), 1)
+    (number, line), *more = [(k, line) for k, line in lines if _sample(line)]
+    line = line.strip().strip("[]()").strip(" ,;")
+    if more or not is_value(line.strip("\"'")):
+        return None
+    gaps = [NO_SEPARATOR, r"\s*;\s*", r"\s*,\s+", r",?\s+", r"\s*,\s*", r"\s*[,;]\s*|\s+"]
+    if decimal == ",":
+        del gaps[-2:]
+    for gap in gaps:
+        items = pl.Series(re.split(gap, line)).str.strip_chars("\"' ")
+        # Within a list, spaces and commas divide items; they do not group thousands.
+        grouped = items.str.contains(r"\s|,.*[,.]" if len(items) > 1 or decimal == "," else r"\s|,")
+        if ((is_number(items) & ~grouped) | is_date(items)).all():
+            break
+    return items, number
+
+
+def _records(text: str, separator: str) -> pl.DataFrame:
+    """The non-blank records, each with the number of its first line."""
+    if separator == SPACES:
+        text = text.replace("\t", " ")
+    whole = pl.Series("text", [text + "\n"])
+    if '"' in text:
+        cell = cell_pattern(separator)
+        record = rf"# [^\n]*\n|{cell}(?:[{separator}]{cell})*\n"
+        records = whole.str.extract_all(record)[0].str.strip_suffix("\n")
+        heights = records.str.count_matches("\n", literal=True).to_numpy().astype(np.int64) + 1
+        lines = np.cumsum(heights) - heights + 1
+    else:
+        records = whole.str.split("\n")[0]
+        lines = np.arange(1, len(records) + 1)
+    # A lone "" is how a one-column file writes a missing value, so it is not a blank row.
+    blank = rf'^[\s{separator}]*$|^(?:\s*(?:"")?\s*[{separator}])+\s*(?:"")?\s*$'
+    return pl.DataFrame({"text": records, "line": lines}).filter(~records.str.contains(blank))
+
+
+def _commented_header(comments: pl.Series, separator: str, width: int) -> list[str]:
+    """The names in a last comment such as "# time,mark", which is how NumPy writes a header."""
+    names = split(comments[-1].lstrip("# "), separator) if len(comments) else []
+    return names if len(names) == width > 1 and not any(map(is_value, names)) else []
+
+
+def _columns(
+    records: pl.DataFrame, header: list[str], separator: str, source: str
+) -> tuple[pl.DataFrame, np.ndarray]:
+    texts, separator = _well_formed(records, separator, source)
+    unquoted = texts.str.replace_all('"[^"]*"', "")
+    widths = unquoted.str.count_matches(separator, literal=True).to_numpy() + 1
+    # A row as wide as the table is data even if it starts with "#": it may hold a hashtag.
+    hashed = texts.str.contains(r"^\s*#") & ~texts.str.contains(_SPREADSHEET_ERROR)
+    kept = ~(hashed.to_numpy() & ((widths != len(header)) | (widths == 1)))
+    texts, widths, lines = texts.filter(kept), widths[kept], records["line"].to_numpy()[kept]
+    if not len(texts):
+        raise InputError(f"{source} has no rows of data")
+
+    width = len(header) or int(widths[0])
+    if (widths == widths[0]).all() and not any(header[widths[0] :]):
+        surplus = max(int(widths[0]) - width, 0)
+        if texts.str.contains(rf"(?:[{separator}]\s*){{{surplus}}}$").all():
+            width = int(widths[0])  # the rows and the header differ only by trailing separators
+    if (ragged := np.flatnonzero(widths != width)).size:
+        at = int(ragged[0])
+        raise InputError(
+            f"{source}, line {lines[at]}: the row has {widths[at]} of {width} cells, "
+            f"{texts[at][:60]!r}; correct it, or quote any cell that holds the separator"
+        )
+    # The first line is a stand-in header, so that Polars never has to infer the width.
+    top = separator.join(map(str, range(width)))
+    data = pl.concat([pl.Series([top]), texts]).str.join("\n").cast(pl.Binary).item()
+    columns = pl.read_csv(data + b"\n", separator=separator, infer_schema=False)
+    columns.columns = column_names(header, width)
+    return columns, lines
+
+
+def _well_formed(records: pl.DataFrame, separator: str, source: str) -> tuple[pl.Series, str]:
+    """The records with standard quoting and a one-character separator, and that separator."""
+    texts, joiner = records["text"], "\t" if separator == SPACES else separator
+    cell = rf'(?:{QUOTED}|[^"{separator}]*)'
+    if separator == SPACES:
+        odd = texts.str.contains('"', literal=True)
+        texts = texts.str.strip_chars().str.replace_all(" +", joiner)
+    else:
+        odd = ~texts.str.contains(rf"^{cell}(?:[{separator}]{cell})*$")
+    mended = []
+    for record, line in records.filter(odd).iter_rows():
+        if re.search(rf'(?:^|[{separator}]) *"[^"]+$', re.sub(rf"{QUOTED}(?!\w)", "x", record)):
+            raise InputError(f"{source}, line {line}: a quote is opened but not closed; close it")
+        escaped = (cell.replace('"', '""') for cell in split(record, separator))
+        mended.append(joiner.join(f'"{cell}"' for cell in escaped))
+    return texts.clone().scatter(odd.arg_true(), mended) if mended else texts, joiner

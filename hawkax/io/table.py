@@ -1,0 +1,234 @@
+"""A table whose columns are converted on request, and whose errors point into the file."""
+
+import dataclasses
+import difflib
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import polars as pl
+
+from hawkax.core.errors import InputError, warn
+from hawkax.io import numerals, timestamps
+from hawkax.io.header import SAMPLE_ROWS, key, words
+
+_REMEDY = "correct or remove the row"
+
+
+def listing(items: Iterable[object], most: int = 30) -> str:
+    """The first items, on one line of a message."""
+    shown = [" ".join(str(item).split())[:40] for item in items]
+    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Table:
+    """The cells of a file, of which `rows` are in use.
+
+    Only rows in use are checked and returned, but every row is evidence of the decimal mark and
+    the order of dates. Methods take exact column names, as `find` returns them.
+    """
+
+    source: str
+    cells: pl.DataFrame
+    lines: np.ndarray
+    rows: np.ndarray
+    row_word: str = "line"
+    separator: str = ","
+    decimal: str | None = None
+    date_order: str | None = None
+    guessed_encoding: str | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the columns, less those with neither a header nor any content."""
+        unnamed = re.compile(r"column \d+")
+        return [
+            name
+            for name in self.cells.columns
+            if not unnamed.fullmatch(name) or (self._text(name) != "").any()
+        ]
+
+    def find(self, name: object, option: str) -> str:
+        """The column that a user means by `name`, given as `option`, such as "time= (--time)"."""
+        name, names = str(name), self.names
+        if name in names and f"{name} (2)" not in names:
+            return name
+        for form in (key, words):
+            found = [n for n in names if form(name) in (form(n), form(n.removesuffix(" (2)")))]
+            if len(found) == 1 and form(name):
+                return found[0]
+            if len(found) > 1:
+                raise InputError(
+                    f"{option} is {name!r}, which fits several columns of {self.source}: "
+                    f"{listing(found)}; rename one"
+                )
+        by_key = {key(column): column for column in names}
+        nearest = difflib.get_close_matches(key(name), by_key, n=1)
+        hint = f"; did you mean {by_key[nearest[0]]!r}?" if nearest else ""
+        raise InputError(
+            f"{option} is {name!r}, but the columns of {self.source} are {listing(names)}"
+            f"{self.encoding_note(names)}{hint}"
+        )
+
+    def keep(self, mask: np.ndarray) -> "Table":
+        """The table with only those rows in use where `mask` is true."""
+        return dataclasses.replace(self, rows=self.rows[mask])
+
+    def text(self, name: str) -> pl.Series:
+        """A column as trimmed text, empty where a cell is blank."""
+        return self._text(name).gather(self.rows)
+
+    def numbers(self, name: str) -> np.ndarray:
+        """A column of finite numbers: integers if all are written as such, else floats."""
+        values = self.numbers_or_null(name)
+        if values.has_nulls():
+            good = values.is_not_null().to_numpy()
+            if numerals.is_number(self._text(name, self.rows[~good][:1]))[0]:
+                problem = "is not a number with this column's decimal mark"
+                self.require(name, good, problem, "correct it, or set decimal= (--decimal)")
+            self.require(name, good, "is not a finite number")
+        return values.to_numpy()
+
+    def numbers_or_null(self, name: str) -> pl.Series:
+        """A column's numbers, with null for every cell that is not a finite one."""
+        column = self.cells[name]
+        if column.dtype in (pl.Int64, pl.Float64):
+            column = column.gather(self.rows)
+            return column.set(~column.is_finite().fill_null(True), None)
+        text = self._text(name)
+        mark = "." if column.dtype.is_numeric() else self.decimal or self._mark(name, text)
+        return numerals.parse_numbers(text.gather(self.rows), mark)
+
+    def categories(self, name: str, *, fold_case: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """A column's sorted labels, and each row's position among them.
+
+        Labels are numbers if all are, unless that would merge two of them, such as 7 and 007.
+        With `fold_case`, labels that differ only in case take their commonest spelling.
+        """
+        text = self.text(name).str.normalize("NFC")
+        self.require(name, (text != "").to_numpy(), "is blank")
+        spellings = text.rename("label").value_counts().sort("count", "label")["label"]
+        if note := self.encoding_note(spellings):
+            warn(f"the labels in column {name!r} of {self.source} may be misspelled{note}")
+        labels = numerals.parse_numbers(spellings, self.decimal or ".")
+        if labels.has_nulls() or labels.n_unique() < len(spellings):
+            labels = self._folded(name, spellings) if fold_case else spellings
+        positions = labels.rank("dense").cast(pl.Int64) - 1
+        codes = text.replace_strict(spellings, positions).to_numpy()
+        return np.array(labels.unique().sort().to_list()), codes
+
+    def times(self, name: str, clock: str | None = None) -> np.ndarray:
+        """A column of numbers, dates (UTC) or durations, or of dates with a `clock` column."""
+        column = self.cells[name]
+        if clock is None and column.dtype in (pl.Datetime, pl.Date, pl.Duration):
+            self.require(name, column.is_not_null().to_numpy()[self.rows], "is blank")
+            return column.gather(self.rows).to_numpy()
+        kind = "date" if clock else self.kind(name)
+        if kind == "number":
+            return self.numbers(name)
+        if kind == "clock":
+            stamps = timestamps.parse_durations(self.text(name))
+            self.require(name, ~np.isnat(stamps), "is not a time in hours:minutes:seconds")
+            return stamps
+        stamps = self._dates(name, self._text(name))
+        self.require(name, ~np.isnat(stamps), "is not a date" if kind else "is no number or date")
+        if clock is not None:
+            days = self._text(name).str.replace(r"[T ]00:00(:00(\.0+)?)?Z?$", "")
+            stamps = self._dates(clock, days + " " + self._text(clock))
+            self.require(clock, ~np.isnat(stamps), f"is not a time of day to add to {name!r}")
+        return stamps
+
+    def kind(self, name: str) -> str | None:
+        """What most of a column holds: "number", "date", "clock", or None for anything else."""
+        if self.cells[name].dtype.is_nested() or self.cells[name].dtype == pl.Binary:
+            return None
+        spread = self.rows[:: max(1, len(self) // SAMPLE_ROWS)]
+        sample = self._text(name, spread)
+        sample = sample.filter(~sample.str.to_lowercase().is_in(numerals.MISSING))
+        numbers, dates = numerals.is_number(sample), timestamps.is_date(sample)
+        if len(sample) and dates.all():  # 20240131 is both; only dates all look like that
+            return "date"
+        counts = {"number": numbers.sum(), "date": dates.sum()}
+        counts["clock"] = timestamps.is_clock(sample).sum()
+        most = max(counts, key=lambda kind: counts[kind])
+        return most if 2 * counts[most] >= max(len(sample), 1) else None
+
+    def require(self, name: str, good: np.ndarray, problem: str, remedy: str = _REMEDY) -> None:
+        """Raise for the first row in use that is not `good`, with its line, column and value."""
+        if (bad := self.rows[~good]).size:
+            others = f" (and {bad.size - 1:,} more)" if bad.size > 1 else ""
+            cell = self._text(name, bad[:1])[0]
+            problem = f"{cell[:60]!r} {problem}" if cell else "the cell is blank"
+            raise InputError(f"{self.place(bad[0], name)}: {problem}{others}; {remedy}")
+
+    def place(self, row: int, name: str) -> str:
+        """Where a cell is in the file. `row` counts all rows, in use or not."""
+        return f"{self.source}, {self.row_word} {self.lines[row]}, column {name!r}"
+
+    def encoding_note(self, texts: Iterable[str]) -> str:
+        """A remark for a message, if these texts depend on a code page that was guessed."""
+        if self.guessed_encoding is None or all(text.isascii() for text in texts):
+            return ""
+        return f" (read as {self.guessed_encoding}; if that is wrong, give encoding= (--encoding))"
+
+    def _text(self, name: str, rows: np.ndarray | None = None) -> pl.Series:
+        column = self.cells[name] if rows is None else self.cells[name].gather(rows)
+        try:
+            if column.dtype == pl.Time:
+                column = column.dt.to_string("%H:%M:%S%.f")
+            elif column.dtype == pl.Duration:
+                column = column.dt.to_string("polars")
+            return column.cast(pl.String).fill_null("").str.strip_chars()
+        except pl.exceptions.PolarsError:
+            raise InputError(
+                f"column {name!r} of {self.source} holds {column.dtype}, not one value a row"
+            ) from None
+
+    def _dates(self, name: str, text: pl.Series) -> np.ndarray:
+        try:
+            return timestamps.parse_dates(text, self.date_order)[self.rows]
+        except timestamps.AmbiguousDateError as error:
+            if len(self) < len(text):  # the doubt may lie only in rows that are not in use
+                used = dataclasses.replace(
+                    self, lines=self.lines[self.rows], rows=np.arange(len(self))
+                )
+                return used._dates(name, text.gather(self.rows))
+            cell = text[error.position]
+            raise InputError(f"{self.place(error.position, name)}: {cell!r} {error}") from None
+
+    def _mark(self, name: str, text: pl.Series) -> str:
+        """The decimal mark: by the column itself, then by the other columns, then by custom."""
+        if (mark := numerals.evident_mark(text)) or (at := numerals.first_ambiguous(text)) is None:
+            return mark or "."
+        written = "," if "," in text[at] else "."
+        if written == "." and self.separator == ",":
+            return "."
+        samples = (
+            self._text(other, self.rows[:SAMPLE_ROWS])
+            for other in self.cells.columns
+            if self.cells[other].dtype == pl.String and self.kind(other) == "number"
+        )
+        marks = {mark for sample in samples if (mark := numerals.evident_mark(sample))}
+        if len(marks) == 1:
+            return marks.pop()
+        if written == ("," if self.separator == ";" else "."):
+            return written
+        raise InputError(
+            f"{self.place(at, name)}: {text[at]!r} could hold a decimal mark or a thousands "
+            'separator; give decimal= (--decimal) as "." or ","'
+        )
+
+    def _folded(self, name: str, spellings: pl.Series) -> pl.Series:
+        commonest = {key(label): label for label in spellings}  # they come rarest first
+        labels = pl.Series([commonest[key(label)] for label in spellings])
+        if len(changed := (labels != spellings).arg_true()):
+            warn(
+                f"labels in column {name!r} of {self.source} that differ only in case or spacing "
+                f"count as one: {spellings[changed[0]]!r} is read as {labels[changed[0]]!r}"
+            )
+        return labels

@@ -1,0 +1,220 @@
+"""Dates and clock times in their usual spellings, read as UTC.
+
+Cells are taken apart by regular expressions and put together with integer arithmetic. Unlike
+format strings, that copes with a column of mixed spellings and with any year from 1 to 9999.
+"""
+
+import numpy as np
+import polars as pl
+
+from hawkax.core.errors import InputError
+
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+
+_MONTH_NAMES = ["january", "february", "march", "april", "may", "june", "july", "august"]
+_MONTH_NAMES += ["september", "october", "november", "december"]
+_MONTHS = {name[:n]: k for k, name in enumerate(_MONTH_NAMES, 1) for n in (3, 4, None)}
+# RFC 2822's names, and others with one meaning. BST and IST have several, so they are refused.
+_ZONES = {"z": 0, "ut": 0, "utc": 0, "gmt": 0, "est": -5, "edt": -4, "cst": -6, "cdt": -5}
+_ZONES |= {"mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "wet": 0, "west": 1, "cet": 1, "cest": 2}
+_ZONES |= {"eet": 2, "eest": 3, "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
+
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
+_MONTH = rf"(?<month_name>{'|'.join(_MONTHS)})\.?"
+_DAY = r"(?<day>\d\d?)(?:st|nd|rd|th)?"
+_YEAR = r"(?<year>\d{4})"
+_SHORT_YEAR = r"'?(?<year>\d{4}|\d\d)"
+_FRACTION = r"(?:[.,](?<fraction>\d+))?"
+_SECONDS = rf"(?::(?<second>\d\d){_FRACTION})?"
+_HALF = r"(?:\s*(?<half>[ap])\.?m\.?)?"
+_ZONE = (
+    rf"\s*(?<zone>{'|'.join(_ZONES)})?"
+    r"(?: ?(?<offset>[-+]\d\d?(?::?\d\d)?)(?: ?utc| ?\([^)]*\)|\[[^\]]*\])?)?"
+)
+_CLOCK = rf"(?<hour>\d\d?)(?::(?<minute>\d\d){_SECONDS})?{_HALF}{_ZONE}"
+_THEN = rf"(?:(?:t|_|,?\s+(?:at |- )?|,){_CLOCK})?"
+_SPELLINGS = [
+    # The commonest spelling, kept narrow because that makes it several times faster to match.
+    rf"{_YEAR}-(?<month>\d\d)-(?<day>\d\d)[t ](?<hour>\d\d):(?<minute>\d\d):(?<second>\d\d)"
+    rf"{_FRACTION}(?<zone>z)?(?<offset>[-+]\d\d:?\d\d)?",
+    rf"{_WEEKDAY}{_YEAR}[-/.年] ?(?<month>\d\d?)[-/.月] ?(?<day>\d\d?)[.日]?{_THEN}",
+    rf"{_WEEKDAY}(?<first>\d\d?)[-/.] ?(?<middle>\d\d?)[-/.] ?(?<last>\d{{4}}|\d\d){_THEN}",
+    rf"{_WEEKDAY}{_DAY}\.?(?: of)?[-/ ]*{_MONTH},?[-/ ]*{_SHORT_YEAR}{_THEN}",
+    rf"{_WEEKDAY}{_MONTH}[-/ ]*{_DAY}[-/, ]+{_SHORT_YEAR}{_THEN}",
+    rf"{_WEEKDAY}{_MONTH} +{_DAY} +{_CLOCK} +{_YEAR}",
+    rf"{_YEAR}[-/ ]{_MONTH}[-/ ]{_DAY}{_THEN}",
+    rf"{_YEAR}[-/](?<month>\d\d)",
+    rf"{_MONTH}[- ]{_YEAR}",
+    r"(?<year>1[89]\d\d|20\d\d)(?<month>0[1-9]|1[0-2])(?<day>[0-2]\d|3[01])"
+    rf"(?:[t _]?(?<hour>[0-2]\d):?(?<minute>[0-5]\d)(?::?(?<second>[0-6]\d){_FRACTION})?{_ZONE})?",
+]
+# `\d` would also match the digits of other scripts, which do not convert to integers.
+_SPELLINGS = [f"^{spelling}$".replace(r"\d", "[0-9]") for spelling in _SPELLINGS]
+_ELAPSED = rf"^(?<hour>\d{{1,6}}):(?<minute>\d\d){_SECONDS}{_HALF}".replace(r"\d", "[0-9]")
+
+_COUNTS = ("year", "month", "day", "hour", "minute", "second", "first", "middle", "last")
+_FIELDS = (*_COUNTS, "month_name", "fraction", "half", "zone", "offset")
+_NANOSECOND_YEARS = 292
+
+
+class AmbiguousDateError(InputError):
+    """The cell at `position` cannot be read without more information."""
+
+    def __init__(self, position: int, problem: str) -> None:
+        super().__init__(problem)
+        self.position = position
+
+
+def is_date(cells: pl.Series) -> pl.Series:
+    """Which cells are spelled like a date, possible or not."""
+    lower = cells.str.to_lowercase()
+    matches = (pl.lit(lower).str.contains(spelling) for spelling in _SPELLINGS)
+    return pl.select(pl.any_horizontal(matches)).to_series()
+
+
+def is_clock(cells: pl.Series) -> pl.Series:
+    """Which cells are spelled like a time of day or an elapsed time."""
+    return cells.str.to_lowercase().str.contains(f"{_ELAPSED}{_ZONE}$")
+
+
+def parse_dates(cells: pl.Series, order: str | None = None) -> np.ndarray:
+    """The cells as datetime64 in UTC, with NaT where one is not a date.
+
+    `order` applies to dates such as 01/02/03; without it the whole column must settle the order.
+    """
+    fields = _fields(cells, _SPELLINGS)
+    if fields["first"].is_not_null().any():
+        fields = _in_order(fields, order or _evident_order(fields))
+    _refuse_partial_zones(fields)
+    hour, minute, second = pl.col("hour"), pl.col("minute"), pl.col("second")
+    ends_day = (hour == 24) & (minute.fill_null(0) + second + pl.col("nanosecond") == 0)
+    bare_hour = hour.is_not_null() & minute.is_null() & pl.col("half").is_null()
+    valid = _clock_is_valid() & ((hour.fill_null(0) < 24) | ends_day) & ~bare_hour
+    seconds = _days(fields) * 86_400 + fields.select(pl.when(valid).then(_seconds())).to_series()
+    return _assemble(seconds, fields["nanosecond"], "datetime64")
+
+
+def parse_durations(cells: pl.Series) -> np.ndarray:
+    """Cells of hours:minutes[:seconds] as timedelta64, with NaT where one is not."""
+    fields = _fields(cells, [f"{_ELAPSED}$"])
+    valid = _clock_is_valid() & pl.col("hour").is_not_null()
+    seconds = fields.select(pl.when(valid).then(_seconds())).to_series()
+    return _assemble(seconds, fields["nanosecond"], "timedelta64")
+
+
+def _fields(cells: pl.Series, spellings: list[str]) -> pl.DataFrame:
+    """One row of numeric fields per cell, from the first spelling that matches it."""
+    rest = cells.str.to_lowercase().to_frame("text").with_row_index()
+    parts = [pl.DataFrame(schema={"index": pl.UInt32} | dict.fromkeys(_FIELDS, pl.String))]
+    for spelling in spellings:
+        matches = rest["text"].str.contains(spelling).fill_null(False)
+        if matches.any():
+            groups = pl.col("text").str.extract_groups(spelling)
+            parts.append(rest.filter(matches).with_columns(groups).unnest("text"))
+            rest = rest.filter(~matches)
+    fields = pl.concat([*parts, rest.select("index")], how="diagonal")
+    if not fields["index"].is_sorted():
+        fields = fields.sort("index")
+    return fields.with_columns(
+        pl.col(_COUNTS).cast(pl.Int64),
+        short_year=pl.coalesce("year", "last").str.len_bytes() == 2,
+        nanosecond=pl.col("fraction").str.head(9).str.pad_end(9, "0").cast(pl.Int64).fill_null(0),
+        offset=_lookup(fields["offset"], _offset_minutes(fields["offset"])),
+        zone=_lookup(fields["zone"], _ZONES) * 60,
+    ).with_columns(
+        pl.col("second").fill_null(0),
+        pl.col("day").fill_null(1),
+        pl.col("month").fill_null(_lookup(fields["month_name"], _MONTHS)),
+        zone=pl.coalesce("offset", "zone"),
+    )
+
+
+def _lookup(names: pl.Series, values: dict[str, int]) -> pl.Series:
+    if names.null_count() == len(names):
+        return names.cast(pl.Int64)
+    return names.replace_strict(values, default=None, return_dtype=pl.Int64)
+
+
+def _offset_minutes(offsets: pl.Series) -> dict[str, int]:
+    table = {}
+    for text in offsets.drop_nulls().unique():
+        digits = text[1:].replace(":", "")
+        hours, minutes = divmod(int(digits), 100) if len(digits) > 2 else (int(digits), 0)
+        # An impossible offset becomes a whole day, which `_clock_is_valid` refuses.
+        table[text] = int(f"{text[0]}1") * (hours * 60 + minutes if minutes < 60 else 1_440)
+    return table
+
+
+def _in_order(fields: pl.DataFrame, order: str) -> pl.DataFrame:
+    place = dict(zip(order, ("first", "middle", "last"), strict=True))
+    return fields.with_columns(
+        pl.coalesce(place[name[0]], name).alias(name) for name in ("year", "month", "day")
+    )
+
+
+def _evident_order(fields: pl.DataFrame) -> str:
+    open_rows = fields["first"].is_not_null()
+    unsettled = fields.filter(open_rows)
+    # A two-digit year could also lead, but only if that field changes less often than the last.
+    year_may_lead = unsettled["first"].n_unique() < unsettled["last"].n_unique()
+    orders = DATE_ORDERS if year_may_lead else DATE_ORDERS[:2]
+    days = {order: _days(_in_order(unsettled, order)) for order in orders}
+    fewest = min(reading.null_count() for reading in days.values())
+    best, *rivals = (order for order in orders if days[order].null_count() == fewest)
+    for rival in rivals:
+        if len(differing := (days[best] != days[rival]).arg_true()):
+            choices = " or ".join(f'"{order}"' for order in (best, *rivals))
+            raise AmbiguousDateError(
+                open_rows.arg_true()[differing[0]],
+                f"can be read as more than one date; give date_order= (--date-order) as {choices}",
+            )
+    return best
+
+
+def _refuse_partial_zones(fields: pl.DataFrame) -> None:
+    unzoned = (fields["zone"].is_null() & fields["year"].is_not_null()).arg_true()
+    if len(unzoned) and (fields["zone"] != 0).any():
+        raise AmbiguousDateError(unzoned[0], "has no time zone, unlike other rows; add its offset")
+
+
+def _days(fields: pl.DataFrame) -> pl.Series:
+    """Days since 1970, null where the calendar has no such date."""
+    year, month, day = (fields[name].fill_null(-1).to_numpy() for name in ("year", "month", "day"))
+    century = np.where(year < 50, 2000, 1900)  # the rule of RFC 2822
+    year = year + century * fields["short_year"].fill_null(False).to_numpy()
+    valid = (year >= 1) & (month >= 1) & (month <= 12) & (day >= 1)
+    months = np.where(valid, (year - 1970) * 12 + month - 1, 0)
+    earliest = months.min(initial=0)
+    calendar = np.arange(earliest, months.max(initial=0) + 2).astype("datetime64[M]")
+    firsts = calendar.astype("datetime64[D]").astype(np.int64)
+    days = firsts[months - earliest] + day - 1
+    return pl.Series(days).set(pl.Series(~valid | (days >= firsts[months - earliest + 1])), None)
+
+
+def _clock_is_valid() -> pl.Expr:
+    return (
+        (pl.col("minute").fill_null(0) < 60)
+        & (pl.col("second") <= 60)  # a leap second runs into the next minute
+        & (pl.col("half").is_null() | (pl.col("hour") <= 12))
+        & (pl.col("zone").fill_null(0).abs() <= 18 * 60)
+    )
+
+
+def _seconds() -> pl.Expr:
+    hour, half = pl.col("hour").fill_null(0), pl.col("half")
+    hour = pl.when(half.is_null()).then(hour).otherwise(hour % 12 + 12 * (half == "p"))
+    minutes = hour * 60 + pl.col("minute").fill_null(0) - pl.col("zone").fill_null(0)
+    return minutes * 60 + pl.col("second")
+
+
+def _assemble(seconds: pl.Series, nanoseconds: pl.Series, kind: str) -> np.ndarray:
+    """Microseconds, or nanoseconds if they are given and 64 bits can hold them."""
+    valid = seconds.is_not_null().to_numpy()
+    whole, fraction = seconds.fill_null(0).to_numpy(), nanoseconds.to_numpy()
+    reach = whole.max(initial=0) - whole.min(initial=0)
+    if (fraction[valid] % 1_000).any() and reach < _NANOSECOND_YEARS * 365 * 86_400:
+        stamps = (whole * 10**9 + fraction).astype(f"{kind}[ns]")
+    else:
+        stamps = (whole * 10**6 + fraction // 1_000).astype(f"{kind}[us]")
+    stamps[~valid] = "NaT"
+    return stamps
