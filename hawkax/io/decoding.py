@@ -18,6 +18,7 @@ _MARKS = {
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "cp950"]
 _CODE_PAGES += ["cp1253", "cp1254", "cp1255", "cp1256", "cp850", "mac_roman", "koi8_r"]
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a]")
+_STRAY = re.compile(r"[\udc80-\udcff]")
 _SAMPLE = 65_536
 
 
@@ -36,13 +37,16 @@ def decode(data: bytes, source: str, encoding: str | None = None) -> tuple[str, 
             line = before.count("\n") + 1
             remedy = "the file is damaged" if marked else "give another encoding= (--encoding)"
             raise InputError(f"{source}, line {line}: not valid {known}; {remedy}") from None
-        guess = _code_page(data)
-        text = data.decode(guess, "replace")
+        text, guess = _guess(data)
     text = text.replace("\ufeff", "").rstrip("\x1a")  # DOS programs end a file with Ctrl-Z
-    if "\0" in text or len(_CONTROL.findall(text, 0, _SAMPLE)) > min(len(text), _SAMPLE) / 100:
+    if len(_CONTROL.findall(text, 0, _SAMPLE)) > min(len(text), _SAMPLE) / 50:
         raise InputError(f"{source} is not a text, Parquet or Excel file")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    for character in "\0\x1f":
+        if (at := text.find(character)) >= 0:
+            line = text.count("\n", 0, at) + 1
+            raise InputError(f"{source}, line {line}: {character!r} is not text; remove it")
     return text, guess
 
 
@@ -52,6 +56,17 @@ def _unmarked_utf16(data: bytes) -> str | None:
     if abs(even - odd) <= min(len(data), _SAMPLE) / 8:
         return None
     return "utf-16-be" if even > odd else "utf-16-le"
+
+
+def _guess(data: bytes) -> tuple[str, str]:
+    text = data.decode("utf-8", "surrogateescape")
+    strays = len(_STRAY.findall(text))
+    if len(text) - len(text.encode("ascii", "ignore")) > 3 * strays:
+        # Mostly UTF-8, as when a row was added with another editor.
+        mended = _STRAY.sub(lambda s: bytes([ord(s[0]) - 0xDC00]).decode("cp1252", "replace"), text)
+        return mended, "utf-8 mixed with cp1252"
+    code_page = _code_page(data)
+    return data.decode(code_page, "replace"), code_page
 
 
 def _code_page(data: bytes) -> str:

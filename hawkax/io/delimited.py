@@ -4,6 +4,7 @@ Polars' CSV reader pads short rows and does not count lines, so records are foun
 here first, and it is handed only well-formed ones.
 """
 
+import itertools
 import re
 from collections.abc import Collection
 
@@ -11,15 +12,20 @@ import numpy as np
 import polars as pl
 
 from hawkax.core.errors import InputError
-from hawkax.io.header import SAMPLE_ROWS, column_names, find_header, is_value
+from hawkax.io.header import (
+    SAMPLE_ROWS,
+    SPREADSHEET_ERROR,
+    column_names,
+    find_header,
+    is_value,
+    warn_if_data,
+)
 from hawkax.io.numerals import is_number
 from hawkax.io.separators import NO_SEPARATOR, QUOTED, SPACES, cell_pattern, find_separator, split
 from hawkax.io.timestamps import is_date
 
 _COMMENT = r"^\s*#+(?: |$)"
-_SPREADSHEET_ERROR = r"^\s*#(?:N/A|[A-Z/0]+[!?])"
 _DECLARATION = re.compile(r'"?sep=([\t;|,: ])"?[\t;|, ]*\n', re.IGNORECASE)
-_SAMPLE_CHARACTERS = 1_000_000
 
 
 def read_delimited(
@@ -31,8 +37,9 @@ def read_delimited(
     sample = _sample(text)
     if not sample:
         raise InputError(f"{source} is empty")
-    if len(sample) == 1 and (items := _one_line_list(text, decimal)) is not None:
-        return items[0].to_frame("column 1"), np.full(len(items[0]), items[1]), NO_SEPARATOR
+    if len(sample) == 1 and (items := _one_line_list(sample[0], decimal)) is not None:
+        line = text.split("\n").index(sample[0]) + 1
+        return items.to_frame("column 1"), np.full(len(items), line), NO_SEPARATOR
     separator = declared[1] if declared else find_separator(sample, source, expected, decimal)
     records = _records(text, separator)
     is_comment = records["text"].str.contains(_COMMENT)
@@ -44,22 +51,24 @@ def read_delimited(
         above = comments.filter(pl.col("line") < records["line"][0])["text"]
         header = _commented_header(above, separator, len(rows[0]))
     else:
-        header, records = rows[at], records[at + 1 :]
+        header, records, line = rows[at], records[at + 1 :], records["line"][at]
     columns, lines = _columns(records, header, separator, source)
+    if at is not None:
+        warn_if_data(header, expected, f"{source}, line {line}")
     return columns, lines, separator
 
 
 def _sample(text: str) -> list[str]:
-    lines = text[:_SAMPLE_CHARACTERS].split("\n")
-    return [line for line in lines if line.strip() and not re.match(_COMMENT, line)][:SAMPLE_ROWS]
+    """The first lines that are neither blank nor comments."""
+    lines = (match[0] for match in re.finditer(r"[^\n]+", text))
+    telling = (line for line in lines if line.strip() and not re.match(_COMMENT, line))
+    return list(itertools.islice(telling, SAMPLE_ROWS))
 
 
-def _one_line_list(text: str, decimal: str | None) -> tuple[pl.Series, int] | None:
-    """The items and line number of a file whose only line lists numbers or dates."""
-    lines = enumerate(text.split("\n"), 1)
-    (number, line), *more = [(k, line) for k, line in lines if _sample(line)]
+def _one_line_list(line: str, decimal: str | None) -> pl.Series | None:
+    """The items of a file's only line, if it lists numbers or dates."""
     line = line.strip().strip("[]()").strip(" ,;")
-    if more or not is_value(line.strip("\"'")):
+    if not is_value(line.strip("\"'")):
         return None
     gaps = [NO_SEPARATOR, r"\s*;\s*", r"\s*,\s+", r",?\s+", r"\s*,\s*", r"\s*[,;]\s*|\s+"]
     if decimal == ",":
@@ -70,26 +79,34 @@ def _one_line_list(text: str, decimal: str | None) -> tuple[pl.Series, int] | No
         grouped = items.str.contains(r"\s|,.*[,.]" if len(items) > 1 or decimal == "," else r"\s|,")
         if ((is_number(items) & ~grouped) | is_date(items)).all():
             break
-    return items, number
+    return items
 
 
 def _records(text: str, separator: str) -> pl.DataFrame:
     """The non-blank records, each with the number of its first line."""
     if separator == SPACES:
         text = text.replace("\t", " ")
-    whole = pl.Series("text", [text + "\n"])
-    if '"' in text:
+    records = _read_csv(f"text\n{text}\n".encode(), NO_SEPARATOR, None)["text"].fill_null("")
+    lines = np.arange(1, len(records) + 1)
+    if '"' in text and not _is_standard(records, separator).all():  # a cell may span lines
         cell = cell_pattern(separator)
         record = rf"# [^\n]*\n|{cell}(?:[{separator}]{cell})*\n"
-        records = whole.str.extract_all(record)[0].str.strip_suffix("\n")
+        records = pl.Series([text + "\n"]).str.extract_all(record)[0].str.strip_suffix("\n")
         heights = records.str.count_matches("\n", literal=True).to_numpy().astype(np.int64) + 1
         lines = np.cumsum(heights) - heights + 1
-    else:
-        records = whole.str.split("\n")[0]
-        lines = np.arange(1, len(records) + 1)
     # A lone "" is how a one-column file writes a missing value, so it is not a blank row.
     blank = rf'^[\s{separator}]*$|^(?:\s*(?:"")?\s*[{separator}])+\s*(?:"")?\s*$'
     return pl.DataFrame({"text": records, "line": lines}).filter(~records.str.contains(blank))
+
+
+def _read_csv(data: bytes, separator: str, quote: str | None) -> pl.DataFrame:
+    return pl.read_csv(data, separator=separator, quote_char=quote, infer_schema=False)
+
+
+def _is_standard(records: pl.Series, separator: str) -> pl.Series:
+    """Which records use quotes only as RFC 4180 does."""
+    cell = rf'(?:{QUOTED}|[^"{separator}]*)'
+    return records.str.contains(rf"^{cell}(?:[{separator}]{cell})*$")
 
 
 def _commented_header(comments: pl.Series, separator: str, width: int) -> list[str]:
@@ -104,9 +121,9 @@ def _columns(
     texts, separator = _well_formed(records, separator, source)
     unquoted = texts.str.replace_all('"[^"]*"', "")
     widths = unquoted.str.count_matches(separator, literal=True).to_numpy() + 1
-    # A row as wide as the table is data even if it starts with "#": it may hold a hashtag.
-    hashed = texts.str.contains(r"^\s*#") & ~texts.str.contains(_SPREADSHEET_ERROR)
-    kept = ~(hashed.to_numpy() & ((widths != len(header)) | (widths == 1)))
+    # A row of several cells is data even if it starts with "#": it may hold a hashtag.
+    hashed = texts.str.contains(r"^\s*#") & ~texts.str.contains(rf"^\s*{SPREADSHEET_ERROR}")
+    kept = ~(hashed.to_numpy() & (widths == 1))
     texts, widths, lines = texts.filter(kept), widths[kept], records["line"].to_numpy()[kept]
     if not len(texts):
         raise InputError(f"{source} has no rows of data")
@@ -125,7 +142,7 @@ def _columns(
     # The first line is a stand-in header, so that Polars never has to infer the width.
     top = separator.join(map(str, range(width)))
     data = pl.concat([pl.Series([top]), texts]).str.join("\n").cast(pl.Binary).item()
-    columns = pl.read_csv(data + b"\n", separator=separator, infer_schema=False)
+    columns = _read_csv(data + b"\n", separator, '"')
     columns.columns = column_names(header, width)
     return columns, lines
 
@@ -133,12 +150,11 @@ def _columns(
 def _well_formed(records: pl.DataFrame, separator: str, source: str) -> tuple[pl.Series, str]:
     """The records with standard quoting and a one-character separator, and that separator."""
     texts, joiner = records["text"], "\t" if separator == SPACES else separator
-    cell = rf'(?:{QUOTED}|[^"{separator}]*)'
     if separator == SPACES:
         odd = texts.str.contains('"', literal=True)
         texts = texts.str.strip_chars().str.replace_all(" +", joiner)
     else:
-        odd = ~texts.str.contains(rf"^{cell}(?:[{separator}]{cell})*$")
+        odd = ~_is_standard(texts, separator)
     mended = []
     for record, line in records.filter(odd).iter_rows():
         if re.search(rf'(?:^|[{separator}]) *"[^"]+$', re.sub(rf"{QUOTED}(?!\w)", "x", record)):

@@ -8,7 +8,15 @@ import numpy as np
 import polars as pl
 
 from hawkax.core.errors import InputError
-from hawkax.io.header import SAMPLE_ROWS, column_names, find_header, key, value_columns, words
+from hawkax.io.header import (
+    SAMPLE_ROWS,
+    column_names,
+    find_header,
+    key,
+    value_columns,
+    warn_if_data,
+    words,
+)
 
 # Excel stores a time of day as a moment of its day zero.
 _DAY_ZERO = "1899-12-31 "
@@ -30,6 +38,8 @@ def read_excel(
     first = 0 if at is None else at + 1
     if first >= len(cells):
         raise InputError(f"{source} has no rows of data in sheet {name!r}")
+    if at is not None:
+        warn_if_data(rows[at], expected, f"{source}, row {numbers[at]}")
     cells.columns = column_names(() if at is None else rows[at], cells.width)
     return cells[first:], numbers[first:]
 

@@ -58,6 +58,8 @@ def _equals_any(table: Table, name: str, values: list[str]) -> np.ndarray:
     absent = keys - {key(cell) for cell in distinct}
     if table.encoding_note(absent) and (note := table.encoding_note(distinct)):
         warn(f"{listing(sorted(absent))} is not in column {name!r} of {table.source}{note}")
+    if near := [c for c in distinct if key(c) not in keys and key(c).rstrip(".,;") in keys - {""}]:
+        warn(f"{_OPTION} does not match {near[0]!r} in column {name!r} of {table.source}")
     equal = text.is_in(
         pl.Series([c for c in distinct if key(c) in keys], dtype=pl.String).implode()
     )

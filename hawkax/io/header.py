@@ -5,14 +5,17 @@ import unicodedata
 from collections import Counter
 from collections.abc import Collection, Sequence
 
+from hawkax.core.errors import warn
 from hawkax.io.numerals import MISSING
 
 SAMPLE_ROWS = 200
+SPREADSHEET_ERROR = r"#(?:N/A|[A-Z/0]+[!?])"
 
 # Looser than the parsers, so that a mistyped first value is reported, not taken for a header.
 _VALUE = re.compile(
     r"[-+\u2212]?(?:[.,]?\d|inf(?:inity)?$)|(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+\d)"
-    r"|(?:[a-z]+\W+)?(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W+\d+\W*\d",
+    r"|(?:[a-z]+\W+)?(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W+\d+\W*\d"
+    f"|{SPREADSHEET_ERROR}",
     re.IGNORECASE,
 )
 
@@ -74,9 +77,16 @@ def find_header(rows: Rows, expected: Collection[str] = ()) -> int | None:
         if like_data and starts_with_value and (len(row) == width or len(values) == len(row)):
             break
         in_data |= like_data and _fullness(row) > width / 2
-        if not in_data:
+        if any(row) and not in_data:
             above.append((len(row) != width, -_fullness(row), at))
     return min(named or above)[2] if named or above else None
+
+
+def warn_if_data(header: Sequence[str], expected: Collection[str], place: str) -> None:
+    """A bare list's first value, if mistyped as "about 3", cannot be told from a column's name."""
+    name, *others = header
+    if not others and re.search(r"(?<!\w)\d", name) and key(name) not in map(key, expected):
+        warn(f"{place}: {name!r} is taken as the column's name; if it is a value, correct it")
 
 
 def column_names(header: Sequence[str], width: int) -> list[str]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import functools
 import re
 from collections.abc import Iterable
 
@@ -43,15 +44,16 @@ class Table:
     def __len__(self) -> int:
         return len(self.rows)
 
-    @property
+    @functools.cached_property
     def names(self) -> list[str]:
         """The names of the columns, less those with neither a header nor any content."""
         unnamed = re.compile(r"column \d+")
-        return [
+        used = [
             name
             for name in self.cells.columns
             if not unnamed.fullmatch(name) or (self._text(name) != "").any()
         ]
+        return used or self.cells.columns
 
     def find(self, name: object, option: str) -> str:
         """The column that a user means by `name`, given as `option`, such as "time= (--time)"."""
@@ -110,14 +112,17 @@ class Table:
         Labels are numbers if all are, unless that would merge two of them, such as 7 and 007.
         With `fold_case`, labels that differ only in case take their commonest spelling.
         """
-        text = self.text(name).str.normalize("NFC")
+        text = self.text(name)
         self.require(name, (text != "").to_numpy(), "is blank")
         spellings = text.rename("label").value_counts().sort("count", "label")["label"]
         if note := self.encoding_note(spellings):
             warn(f"the labels in column {name!r} of {self.source} may be misspelled{note}")
-        labels = numerals.parse_numbers(spellings, self.decimal or ".")
-        if labels.has_nulls() or labels.n_unique() < len(spellings):
-            labels = self._folded(name, spellings) if fold_case else spellings
+        labels = spellings.str.normalize("NFC").str.replace_all(r"\s+", " ")
+        numbers = numerals.parse_numbers(labels.str.replace(r"[.,]0$", ""), self.decimal or ".")
+        if not numbers.has_nulls() and numbers.n_unique() == labels.n_unique():
+            labels = numbers
+        elif fold_case:
+            labels = self._folded(name, labels)
         positions = labels.rank("dense").cast(pl.Int64) - 1
         codes = text.replace_strict(spellings, positions).to_numpy()
         return np.array(labels.unique().sort().to_list()), codes
@@ -228,7 +233,7 @@ class Table:
         labels = pl.Series([commonest[key(label)] for label in spellings])
         if len(changed := (labels != spellings).arg_true()):
             warn(
-                f"labels in column {name!r} of {self.source} that differ only in case or spacing "
+                f"labels in column {name!r} of {self.source} that differ only in case "
                 f"count as one: {spellings[changed[0]]!r} is read as {labels[changed[0]]!r}"
             )
         return labels

@@ -34,7 +34,7 @@ _ZONE = (
 _CLOCK = rf"(?<hour>\d\d?)(?::(?<minute>\d\d){_SECONDS})?{_HALF}{_ZONE}"
 _THEN = rf"(?:(?:t|_|,?\s+(?:at |- )?|,){_CLOCK})?"
 _SPELLINGS = [
-    # The commonest spelling, kept narrow because that makes it several times faster to match.
+    # ISO times have a narrow pattern of their own, which is faster to match.
     rf"{_YEAR}-(?<month>\d\d)-(?<day>\d\d)[t ](?<hour>\d\d):(?<minute>\d\d):(?<second>\d\d)"
     rf"{_FRACTION}(?<zone>z)?(?<offset>[-+]\d\d:?\d\d)?",
     rf"{_WEEKDAY}{_YEAR}[-/.年] ?(?<month>\d\d?)[-/.月] ?(?<day>\d\d?)[.日]?{_THEN}",
@@ -82,6 +82,8 @@ def parse_dates(cells: pl.Series, order: str | None = None) -> np.ndarray:
 
     `order` applies to dates such as 01/02/03; without it the whole column must settle the order.
     """
+    if (stamps := _parse_plain_iso(cells)) is not None:
+        return stamps
     fields = _fields(cells, _SPELLINGS)
     if fields["first"].is_not_null().any():
         fields = _in_order(fields, order or _evident_order(fields))
@@ -100,6 +102,16 @@ def parse_durations(cells: pl.Series) -> np.ndarray:
     valid = _clock_is_valid() & pl.col("hour").is_not_null()
     seconds = fields.select(pl.when(valid).then(_seconds())).to_series()
     return _assemble(seconds, fields["nanosecond"], "timedelta64")
+
+
+def _parse_plain_iso(cells: pl.Series) -> np.ndarray | None:
+    """A faster route for a column that is all valid ISO times in UTC, as large files often are."""
+    plain = r"^[1-9]\d{3}-\d\d-\d\d[T ]\d\d:\d\d:[0-5]\d(?:\.\d{1,6})?Z?$"
+    if not cells.str.contains(plain).all():
+        return None
+    text = cells.str.strip_suffix("Z").str.replace(" ", "T", literal=True)
+    stamps = text.str.to_datetime("%Y-%m-%dT%H:%M:%S%.f", time_unit="us", strict=False, cache=False)
+    return None if stamps.has_nulls() else stamps.to_numpy()
 
 
 def _fields(cells: pl.Series, spellings: list[str]) -> pl.DataFrame:
