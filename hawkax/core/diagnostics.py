@@ -1,0 +1,35 @@
+"""What every fit reports about its own convergence."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from hawkax.core.errors import ConvergenceWarning, NumericalError, warn
+
+Progress = Callable[[str], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """Whether a fit met its tolerance, its step count, and the objective that it maximised."""
+
+    converged: bool
+    steps: int
+    objective: str
+    trace: Float[np.ndarray, " steps"]
+
+    def check(self) -> None:
+        """Raise if the objective is not finite, and warn if the fit did not converge."""
+        if not np.isfinite(self.trace[-1]):
+            raise NumericalError(
+                f"the {self.objective} is {self.trace[-1]} after {self.steps} steps; "
+                "check the scale of any hyperparameters that you set"
+            )
+        if not self.converged:
+            warn(
+                f"the fit stopped after {self.steps} steps without converging; "
+                "raise max_steps, and treat this result with care",
+                ConvergenceWarning,
+            )

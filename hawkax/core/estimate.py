@@ -1,0 +1,92 @@
+"""A quantity with its uncertainty."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from hawkax.core.errors import InputError
+
+_CHUNK = 2048
+
+
+class Estimate:
+    """A non-negative number or array, with draws from its posterior or sampling distribution.
+
+    Attributes:
+        mean: the posterior mean, or the maximum-likelihood estimate.
+    """
+
+    def __init__(
+        self,
+        mean: Any,
+        draw: Callable[[slice], Float[np.ndarray, "draws k"]],
+        *,
+        is_mode: bool = False,
+    ) -> None:
+        # `draw` gives the draws for a slice of the flattened entries, so that a long array
+        # costs memory only when all its draws are asked for.
+        self.mean = np.asarray(mean, float)[()]
+        self._draw, self._is_mode = draw, is_mode
+
+    @classmethod
+    def scalar(
+        cls, mean: Any, draws: Float[np.ndarray, " draws"], *, is_mode: bool = False
+    ) -> "Estimate":
+        """An estimate of one number."""
+        return cls(mean, lambda _: draws[:, None], is_mode=is_mode)
+
+    @property
+    def draws(self) -> Float[np.ndarray, "draws ..."]:
+        """The draws, along the first axis. They are joint across all estimates of one fit."""
+        return self._reduce(lambda draws: draws)
+
+    @property
+    def std(self) -> Any:
+        """The posterior standard deviation, or the standard error."""
+        return self._reduce(lambda draws: draws.std(axis=0))
+
+    @property
+    def mode(self) -> Any:
+        """The mode of the Gamma distribution of this mean and variance, or the estimate itself.
+
+        It is 0 wherever the standard deviation exceeds the mean.
+        """
+        if self._is_mode:
+            return self.mean
+        return np.maximum(self.mean - self.std**2 / np.where(self.mean > 0, self.mean, 1), 0)
+
+    def quantile(self, q: Any) -> Any:
+        """Pointwise quantiles. An array of levels becomes the first axis."""
+        return self._reduce(lambda draws: np.quantile(draws, levels(q), axis=0))
+
+    def interval(self, level: float = 0.9) -> tuple[Any, Any]:
+        """The central (lower, upper) interval that holds `level` of the probability."""
+        lower, upper = self.quantile(central(level))
+        return lower, upper
+
+    def __repr__(self) -> str:
+        if self.mean.ndim:
+            return f"<Estimate of shape {self.mean.shape}>"
+        return "{:.4g} (90% interval {:.4g} to {:.4g})".format(self.mean, *self.interval())
+
+    def _reduce(self, statistic: Callable[[np.ndarray], np.ndarray]) -> Any:
+        starts = range(0, max(self.mean.size, 1), _CHUNK)
+        flat = np.concatenate([statistic(self._draw(slice(k, k + _CHUNK))) for k in starts], -1)
+        return flat.reshape(flat.shape[:-1] + self.mean.shape)[()]
+
+
+def levels(q: Any) -> Float[np.ndarray, "..."]:
+    """`q` as an array of probabilities."""
+    array = np.asarray(q, float)
+    if not np.all((array >= 0) & (array <= 1)):
+        raise InputError(f"a quantile must be between 0 and 1, not {q}")
+    return array
+
+
+def central(level: float) -> tuple[float, float]:
+    """The quantiles that bound a central interval."""
+    if not 0 < level < 1:
+        raise InputError(f"level must be between 0 and 1, not {level}")
+    return (1 - level) / 2, (1 + level) / 2

@@ -1,0 +1,228 @@
+"""One Optax driver: L-BFGS or any first-order optimiser, with implicit gradients."""
+
+import enum
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+import paramax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+Objective = Callable[[Any, Any], Float[Array, ""]]
+
+_LBFGS = optax.lbfgs(memory_size=20)
+_PATIENCE = 3
+_STEPS_PER_REPORT = 10
+
+
+class Status(enum.IntEnum):
+    """Where an optimisation stands. States hold it as an integer array."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    OUT_OF_STEPS = 2
+    STALLED = 3
+    NOT_FINITE = 4
+
+
+class State(eqx.Module):
+    """An optimisation in progress, with the objective's value and gradient at `position`."""
+
+    position: Float[Array, " n"]
+    value: Float[Array, ""]
+    gradient: Float[Array, " n"]
+    optimizer_state: PyTree
+    steps: Int[Array, ""]
+    idle_steps: Int[Array, ""]
+    status: Int[Array, ""]
+    template: PyTree
+
+    @property
+    def params(self) -> PyTree:
+        """The current parameters, with their constraints applied."""
+        return _params_at(self.position, self.template)
+
+
+class Solution(eqx.Module):
+    """The end of an optimisation. `trace[k]` is the value after k steps, then stays constant."""
+
+    params: PyTree
+    value: Float[Array, ""]
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    trace: Float[Array, " max_steps+1"]
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether the tolerance was met."""
+        return self.status == Status.CONVERGED
+
+
+def init(
+    objective: Objective,
+    params: PyTree,
+    args: PyTree = None,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    tolerance: float | None = None,
+) -> State:
+    """The state before the first step. The arguments are those of `minimize`."""
+    template = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, params)
+    position = ravel_pytree(eqx.filter(template, eqx.is_inexact_array))[0]
+    position = jax.lax.convert_element_type(position, position.dtype)  # loops need strong types
+    value, gradient = jax.value_and_grad(_flat)(position, objective, template, args)
+    zero = jnp.zeros((), jnp.int32)
+    status = _status(value, gradient, zero, tolerance)
+    inner = (optimizer or _LBFGS).init(position)
+    return State(position, value, gradient, inner, zero, zero, status, template)
+
+
+def step(
+    objective: Objective,
+    state: State,
+    args: PyTree = None,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    tolerance: float | None = None,
+) -> State:
+    """Take one step. A step to a non-finite value is not kept, and sets the status."""
+    function = functools.partial(_flat, objective=objective, template=state.template, args=args)
+    update, inner = optax.with_extra_args_support(optimizer or _LBFGS).update(
+        state.gradient,
+        state.optimizer_state,
+        state.position,
+        value=state.value,
+        grad=state.gradient,
+        value_fn=lambda x: jnp.nan_to_num(function(x), nan=jnp.inf, posinf=jnp.inf),
+    )
+    position = state.position + update
+    if optimizer is None:  # the line search has just evaluated both
+        value, gradient = (optax.tree_utils.tree_get(inner, name) for name in ("value", "grad"))
+    else:
+        value, gradient = jax.value_and_grad(function)(position)
+    rounding = 8 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    idle = jnp.where(jnp.abs(state.value - value) <= rounding, state.idle_steps + 1, 0)
+    status = _status(value, gradient, idle, tolerance)
+    position, value, gradient = optax.tree_utils.tree_where(
+        status == Status.NOT_FINITE,
+        (state.position, state.value, state.gradient),
+        (position, value, gradient),
+    )
+    return State(position, value, gradient, inner, state.steps + 1, idle, status, state.template)
+
+
+def minimize(
+    objective: Objective,
+    params: PyTree,
+    args: PyTree = None,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int = 500,
+    tolerance: float | None = None,
+    progress: Callable[[int, float], None] | None = None,
+) -> Solution:
+    """Minimise `objective(params, args)` over the float arrays in `params`.
+
+    Works under `jit`, `vmap` and `grad`. The solution's `params` and `value` are differentiable
+    in `args`, by the implicit function theorem, at the cost of one dense Hessian; pass whatever
+    you differentiate through `args` rather than closing over it.
+
+    Args:
+        params: any pytree. Parts wrapped by `positive`, `bounded` or paramax are unwrapped.
+        optimizer: any Optax optimiser; L-BFGS by default.
+        tolerance: converged means no gradient entry is above this: by default 1e-6 in float64
+            and 1e-3 in float32. If rounding stops the value from falling first, the status is
+            converged when the gradient is below the tolerance's square root, else stalled.
+        progress: called on the host with (steps, value) every ten steps; not under `jit`.
+    """
+    frozen_params, frozen_args = _stop_gradient((params, args))
+    settings = {"optimizer": optimizer, "tolerance": tolerance}
+    state = eqx.filter_jit(init)(objective, frozen_params, frozen_args, **settings)
+    trace = jnp.full(max_steps + 1, state.value)
+    stride = max_steps if progress is None else _STEPS_PER_REPORT
+    for stop in range(stride, max_steps + stride, stride):
+        limit = jnp.asarray(min(stop, max_steps))
+        state, trace = _run(objective, state, trace, frozen_args, limit, settings)
+        if progress is not None:
+            progress(int(state.steps), float(state.value))
+            if state.status != Status.RUNNING:
+                break
+    return _finish(objective, state, trace, args)
+
+
+@eqx.filter_jit
+def _run(
+    objective: Objective, state: State, trace: Array, args: PyTree, limit: Array, settings: Any
+) -> tuple[State, Array]:
+    arrays, static = eqx.partition(state, eqx.is_array)
+
+    def running(carry: tuple[State, Array]) -> Array:
+        return (carry[0].status == Status.RUNNING) & (carry[0].steps < limit)
+
+    def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
+        new = step(objective, eqx.combine(carry[0], static), args, **settings)
+        return eqx.filter(new, eqx.is_array), carry[1].at[new.steps].set(new.value)
+
+    arrays, trace = jax.lax.while_loop(running, advance, (arrays, trace))
+    return eqx.combine(arrays, static), trace
+
+
+@eqx.filter_jit
+def _finish(objective: Objective, state: State, trace: Array, args: PyTree) -> Solution:
+    position, value = _at_optimum(args, objective=objective, state=state)
+    status = jnp.where(state.status == Status.RUNNING, Status.OUT_OF_STEPS, state.status)
+    trace = jnp.where(jnp.arange(len(trace)) <= state.steps, trace, state.value)
+    return Solution(_params_at(position, state.template), value, status, state.steps, trace)
+
+
+@eqx.filter_custom_jvp
+def _at_optimum(args: PyTree, *, objective: Objective, state: State) -> tuple[Array, Array]:
+    return state.position, state.value
+
+
+@_at_optimum.def_jvp
+def _implicit_derivative(
+    primals: tuple[PyTree], tangents: tuple[PyTree], *, objective: Objective, state: State
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def at_position(args: PyTree) -> tuple[Array, Array]:
+        return jax.value_and_grad(_flat)(state.position, objective, state.template, args)
+
+    _, (value_change, gradient_change) = eqx.filter_jvp(at_position, primals, tangents)
+    hessian = jax.hessian(_flat)(state.position, objective, state.template, primals[0])
+    if value_change is None:
+        value_change = jnp.zeros_like(state.value)
+    if gradient_change is None:
+        gradient_change = jnp.zeros_like(state.position)
+    # Frozen parameters leave zero rows in the Hessian.
+    hessian = hessian + jnp.diag(jnp.all(hessian == 0, axis=0).astype(hessian.dtype))
+    moved = -jnp.linalg.solve(hessian, gradient_change)
+    return (state.position, state.value), (moved, value_change)
+
+
+def _params_at(position: Array, template: PyTree) -> PyTree:
+    floats, rest = eqx.partition(template, eqx.is_inexact_array)
+    return paramax.unwrap(eqx.combine(ravel_pytree(floats)[1](position), rest))
+
+
+def _flat(position: Array, objective: Objective, template: PyTree, args: PyTree) -> Array:
+    return jnp.asarray(objective(_params_at(position, template), args), position.dtype)
+
+
+def _status(value: Array, gradient: Array, idle_steps: Array, tolerance: float | None) -> Array:
+    if tolerance is None:
+        tolerance = 1e-6 if value.dtype == jnp.float64 else 1e-3
+    size, idle = jnp.max(jnp.abs(gradient)), idle_steps >= _PATIENCE
+    return jnp.select(
+        [~jnp.isfinite(value + size), (size <= tolerance) | (idle & (size**2 <= tolerance)), idle],
+        [Status.NOT_FINITE, Status.CONVERGED, Status.STALLED],
+        Status.RUNNING,
+    ).astype(jnp.int32)
+
+
+def _stop_gradient(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
