@@ -1,1 +1,29 @@
-"""Hawkes processes."""
+"""Hawkes processes: `fit` and `simulate`, and the pure functions beneath them."""
+
+from hawkax.hawkes.axis import LagAxis
+from hawkax.hawkes.bounds import MeanField, celbo, parent_probabilities, poisson_elbo, telbo
+from hawkax.hawkes.fitting import fit
+from hawkax.hawkes.likelihood import log_likelihood
+from hawkax.hawkes.mean_field import maximize_celbo
+from hawkax.hawkes.priors import Prior, SparseProcess
+from hawkax.hawkes.result import Fit
+from hawkax.hawkes.simulation import simulate
+from hawkax.hawkes.statistics import design, pairs
+
+__all__ = [
+    "Fit",
+    "LagAxis",
+    "MeanField",
+    "Prior",
+    "SparseProcess",
+    "celbo",
+    "design",
+    "fit",
+    "log_likelihood",
+    "maximize_celbo",
+    "pairs",
+    "parent_probabilities",
+    "poisson_elbo",
+    "simulate",
+    "telbo",
+]

@@ -214,6 +214,16 @@ class Events:
         return f" in sequence {self.sequence_labels[sequence]}" if many else ""
 
 
+def require_events(events: Any) -> Events:
+    """`events`, which must be an `Events`: a bare array would leave the window to guesswork."""
+    if not isinstance(events, Events):
+        raise InputError(
+            f"expected Events, not {type(events).__name__}; "
+            "build them with Events(times, start=..., end=...) or read_events(path)"
+        )
+    return events
+
+
 def _is_nested(times: Any) -> bool:
     if isinstance(times, np.ndarray) and times.dtype != object:
         return False

@@ -1,0 +1,92 @@
+"""Exponential kernels in O(events), by the recursion of Ozaki (1979)."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from hawkax.hawkes.statistics import masked_log_sum, pad, padded_size
+from hawkax.hawkes.timeline import Queries, Timeline
+
+
+class Gaps(eqx.Module):
+    """What the exponential likelihood needs of a whole record, padded to a shared size.
+
+    Attributes:
+        gaps: the wait since the event before; negative where a sequence begins.
+        remaining: the longest lag at which each event's children could be seen.
+        expired: with a finite support, the last event out of each event's reach and the lag to
+            it, again negative where there is none.
+    """
+
+    gaps: Float[ArrayLike, " n"]
+    mask: Bool[ArrayLike, " n"]
+    remaining: Float[ArrayLike, " n"]
+    duration: Float[ArrayLike, ""]
+    expired: tuple[Int[ArrayLike, " n"], Float[ArrayLike, " n"]] | None
+
+    @classmethod
+    def of(cls, timeline: Timeline, support: float) -> "Gaps":
+        """Reduce a timeline that covers its windows whole."""
+        times, scored, size = timeline.times, timeline.scored, padded_size(len(timeline.times))
+        remaining = np.repeat(timeline.closes.times, np.diff(timeline.offsets)) - times
+        mask = np.zeros(size, bool)
+        mask[scored.stop] = True
+        expired = None
+        if np.isfinite(support):
+            last, lags = np.zeros(size, int), np.full(size, -1.0)
+            reach = timeline.reach(scored, support)
+            last[scored.stop] = np.maximum(reach - 1, 0)
+            lags[scored.stop] = np.where(reach > scored.first, scored.times - times[reach - 1], -1)
+            expired = last, lags
+        remaining = pad(np.clip(remaining, 0, support), size, 0)
+        return cls(_gaps(timeline), mask, remaining, np.float64(timeline.duration), expired)
+
+
+def exponential_log_likelihood(
+    background: ArrayLike, weights: Float[Array, " k"], decays: Float[Array, " k"], data: Gaps
+) -> Float[Array, ""]:
+    """The log-likelihood for the kernel sum_k weights[k] decays[k] exp(-decays[k] lag)."""
+    sums = decayed_sums(data.gaps, decays)
+    if data.expired is not None:
+        last, lags = data.expired
+        sums = jnp.maximum(sums - (1 + sums[last]) * _decayed(lags, decays), 0)
+    seen = -jnp.sum(jnp.expm1(-jnp.outer(data.remaining, decays)), axis=0)
+    data_term = masked_log_sum(background + sums @ (weights * decays), data.mask)
+    return data_term - background * data.duration - seen @ weights
+
+
+@jax.jit
+def decayed_sums(gaps: Float[ArrayLike, " n"], decays: Float[Array, " k"]) -> Float[Array, "n k"]:
+    """sum_{j < i} exp(-decay (t_i - t_j)) within each sequence, for each event i and decay."""
+
+    def advance(total: Array, factor: Array) -> tuple[Array, Array]:
+        total = factor * (1 + total)
+        return total, total
+
+    return jax.lax.scan(advance, jnp.zeros_like(decays), _decayed(gaps, decays))[1]
+
+
+def decayed_sums_at(
+    timeline: Timeline, queries: Queries, decays: Float[np.ndarray, " k"]
+) -> Float[np.ndarray, "q k"]:
+    """The same sums over each query's history."""
+    sums = np.zeros((len(queries.times), len(decays)))
+    some = queries.stop > queries.first
+    last = queries.stop[some] - 1
+    lags = np.maximum(queries.times[some] - timeline.times[last], 0)
+    at_events = np.asarray(decayed_sums(_gaps(timeline), decays))
+    sums[some] = (1 + at_events[last]) * np.exp(-np.outer(lags, decays))
+    return sums
+
+
+def _decayed(lags: Float[ArrayLike, " n"], decays: Float[Array, " k"]) -> Float[Array, "n k"]:
+    lags = jnp.asarray(lags)
+    return jnp.where(lags[:, None] < 0, 0, jnp.exp(-jnp.outer(jnp.abs(lags), decays)))
+
+
+def _gaps(timeline: Timeline) -> Float[np.ndarray, " n"]:
+    gaps = pad(np.diff(timeline.times, prepend=0), padded_size(len(timeline.times)), -1)
+    gaps[timeline.offsets[:-1][np.diff(timeline.offsets) > 0]] = -1
+    return gaps

@@ -1,0 +1,137 @@
+"""`fit`: check the input, then hand it to a method."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hawkax.core import validate
+from hawkax.core.diagnostics import Progress
+from hawkax.core.errors import InputError, warn
+from hawkax.core.precision import in_float64
+from hawkax.hawkes.events import Events, require_events
+from hawkax.hawkes.model import Inference, Problem, Record
+from hawkax.hawkes.parametric import fit_exponential, fit_power_law, fit_sum_exponential
+from hawkax.hawkes.result import Fit
+from hawkax.hawkes.ties import spread
+from hawkax.hawkes.timeline import Timeline
+from hawkax.hawkes.variational import fit_variational
+
+METHODS: dict[str, Callable[..., Inference]] = {
+    "variational": fit_variational,
+    "exponential": fit_exponential,
+    "sum_exponential": fit_sum_exponential,
+    "power_law": fit_power_law,
+}
+_FEW_EVENTS = 20
+
+
+@in_float64
+def fit(
+    events: Events,
+    *,
+    method: str = "variational",
+    support: Any = None,
+    background: bool = True,
+    ties: str = "spread",
+    seed: int = 0,
+    max_steps: int = 500,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Fit:
+    """Learn how events trigger one another.
+
+    The intensity is `background + sum_{t_j < t} kernel(t - t_j)`, in each sequence separately.
+
+    Args:
+        method: "variational" assumes no shape for the kernel (Zhang, Walder and Rizoiu, 2020).
+            "exponential", "sum_exponential" and "power_law" are maximum-likelihood baselines.
+        support: the lag beyond which the kernel is zero; by default the method's choice.
+        background: False for cascades, where each sequence's first event starts all the others.
+        ties: "spread" moves tied and rounded times within their resolution; "error" refuses ties.
+        seed: for spreading ties and for the draws behind intervals.
+        progress: called with a line of text at each stage.
+
+    Options of "variational", each chosen from the data unless given:
+        axis: "auto", "linear" or "log"; `lag_offset` fixes where the log axis bends.
+        covariance: "rbf", "matern52" or "matern32"; or a `Kernel`, to be used as it is.
+        lengthscale, variance: the covariance's, on an axis that runs from 0 to 1.
+        criterion: "marginal" averages over priors by the marginal ELBO; "celbo" and "telbo" pick
+            the one that is best by that bound.
+        corrected: False reports the raw mean-field posterior, whose bands are too narrow.
+        resolution: the number of nodes, 48 by default.
+
+    Options of the baselines:
+        decay: fixes the decay rate of "exponential".
+        components, decays: the number of terms of "sum_exponential", or their fixed rates.
+    """
+    events = require_events(events)
+    run = METHODS[validate.choice("method", method, METHODS)]
+    known = list(inspect.signature(run).parameters)[1:]
+    for name in options:
+        if not known:
+            raise InputError(f"method {method!r} takes no options, but was given {name!r}")
+        validate.choice(f"an option of method {method!r}", name, known)
+    if not isinstance(background, bool | np.bool_):
+        raise InputError(f"background must be True or False, not {background!r}")
+    if support is not None:
+        support = validate.positive("support", events._clock.read(support, "support"))
+    seed = validate.integer("seed", seed, least=0)
+    if validate.choice("ties", ties, ("spread", "error")) == "error":
+        events._refuse_ties()
+    _check_size(events, bool(background))
+    moved, resolution, note = spread(events, seed, only_if_tied=ties == "error")
+    if note:
+        warn(note)
+    timeline = Timeline.of(moved, background=bool(background))
+    _check_support(timeline, support, bool(background))
+    problem = Problem(
+        timeline,
+        support,
+        bool(background),
+        validate.integer("max_steps", max_steps),
+        np.random.default_rng([seed, 1]),
+        progress or (lambda _: None),
+    )
+    record = Record(
+        len(events),
+        events.num_sequences,
+        events.duration,
+        events.unit,
+        bool(background),
+        resolution,
+        seed,
+    )
+    return Fit(method, record, run(problem, **options))
+
+
+def _check_size(events: Events, background: bool) -> None:
+    roots = 0 if background else np.count_nonzero(np.diff(events.offsets))
+    count = int(len(events) - roots)
+    counted = f"{count} event{'s' * (count != 1)}" + ("" if background else " after the first")
+    if count < 2:
+        raise InputError(f"a fit needs at least two events, but the record has {counted}")
+    if not events.duration:
+        raise InputError("the windows have no length; give start and end, or check the times")
+    if count < _FEW_EVENTS:
+        warn(
+            f"with only {counted}, the fit reflects the prior or the starting point more than the data"
+        )
+    if unused := [n for n in ("types", "marks", "locations") if getattr(events, n) is not None]:
+        warn(f"this fit uses the times alone, and not the events' {' or '.join(unused)}")
+
+
+def _check_support(timeline: Timeline, support: float | None, background: bool) -> None:
+    if support is None:
+        return
+    if not background and (gap := timeline.gaps.max()) >= support:
+        raise InputError(
+            f"with no background, the support ({support:g}) must exceed the longest gap between "
+            f"events ({gap:g}); raise it or leave it out"
+        )
+    if support > 2 * timeline.longest:
+        warn(
+            f"the support ({support:g}) is far longer than the longest window "
+            f"({timeline.longest:g}), so most of the kernel is not informed by the data"
+        )

@@ -1,0 +1,124 @@
+"""Forecasts: simulations that continue a record, each under its own draw of the parameters."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from hawkax.core.errors import InputError, warn
+from hawkax.core.estimate import central, levels
+from hawkax.hawkes.model import Model
+from hawkax.hawkes.simulation import MAX_EVENTS, Generation, Table, table_grid
+from hawkax.hawkes.timeline import Timeline
+
+_STEPS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """Predictive draws of the events that follow a window's end.
+
+    Attributes:
+        times: even steps from 0 to the horizon, counted from the window's end.
+        paths: for each draw, the number of new events by each of `times`, over all sequences.
+        sequence_counts: for each draw, the number of new events in each sequence.
+        stopped: the draws that reached the event limit. Their counts are lower bounds.
+        unit: the unit of `times`, if known.
+    """
+
+    times: Float[np.ndarray, " steps"]
+    paths: Int[np.ndarray, "draws steps"]
+    sequence_counts: Int[np.ndarray, "draws sequences"]
+    stopped: Bool[np.ndarray, " draws"]
+    unit: str | None
+
+    @property
+    def counts(self) -> Int[np.ndarray, " draws"]:
+        """Draws of the number of events within the horizon."""
+        return self.paths[:, -1]
+
+    @property
+    def mean(self) -> float:
+        """The expected count."""
+        return float(self.counts.mean())
+
+    def quantile(self, q: float | list[float]) -> Int[np.ndarray, "..."]:
+        """Quantiles of the count."""
+        return np.quantile(self.counts, levels(q), method="inverted_cdf")
+
+    def interval(self, level: float = 0.9) -> tuple[int, int]:
+        """The central (lower, upper) interval that holds at least `level` of the draws."""
+        lower, upper = self.quantile(list(central(level)))
+        return int(lower), int(upper)
+
+    def __repr__(self) -> str:
+        lower, upper = self.interval()
+        return (
+            f"<Forecast: {self.mean:.4g} events within {self.times[-1]:g} "
+            f"(90% interval {lower} to {upper})>"
+        )
+
+
+def forecast(
+    model: Model,
+    timeline: Timeline,
+    horizon: float,
+    draws: int,
+    max_events: int,
+    rng: np.random.Generator,
+    unit: str | None,
+) -> Forecast:
+    """Continue every sequence `draws` times. `max_events` limits each sequence in each draw."""
+    kernels = model.kernel.tabulated(timeline.longest + horizon)
+    picks = np.resize(rng.permutation(len(model.background)), draws)
+    grid = table_grid(horizon, 256)
+    paths, counts = np.zeros((draws, _STEPS + 1), int), np.zeros((draws, len(timeline.shifts)), int)
+    stopped = np.zeros(draws, bool)
+    size = int(np.clip(2 * MAX_EVENTS // max_events, 1, 250))
+    batches = [slice(begin, begin + size) for begin in range(0, draws, size)]
+    for batch in batches:
+        drawn = replace(kernels, values=kernels.values[picks[batch]])
+        kernel = Table.of(drawn, horizon, 512)
+        for sequence in range(len(timeline.shifts)):
+            queries = timeline.closes.take(np.full(len(grid), sequence))
+            inherited = drawn.offspring(timeline, queries._replace(times=queries.times + grid)).T
+            arrivals = Table(grid, inherited + np.outer(model.background[picks[batch]], grid))
+            steps, cut = _continue(arrivals, kernel, horizon, max_events, rng)
+            paths[batch, 1:] += np.cumsum(steps, axis=1)
+            counts[batch, sequence] = steps.sum(axis=1)
+            stopped[batch] |= cut
+        if 2 * stopped.sum() > min(batch.stop, draws) >= min(20, draws):
+            ratio = np.median(kernel.totals)
+            cause = "is explosive" if ratio >= 1 else "has too many events"
+            raise InputError(
+                f"the forecast stopped at the limit of {max_events:,} events a draw: with a "
+                f"branching ratio of {ratio:.3g} within the horizon the process {cause}; "
+                "shorten the horizon or raise max_events"
+            )
+    if stopped.any():
+        warn(
+            f"{stopped.sum()} of {draws} draws were explosive and stopped at the limit of "
+            f"{max_events:,} events, so the mean and the top quantiles are lower bounds"
+        )
+    return Forecast(np.linspace(0, horizon, _STEPS + 1), paths, counts, stopped, unit)
+
+
+def _continue(
+    arrivals: Table, kernel: Table, horizon: float, limit: int, rng: np.random.Generator
+) -> tuple[Int[np.ndarray, "paths steps"], Bool[np.ndarray, " paths"]]:
+    """Each path's count in each step, and whether the limit stopped it.
+
+    `arrivals` is the intensity of immigrants and of the children of past events.
+    """
+    size = len(arrivals.totals)
+    steps, stopped = np.zeros((size, _STEPS), int), np.zeros(size, bool)
+    generation, source = Generation(np.arange(size), np.zeros(size)), arrivals
+    while len(generation.paths):
+        counts = source.counts(generation.paths, rng)
+        stopped |= steps.sum(axis=1) + np.bincount(generation.paths, counts, size) > limit
+        counts[stopped[generation.paths]] = 0
+        generation, source = generation.children(counts, source, horizon, rng), kernel
+        step = np.minimum((generation.times * (_STEPS / horizon)).astype(int), _STEPS - 1)
+        np.add.at(steps, (generation.paths, step), 1)
+    steps[stopped, -1] += limit - steps[stopped].sum(axis=1)
+    return steps, stopped
