@@ -1,8 +1,24 @@
 """Bayesian non-parametric Hawkes processes and differentiable inference in JAX."""
 
-from hawkax.core.errors import HawkaxWarning, InputError
-from hawkax.hawkes.events import Events
-
 __version__ = "0.1.0"
 
-__all__ = ["Events", "HawkaxWarning", "InputError"]
+from hawkax import core, hawkes, kernels, plot
+from hawkax.core.errors import ConvergenceWarning, HawkaxWarning, InputError, NumericalError
+from hawkax.hawkes.events import Events
+from hawkax.io.events import read_events
+from hawkax.io.saved import load, save
+
+__all__ = [
+    "ConvergenceWarning",
+    "Events",
+    "HawkaxWarning",
+    "InputError",
+    "NumericalError",
+    "core",
+    "hawkes",
+    "kernels",
+    "load",
+    "plot",
+    "read_events",
+    "save",
+]

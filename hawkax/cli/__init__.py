@@ -1,0 +1,5 @@
+"""The `hawkax` command."""
+
+from hawkax.cli.app import main
+
+__all__ = ["main"]

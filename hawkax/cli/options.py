@@ -1,0 +1,45 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from hawkax.core.errors import InputError
+
+File = Annotated[
+    Path, Argument(help="CSV, TSV, Parquet, Excel or a bare list of times.", metavar="FILE")
+]
+Saved = Annotated[Path, Argument(help="A fit written by `hawkax fit --save`.", metavar="FIT")]
+Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+Plot = Annotated[Path | None, Option(help="Write a figure here: png, pdf or svg.")]
+Seed = Annotated[int, Option(help="Seed of everything random.")]
+
+Time = Annotated[str | None, Option(help="The time column, if it is not obvious.")]
+Sequence = Annotated[str | None, Option(help="A column that splits the rows into sequences.")]
+Where = Annotated[
+    list[str] | None, Option(help="Keep rows like type=earthquake or 'mag>=3'. Repeatable.")
+]
+Start = Annotated[str | None, Option(help="When watching began; by default the first event.")]
+End = Annotated[str | None, Option(help="When watching ended; by default the last event.")]
+DateOrder = Annotated[str | None, Option(help="dmy, mdy or ymd, for dates like 01/02/03.")]
+Decimal = Annotated[str | None, Option(help="The decimal mark, for numbers like 1,234.")]
+Encoding = Annotated[str | None, Option(help="The text encoding, if it is guessed wrongly.")]
+Sheet = Annotated[str | None, Option(help="The name of the Excel sheet.")]
+
+
+def filters(conditions: list[str] | None) -> dict[str, list[str]] | None:
+    """`--where` conditions, as `read_events` takes them."""
+    parsed: dict[str, list[str]] = {}
+    for condition in conditions or []:
+        signs = [at for sign in ("!=", "=", "<", ">") if (at := condition.find(sign)) > 0]
+        if not signs:
+            raise InputError(f"--where {condition} must look like type=earthquake or 'mag>=3'")
+        column, test = condition[: min(signs)].strip(), condition[min(signs) :]
+        parsed.setdefault(column, []).append(test.removeprefix("=").removeprefix("="))
+    return parsed or None
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that the user set."""
+    return {name: value for name, value in options.items() if value is not None}

@@ -1,0 +1,86 @@
+"""What a command prints and writes. Results go to stdout; progress and warnings to stderr."""
+
+import contextlib
+import json
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rich.console import Console
+from rich.text import Text
+
+from hawkax.core.errors import HawkaxWarning, InputError
+from hawkax.io.atomic import check_writable, replacing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_IMAGE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
+
+
+class Report:
+    """A command's result, gathered both as text and as JSON values."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self.values: dict[str, Any] = {"warnings": []}
+        self._status = Console(stderr=True).status("")
+
+    def add(self, text: str, **values: Any) -> None:
+        """Add a line of text, and the same facts by name."""
+        self.lines.append(text)
+        self.values |= values
+
+    def progress(self, text: str) -> None:
+        """Show what is under way. Only a terminal shows it."""
+        self._status.update(Text(one_line(text)))
+
+    def warning(self, message: object, *_: Any) -> None:
+        """Show a warning, once."""
+        if (text := one_line(str(message))) not in self.values["warnings"]:
+            self.values["warnings"].append(text)
+            print(f"warning: {text}", file=sys.stderr)
+
+    def figure(self, figure: "Figure", path: Path) -> None:
+        """Write a figure and close it."""
+        import matplotlib.pyplot as plt
+
+        with replacing(path) as file:
+            figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
+        plt.close(figure)
+        self.add(f"{'figure':17}{one_line(str(path))}", plot=str(path))
+
+
+@contextlib.contextmanager
+def reporting(as_json: bool) -> Iterator[Report]:
+    """Gather a report with progress on show, then print it."""
+    report = Report()
+    with warnings.catch_warnings(), report._status:
+        warnings.simplefilter("always", HawkaxWarning)
+        warnings.showwarning = report.warning  # type: ignore[assignment]
+        yield report
+    print(
+        json.dumps(report.values, indent=2, allow_nan=False) if as_json else "\n".join(report.lines)
+    )
+
+
+def check_outputs(inputs: list[Path | None], plot: Path | None, file: Path | None = None) -> None:
+    """Refuse, before any work is done, outputs that cannot be written or would replace an input."""
+    taken = [path.expanduser().resolve() for path in inputs if path]
+    for path in filter(None, (plot, file)):
+        if (target := check_writable(path)) in taken:
+            raise InputError(f"writing {path} would replace another file of this command")
+        taken.append(target)
+    if plot is not None:
+        if plot.suffix[1:].lower() not in _IMAGE_FORMATS:
+            raise InputError(f"--plot {plot} must end in one of {', '.join(_IMAGE_FORMATS)}")
+        import matplotlib
+
+        matplotlib.use("agg")
+
+
+def one_line(text: str) -> str:
+    """`text` without line breaks or terminal control characters."""
+    return "".join(c if c.isprintable() else " " for c in text).strip()

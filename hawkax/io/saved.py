@@ -1,0 +1,118 @@
+"""Saved fits: a NumPy archive of plain arrays, with a JSON header that says what they are."""
+
+import dataclasses
+import json
+import math
+import os
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hawkax.core.diagnostics import Diagnostics
+from hawkax.core.errors import InputError
+from hawkax.hawkes.model import Inference, Model, Record
+from hawkax.hawkes.result import Fit
+from hawkax.hawkes.triggering import Exponentials, PiecewiseLinear
+from hawkax.io.atomic import replacing
+
+FORMAT_VERSION = 1
+
+# Loading builds these classes and no others. The names here and the classes' field names are the
+# format: a new field needs a default, and any other change a new version with a migration.
+_RESULTS: dict[str, type] = {"hawkes.Fit": Fit}
+_CLASSES: dict[str, type] = _RESULTS | {
+    "Diagnostics": Diagnostics,
+    "hawkes.Record": Record,
+    "hawkes.Inference": Inference,
+    "hawkes.Model": Model,
+    "hawkes.PiecewiseLinear": PiecewiseLinear,
+    "hawkes.Exponentials": Exponentials,
+}
+_NAMES = {cls: name for name, cls in _CLASSES.items()}
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """Write a fit to exactly `path`. If writing fails, an earlier file there is left intact."""
+    write(fit, path, {})
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `save` wrote. Nothing in the file is executed."""
+    return read(path)[0]
+
+
+def write(fit: Fit, path: str | os.PathLike[str], reading: dict[str, Any]) -> None:
+    """`save`, keeping the options with which the command line read the data."""
+    if type(fit) not in _RESULTS.values():
+        raise InputError(f"save takes a fit and then a path, not a {type(fit).__name__}")
+    arrays: dict[str, Any] = {}
+    header = {
+        "format": "hawkax",
+        "version": FORMAT_VERSION,
+        "written_by": version("hawkax"),
+        "reading": reading,
+        "fit": _encode(fit, "fit", arrays),
+    }
+    arrays["header"] = np.frombuffer(json.dumps(header, allow_nan=False).encode(), np.uint8)
+    with replacing(path) as file:
+        np.savez(file, **arrays)
+
+
+def read(path: str | os.PathLike[str]) -> tuple[Fit, dict[str, Any]]:
+    """`load`, with the options that `write` kept."""
+    source = Path(path).expanduser()
+    if not source.is_file():
+        raise InputError(f"there is no file {path}")
+    try:
+        with source.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            header = json.loads(archive["header"].tobytes())
+            if header["format"] != "hawkax":
+                raise ValueError(header["format"])
+            if header["version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {header['version']}, newer than the "
+                    f"{FORMAT_VERSION} that this release reads; upgrade hawkax"
+                )
+            fit = _decode(header["fit"], archive)
+        fit.summary()  # touches every part, so that a wrong shape fails here and not later
+        return fit, dict(header["reading"])
+    except InputError:
+        raise
+    except PermissionError:
+        raise InputError(f"no permission to read {path}") from None
+    except Exception as error:  # damage can surface in zipfile, NumPy, JSON or a constructor
+        raise InputError(
+            f"{path} is not a saved hawkax fit, or is damaged or cut short; "
+            "make one with save() or `hawkax fit --save`"
+        ) from error
+
+
+def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
+    if type(value) in _NAMES:
+        fields = {f.name.lstrip("_"): getattr(value, f.name) for f in dataclasses.fields(value)}
+        return {"class": _NAMES[type(value)], **_encode(fields, key, arrays)}
+    if isinstance(value, dict):
+        return {"items": {k: _encode(v, f"{key}.{k}", arrays) for k, v in value.items()}}
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, np.ndarray) or (isinstance(value, float) and not math.isfinite(value)):
+        arrays[key] = value
+        return {"array": key}
+    return value
+
+
+def _decode(node: Any, archive: np.lib.npyio.NpzFile) -> Any:
+    if not isinstance(node, dict):
+        return node
+    if "array" in node:
+        return archive[node["array"]][()]
+    items = {name: _decode(value, archive) for name, value in node["items"].items()}
+    if "class" not in node:
+        return items
+    if node["class"] not in _CLASSES:
+        raise InputError(f"the file holds a {node['class']!r}, which needs a newer hawkax")
+    cls = _CLASSES[node["class"]]
+    names = {field.name.lstrip("_"): field.name for field in dataclasses.fields(cls)}
+    return cls(**{names[name]: value for name, value in items.items()})

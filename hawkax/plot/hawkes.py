@@ -1,0 +1,184 @@
+"""Figures of a Hawkes fit. Each draws on `ax`, or on a new figure, and returns its axes."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hawkax.core.estimate import central
+from hawkax.hawkes.checks import GoodnessOfFit
+from hawkax.hawkes.events import Events
+from hawkax.hawkes.forecasting import Forecast
+from hawkax.hawkes.result import Fit
+from hawkax.plot.style import DATA, ESTIMATE, REFERENCE, legend, new_figure, panel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MAX_POINTS = 2000
+
+
+def kernel(
+    fit: Fit,
+    *,
+    level: float = 0.9,
+    truth: Callable[[Any], Any] | None = None,
+    log: bool | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The kernel and its pointwise band, with `truth` if known.
+
+    The axes are logarithmic if `log` says so; by default, when the lags that hold the kernel's
+    mass span more than three decades.
+    """
+    shortest, longest = _mass_range(fit)
+    if log is None:
+        log = longest > 1000 * shortest
+    lags = np.geomspace(shortest / 10, longest, 400) if log else np.linspace(0, longest, 400)
+    estimate = fit.kernel(lags)
+    ax = panel(
+        ax,
+        f"Kernel: branching ratio {fit.branching_ratio.mean:.3g} ({{:.3g}} to {{:.3g}})".format(
+            *fit.branching_ratio.interval(level)
+        ),
+        _in_units("lag", fit.record.unit),
+        _per_unit("extra events", fit.record.unit),
+    )
+    band = f"{level:.0%} band"
+    ax.fill_between(lags, *estimate.interval(level), color=ESTIMATE, alpha=0.22, lw=0, label=band)
+    ax.plot(lags, estimate.mean, color=ESTIMATE, label="estimate")
+    if truth is not None:
+        ax.plot(lags, truth(lags), color=REFERENCE, linestyle="--", label="truth")
+    if log:
+        ax.set(xscale="log", yscale="log")
+        ax.set_ylim(bottom=estimate.mean[estimate.mean > 0].min() / 10)
+    else:
+        ax.set_ylim(bottom=0)
+    legend(ax)
+    return ax
+
+
+def intensity(fit: Fit, events: Events, *, sequence: int = 0, ax: "Axes | None" = None) -> "Axes":
+    """The intensity of one sequence, its background and its events."""
+    label = f", sequence {events.sequence_labels[sequence]}" if events.num_sequences > 1 else ""
+    events = events.select(sequence)
+    shown = events.times[:: 1 + len(events) // _MAX_POINTS]
+    times = np.linspace(events.start, events.end, _MAX_POINTS + 1)[1:]
+    rates = fit.intensity(events, times)
+    ax = panel(ax, f"Intensity{label}", _time_label(events), _per_unit("events", events.unit))
+    ax.plot(times, rates, color=ESTIMATE, linewidth=0.7, label="intensity")
+    if fit.record.has_background:
+        ax.axhline(fit.background.mean, color=REFERENCE, linewidth=1, label="background")
+    edge = ax.get_xaxis_transform()
+    ax.plot(shown, np.full(len(shown), 0.015), "|", color=DATA, alpha=0.2, transform=edge)
+    if rates.max() > 20 * np.median(rates) > 0:
+        ax.set_yscale("log")
+        ax.margins(y=0.1)
+    else:
+        ax.set_ylim(0, 1.2 * rates.max() or 1)
+    legend(ax, "upper right")
+    return ax
+
+
+def qq(check: GoodnessOfFit, *, ax: "Axes | None" = None) -> "Axes":
+    """Rescaled gaps against the unit exponential, with a pointwise 95% band."""
+    from scipy.special import betaincinv
+
+    count = len(check.residuals)
+    # Ranks thin out geometrically from the top, where single points matter.
+    ranks = count + 1 - np.unique(np.geomspace(1, count, _MAX_POINTS).round().astype(int))
+    expected = -np.log1p(-ranks / (count + 1))
+    band = [-np.log1p(-betaincinv(ranks, count + 1 - ranks, q)) for q in central(0.95)]
+    title = f"Time rescaling: KS distance {check.statistic:.2g}, p = {check.p_value:.2g}"
+    ax = panel(ax, title, "unit exponential quantile", "rescaled gap")
+    ax.fill_between(expected, *band, color=DATA, alpha=0.13, lw=0, label="95% band")
+    ax.plot(expected, expected, color=REFERENCE, linewidth=1, label="perfect fit")
+    ax.plot(expected, np.sort(check.residuals)[ranks - 1], ".", color=ESTIMATE, markersize=3)
+    legend(ax, "upper left")
+    return ax
+
+
+def forecast(
+    prediction: Forecast, events: Events | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """A fan of the count after the window's end, led into by the recent `events` if given."""
+    horizon = prediction.times[-1]
+    title = "Forecast: {:.4g} events (90% interval {} to {})"
+    ax = panel(
+        ax,
+        title.format(prediction.mean, *prediction.interval()),
+        _in_units("time from the window's end", prediction.unit),
+        "events, counted from the window's end",
+    )
+    for level, alpha in ((0.9, 0.2), (0.5, 0.35)):
+        band = np.quantile(prediction.paths, central(level), axis=0)
+        ax.fill_between(
+            prediction.times, *band, color=ESTIMATE, alpha=alpha, lw=0, label=f"{level:.0%}"
+        )
+    ax.plot(prediction.times, np.median(prediction.paths, axis=0), color=ESTIMATE, label="median")
+    if events is not None:
+        ages = np.sort(events.times - events.windows[events.sequence, 1])
+        past = np.linspace(-min(horizon, np.diff(events.windows).max()), 0, 500)
+        ax.plot(
+            past, np.searchsorted(ages, past, "right") - len(ages), color=DATA, label="observed"
+        )
+    legend(ax, "upper left")
+    return ax
+
+
+def overview(
+    fit: Fit,
+    events: Events,
+    *,
+    prediction: Forecast | None = None,
+    truth: Callable[[Any], Any] | None = None,
+    title: str | None = None,
+) -> "Figure":
+    """The kernel, the intensity, the time-rescaling check and, if given, a forecast."""
+    return draw_overview(fit, events, fit.goodness_of_fit(events), prediction, truth, title)
+
+
+def draw_overview(
+    fit: Fit,
+    events: Events,
+    check: GoodnessOfFit,
+    prediction: Forecast | None,
+    truth: Callable[[Any], Any] | None,
+    title: str | None,
+) -> "Figure":
+    """`overview`, when the check has been made already."""
+    figure = new_figure(11, 7)
+    layout = [["kernel", "qq"], ["intensity", "forecast" if prediction else "intensity"]]
+    axes = figure.subplot_mosaic(layout)  # type: ignore[arg-type]
+    kernel(fit, truth=truth, ax=axes["kernel"])
+    qq(check, ax=axes["qq"])
+    intensity(fit, events, sequence=int(np.diff(events.offsets).argmax()), ax=axes["intensity"])
+    if prediction is not None:
+        forecast(prediction, events, ax=axes["forecast"])
+    if title:
+        figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def _mass_range(fit: Fit) -> tuple[float, float]:
+    """The lags below which lie 2% of the kernel's mass, and all but a thousandth or all of it."""
+    table = fit._inference.centre.kernel.tabulated(fit.record.duration)
+    lags = np.geomspace(table.nodes[1] / 100, table.nodes[-1], 2000)
+    mass = table.integral(lags)
+    shortest, longest = lags[np.searchsorted(mass, [0.02 * mass[-1], 0.999 * mass[-1]])]
+    return shortest, (table.nodes[-1] if table.nodes[-1] < 2 * longest else longest)
+
+
+def _in_units(name: str, unit: str | None) -> str:
+    return f"{name} ({unit}s)" if unit else name
+
+
+def _per_unit(name: str, unit: str | None) -> str:
+    return f"{name} per {unit or 'unit of time'}"
+
+
+def _time_label(events: Events) -> str:
+    if events.origin is None:
+        return _in_units("time", events.unit)
+    return f"{events.unit + 's' if events.unit else 'time'} since {events._clock.describe(0)}"
