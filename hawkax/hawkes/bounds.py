@@ -7,8 +7,8 @@ from jaxtyping import Array, ArrayLike, Float
 from hawkax.core.distributions import Gamma, Whitened
 from hawkax.core.errors import InputError
 from hawkax.core.special import expected_log_square
-from hawkax.hawkes.statistics import Pairs, Statistics
 from hawkax.hawkes.priors import Prior, SparseProcess
+from hawkax.hawkes.statistics import Pairs, Statistics
 
 
 class MeanField(eqx.Module):

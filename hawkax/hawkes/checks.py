@@ -1,6 +1,7 @@
-"""The time-rescaling check (Ogata, 1988)."""
+"""Checks of a model by its residuals in rescaled time (Ogata, 1988)."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float
@@ -36,9 +37,7 @@ def goodness_of_fit(model: Model, timeline: Timeline) -> GoodnessOfFit:
     """
     from scipy import stats  # half a second to import, and only this needs it
 
-    def compensator(queries: Queries) -> np.ndarray:
-        return model.background * queries.times + model.kernel.offspring(timeline, queries)
-
+    compensator = partial(_compensator, model, timeline)
     opened = compensator(timeline.opens)
     before = np.cumulative_sum(compensator(timeline.closes) - opened, include_initial=True)
     sequence = np.searchsorted(timeline.offsets, timeline.scored.stop, side="right") - 1
@@ -50,3 +49,27 @@ def goodness_of_fit(model: Model, timeline: Timeline) -> GoodnessOfFit:
     residuals = np.maximum(np.diff(rescaled, prepend=0), 0)
     test = stats.kstest(residuals, "expon")
     return GoodnessOfFit(residuals, float(test.statistic), float(test.pvalue))
+
+
+def longer_memory(model: Model, timeline: Timeline, longest: float) -> float:
+    """The evidence, in standard errors, that events beyond the support still trigger.
+
+    If they do not, the residual count in a run of events is uncorrelated with how many came
+    before. This is the largest such score over a ladder of look-backs up to `longest`.
+    """
+    size = 1 + len(timeline.scored.times) // 32768
+    ends = timeline.scored.take(slice(None, None, size))
+    same_sequence = np.diff(ends.first) == 0
+    residuals = (size - np.diff(_compensator(model, timeline, ends)))[same_sequence]
+    begins, support = ends.take(np.flatnonzero(same_sequence)), model.kernel.knots[-1]
+    near, best = timeline.reach(begins, support), 0.0
+    for lag in np.geomspace(support, longest, 2 + int(np.log(longest / support)))[1:]:
+        if np.any(counts := near - timeline.reach(begins, lag)):
+            terms = residuals * (counts - counts.mean())
+            best = max(best, terms.sum() / (np.linalg.norm(terms) or 1))
+    return best
+
+
+def _compensator(model: Model, timeline: Timeline, queries: Queries) -> Float[np.ndarray, " q"]:
+    """The intensity's integral up to each query, plus a constant for each sequence."""
+    return model.background * queries.times + model.kernel.offspring(timeline, queries)

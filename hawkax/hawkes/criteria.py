@@ -12,12 +12,14 @@ from hawkax.core.distributions import Gamma
 from hawkax.core.optimize import Solution
 from hawkax.hawkes import marginal
 from hawkax.hawkes.bounds import MeanField, telbo
-from hawkax.hawkes.statistics import Statistics, design_of
 from hawkax.hawkes.expansion import Expansion
-from hawkax.hawkes.marginal import Posterior, Roots
+from hawkax.hawkes.lattice import Candidate, Lattice
+from hawkax.hawkes.marginal import Guess, Roots
 from hawkax.hawkes.mean_field import maximize_celbo
 from hawkax.hawkes.priors import Prior, SparseProcess
-from hawkax.hawkes.search import Candidate, Lattice, Search, Setting
+from hawkax.hawkes.search import Search
+from hawkax.hawkes.space import Setting
+from hawkax.hawkes.statistics import Statistics, design_of
 from hawkax.hawkes.timeline import Timeline
 from hawkax.kernels import Kernel
 
@@ -77,10 +79,10 @@ class Criteria:
         """Climb the lattice from `start` by "celbo" or "telbo", the variance included."""
         search, space = self.search, self.search.space
 
-        def evaluate(setting: Setting, guess: Posterior) -> Candidate:
+        def evaluate(setting: Setting, guess: Guess) -> Candidate:
             variance = float(start.posterior.variance) * _LEVEL_RATIO**setting.level
             factor = space.factor(setting)
-            found = marginal.solve(search.expansion, factor, guess.roots, variance, False)
+            found = marginal.solve(search.expansion, factor, Guess(guess.roots, variance), False)
             candidate = Candidate(setting, jax.device_get(found), np.nan)
             fit = self.mean_field(candidate)
             score = float(fit.telbo if criterion == "telbo" else fit.solution.value)
@@ -93,7 +95,7 @@ class Criteria:
                     yield setting._replace(level=level)
 
         lattice = Lattice(evaluate, neighbours)
-        return lattice.climb(lattice.visit(start.setting, start.posterior))
+        return lattice.climb(lattice.visit(start.setting, start.guess))
 
 
 @eqx.filter_jit

@@ -4,17 +4,25 @@ Throughout, `rates` is the background followed by the kernel's value at each nod
 intensity at event i is `x_i @ rates` for row `x_i` of the design.
 """
 
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hawkax.hawkes.hats import hat_exposure, hat_sums
-from hawkax.hawkes.timeline import Timeline
+from hawkax.core.precision import in_float64
+from hawkax.hawkes.hats import HatSums, hat_exposure
+from hawkax.hawkes.timeline import Queries, Timeline
 
 BLOCK = 2048
 BLOCKS_PER_BATCH = 16
+_LONG_BATCHES = 6
+_WORKERS = min(os.cpu_count() or 1, 4)
 
 
 class Expansion(eqx.Module):
@@ -23,6 +31,7 @@ class Expansion(eqx.Module):
     With intensities of mean L_i and variance V_i, the expectation is taken as
     `sum_i log L_i - V_i / (2 L_i^2)`. `value` and `gradient` are that sum's at `centre`, less
     the term `-trace(information @ covariance) / 2` in the value, which `expected` adds back.
+    A `stiffness` above 1 overstates the curvature in the mean, to shorten steps.
     """
 
     centre: Float[Array, " p"]
@@ -30,11 +39,14 @@ class Expansion(eqx.Module):
     gradient: Float[Array, " p"]
     information: Float[Array, "p p"]
     exposure: Float[Array, " p"]
+    stiffness: Float[Array, ""]
 
     def data_term(self, rates: Float[Array, " p"]) -> Float[Array, ""]:
         """The model of `sum_i log(x_i @ rates)`."""
         change = rates - self.centre
-        return self.value + change @ (self.gradient - self.information @ change / 2)
+        return self.value + change @ (
+            self.gradient - self.stiffness * self.information @ change / 2
+        )
 
     def expected(self, mean: Float[Array, " p"], covariance: Float[Array, "p p"]) -> Array:
         """The expected log-likelihood of rates with this mean and covariance."""
@@ -43,45 +55,94 @@ class Expansion(eqx.Module):
 
     def slope(self, mean: Float[Array, " p"]) -> Float[Array, " p"]:
         """The gradient of `expected` in the mean."""
-        return self.gradient - self.information @ (mean - self.centre) - self.exposure
+        return (
+            self.gradient - self.stiffness * self.information @ (mean - self.centre) - self.exposure
+        )
 
 
 class BlockedDesign:
-    """The design's rows on the device, in batches of two fixed shapes whatever the event count."""
+    """The design on the device, in batches of two fixed shapes whatever the event count."""
 
     def __init__(self, timeline: Timeline, nodes: Float[np.ndarray, " g"]) -> None:
-        self.nodes = nodes
         self.count = len(timeline.scored.times)
         self.exposure = np.append(timeline.duration, hat_exposure(timeline, nodes))
-        self.batches: list[tuple[Array, int]] = []
-        size = BLOCK * (BLOCKS_PER_BATCH if self.count > BLOCK else 1)
-        for rows in hat_sums(timeline, timeline.scored, nodes, size):
-            padded = rows
-            if len(rows) < size:
-                padded = np.zeros((size, len(nodes)))
-                padded[: len(rows)] = rows
-            self.batches.append((jax.device_put(padded), len(rows)))
+        sums, blocks = HatSums(timeline, nodes), BLOCKS_PER_BATCH if self.count > BLOCK else 1
+        device = jnp.zeros(()).device  # worker threads do not inherit `jax.default_device`
 
-    def expand(self, mean: np.ndarray, covariance: np.ndarray) -> Expansion:
-        """The expansion about rates with this mean and covariance."""
-        parts = [_sums(rows, count, mean, covariance) for rows, count in self.batches]
-        sums = (np.sum(terms, axis=0) for terms in zip(*jax.device_get(parts), strict=True))
-        return Expansion(mean, *sums, self.exposure)
+        @in_float64
+        def build(queries: Queries) -> tuple[Array, int]:
+            rows = _aligned_zeros((blocks * BLOCK, 1 + len(nodes)))
+            rows[: len(queries.times), 0] = 1
+            sums.add_to(rows, queries)
+            batch = rows.reshape(blocks, BLOCK, -1)
+            return jax.device_put(batch, device), -(-len(queries.times) // BLOCK)
+
+        self._batches = _in_threads(build, list(timeline.scored.chunks(blocks * BLOCK)))
+
+    @property
+    def is_long(self) -> bool:
+        """Whether a rough pass is worth taking before an exact one."""
+        return len(self._batches) >= _LONG_BATCHES
+
+    def expand(self, mean: np.ndarray, covariance: np.ndarray, *, rough: bool = False) -> Expansion:
+        """The expansion about rates with this mean and covariance.
+
+        If `rough`, only one block in each batch gives its curvature. That serves to choose where
+        to expand next, at a quarter of the cost.
+        """
+        every = BLOCKS_PER_BATCH if rough else 1
+
+        @in_float64
+        def reduce(batch: tuple[Array, int]) -> tuple[np.ndarray, ...]:
+            return jax.device_get(_sums(*batch, every, mean, covariance))
+
+        parts = zip(*_in_threads(reduce, self._batches), strict=True)
+        value, gradient, information, used = (np.sum(terms, axis=0) for terms in parts)
+        information *= self.count / used
+        return Expansion(mean, value, gradient, information, self.exposure, np.float64(1))
 
 
 @jax.jit
 def _sums(
-    rows: Float[Array, "n g"], count: int, mean: Float[Array, " p"], covariance: Float[Array, "p p"]
-) -> tuple[Array, Array, Array]:
-    def add_block(block: Array, totals: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        real = block * BLOCK + jnp.arange(BLOCK) < count
-        x = jax.lax.dynamic_slice_in_dim(rows, block * BLOCK, BLOCK).astype(mean.dtype)
-        x = jnp.concatenate([real[:, None], x], axis=1)
-        intensity = jnp.where(real, x @ mean, 1)
-        shares = x / intensity[:, None]
-        spread = jnp.sum((shares @ covariance) * shares, axis=1)
-        terms = jnp.sum(jnp.log(intensity)), (1 + spread) @ shares, shares.T @ shares
-        return jax.tree.map(jnp.add, totals, terms)
+    batch: Float[Array, "blocks events p"],
+    blocks: int,
+    every: int,
+    mean: Float[Array, " p"],
+    covariance: Float[Array, "p p"],
+) -> tuple[Array, ...]:
+    """The value, the gradient, the information and the count of events behind the information."""
 
-    zeros = jnp.zeros((), mean.dtype), jnp.zeros_like(mean), jnp.zeros_like(covariance)
-    return jax.lax.fori_loop(0, (count + BLOCK - 1) // BLOCK, add_block, zeros)
+    def block_sums(x: Float[Array, "events p"], curvature: bool) -> tuple[Array, ...]:
+        intensity = jnp.where(x[:, 0] > 0, x @ mean, 1)  # padding has no background entry
+        value, inverse = jnp.sum(jnp.log(intensity)), 1 / intensity
+        if not curvature:
+            return value, inverse @ x, jnp.zeros_like(covariance), jnp.zeros(())
+        shares = x * inverse[:, None]
+        spread = jnp.sum((shares @ covariance) * shares, axis=1)
+        return value, (1 + spread) @ shares, shares.T @ shares, x[:, 0].sum()
+
+    totals = jnp.zeros(()), jnp.zeros_like(mean), jnp.zeros_like(covariance), jnp.zeros(())
+    curved = -(-blocks // every)
+    for begin, end, curvature in ((0, curved, True), (curved, blocks, False)):
+        totals = jax.lax.fori_loop(
+            begin,
+            end,
+            lambda k, sums, c=curvature: jax.tree.map(jnp.add, sums, block_sums(batch[k], c)),
+            totals,
+        )
+    return totals
+
+
+def _in_threads(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+    """Map in order. Blocks are too small to split among cores, so whole batches go to each."""
+    if len(items) == 1:
+        return [function(items[0])]
+    with ThreadPoolExecutor(_WORKERS) as pool:
+        return list(pool.map(function, items))
+
+
+def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """Zeros on a 64-byte boundary, which JAX adopts without a copy when the device is the host."""
+    size = int(np.prod(shape))
+    buffer = np.zeros(size + 8)
+    return buffer[-buffer.ctypes.data % 64 // 8 :][:size].reshape(shape)

@@ -9,7 +9,7 @@ import numpy as np
 from hawkax.core import validate
 from hawkax.core.diagnostics import Progress
 from hawkax.core.errors import InputError, warn
-from hawkax.core.precision import in_float64
+from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.hawkes.events import Events, require_events
 from hawkax.hawkes.model import Inference, Problem, Record
 from hawkax.hawkes.parametric import fit_exponential, fit_power_law, fit_sum_exponential
@@ -103,7 +103,8 @@ def fit(
         resolution,
         seed,
     )
-    return Fit(method, record, run(problem, **options))
+    with one_blas_thread():
+        return Fit(method, record, run(problem, **options))
 
 
 def _check_size(events: Events, background: bool) -> None:

@@ -5,6 +5,7 @@ in each cell between nodes, at a cost that does not depend on how many parents t
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -12,20 +13,79 @@ from jaxtyping import Float, Int
 from hawkax.hawkes.timeline import Queries, Timeline
 
 CHUNK = 8192
+_BUCKETS = 4096
 
 
-def hat_sums(
-    timeline: Timeline, queries: Queries, nodes: Float[np.ndarray, " g"], size: int = CHUNK
-) -> Iterator[Float[np.ndarray, "size g"]]:
-    """sum_j hat_g(t - t_j) for each query t, in blocks of at most `size` rows."""
-    ticks = None
-    for chunk in queries.chunks(size):
-        reach = timeline.reach(chunk, nodes[-1])
-        if np.sum(chunk.stop - reach) <= len(reach) * len(nodes) / 2:
-            yield _by_pairs(timeline, chunk, reach, nodes)
-        else:
-            ticks = ticks or _Ticks(timeline, queries, nodes[-1])
-            yield ticks.hat_sums(chunk, nodes)
+class HatSums:
+    """sum_j hat_g(t - t_j) over the history of each query t."""
+
+    def __init__(self, timeline: Timeline, nodes: Float[np.ndarray, " g"]) -> None:
+        self.timeline, self.nodes = timeline, nodes
+
+    def __call__(self, queries: Queries) -> Float[np.ndarray, "q g"]:
+        """One row per query."""
+        rows = np.zeros((len(queries.times), len(self.nodes)))
+        self.add_to(rows, queries)
+        return rows
+
+    def add_to(self, rows: Float[np.ndarray, "height width"], queries: Queries) -> None:
+        """Add the sums to the first rows and last columns of a contiguous array."""
+        reach = self.timeline.reach(queries, self.nodes[-1])
+        skip = rows.shape[1] - len(self.nodes)
+        if np.sum(queries.stop - reach) > len(reach) * len(self.nodes) / 2:
+            rows[: len(reach), skip:] += self._by_prefix(queries).T
+            return
+        query, _, lags = self.timeline.pairs(queries, reach)
+        cell = self._cells(lags)
+        fraction = np.minimum((lags - self.nodes[cell]) / np.diff(self.nodes)[cell], 1)
+        slot, flat = query * rows.shape[1] + cell, rows.reshape(-1)[skip:]
+        np.add.at(flat, slot, 1 - fraction)
+        np.add.at(flat[1:], slot, fraction)
+
+    def _cells(self, lags: np.ndarray) -> np.ndarray:
+        """The cell of each lag: by table, then by search where a bucket straddles a node."""
+        bucket = np.minimum((lags * (_BUCKETS / self.nodes[-1])).astype(np.intp), _BUCKETS - 1)
+        cell = self._table[bucket]
+        unsure = np.flatnonzero(cell < 0)
+        cell[unsure] = np.searchsorted(self.nodes[1:-1], lags[unsure], side="right")
+        return cell
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        edges = np.linspace(0, self.nodes[-1], _BUCKETS + 1)
+        cells = np.searchsorted(self.nodes[1:-1], edges, side="right")
+        return np.where(cells[:-1] == cells[1:], cells[:-1], -1)
+
+    def _by_prefix(self, queries: Queries) -> Float[np.ndarray, "g q"]:
+        columns = np.zeros((len(self.nodes), len(queries.times)))
+        now, node_ticks = self._ticks(queries.times), self._ticks(self.nodes)
+        near, near_sum = queries.stop, self._prefix[queries.stop]
+        for cell, width in enumerate(np.diff(self.nodes)):
+            far = self.timeline.reach(queries, self.nodes[cell + 1])
+            far_sum, count = self._prefix[far], near - far
+            across = count * (now - node_ticks[cell]) - (near_sum - far_sum)
+            upper = np.minimum(np.maximum(across * (self._tick / width), 0), count)
+            columns[cell] += count - upper
+            columns[cell + 1] = upper
+            near, near_sum = far, far_sum
+        return columns
+
+    @cached_property
+    def _tick(self) -> float:
+        """The unit of integer time.
+
+        In floating point the prefix sums of a million times lose every digit of a short lag.
+        Integer sums wrap around instead, so a difference is exact if its value fits in 63 bits.
+        """
+        times = self.timeline.times
+        return max(times[-1], len(times) * self.nodes[-1]) / 2.0**60
+
+    @cached_property
+    def _prefix(self) -> Int[np.ndarray, " events+1"]:
+        return _prefix_sums(self._ticks(self.timeline.times))
+
+    def _ticks(self, times: np.ndarray) -> np.ndarray:
+        return np.rint(np.clip(times / self._tick, 0, 2.0**62)).astype(np.int64)
 
 
 def hat_integral_sums(
@@ -64,48 +124,6 @@ def locate(
     position = np.interp(lags, nodes, np.arange(len(nodes), dtype=float))
     cell = np.minimum(position.astype(int), len(nodes) - 2)
     return cell, position - cell
-
-
-def _by_pairs(
-    timeline: Timeline, chunk: Queries, reach: np.ndarray, nodes: np.ndarray
-) -> np.ndarray:
-    query, _, lags = timeline.pairs(chunk, reach)
-    cell, fraction = locate(lags, nodes)
-    slot = query * len(nodes) + cell
-    rows = np.zeros(len(reach) * len(nodes))
-    np.add.at(rows, slot, 1 - fraction)
-    np.add.at(rows[1:], slot, fraction)
-    return rows.reshape(len(reach), len(nodes))
-
-
-class _Ticks:
-    """Times as integers, whose prefix sums subtract exactly.
-
-    In floating point the prefix sums of a million times lose every digit of a short lag. Integer
-    sums wrap around instead, and a difference is right whenever its true value fits in 63 bits.
-    """
-
-    def __init__(self, timeline: Timeline, queries: Queries, support: float) -> None:
-        self.timeline = timeline
-        largest = max(np.abs(queries.times).max(), timeline.times[-1], support)
-        self.per_unit = 2.0**61 / max(largest, len(timeline.times) * support)
-        self.prefix = _prefix_sums(self.round(timeline.times))
-
-    def round(self, times: np.ndarray) -> np.ndarray:
-        return np.rint(times * self.per_unit).astype(np.int64)
-
-    def hat_sums(self, chunk: Queries, nodes: np.ndarray) -> np.ndarray:
-        rows = np.zeros((len(nodes), len(chunk.times)))
-        now, node_ticks = self.round(chunk.times), self.round(nodes)
-        near, near_sum = chunk.stop, self.prefix[chunk.stop]
-        for cell, width in enumerate(np.diff(nodes)):
-            far = self.timeline.reach(chunk, nodes[cell + 1])
-            far_sum, count = self.prefix[far], near - far
-            across = count * (now - node_ticks[cell]) - (near_sum - far_sum)
-            rows[cell + 1] = np.clip(across / (width * self.per_unit), 0, count)
-            rows[cell] += count - rows[cell + 1]
-            near, near_sum = far, far_sum
-        return rows.T
 
 
 def _moments_by_pairs(

@@ -17,7 +17,7 @@ from hawkax.hawkes.expansion import Expansion
 from hawkax.kernels import Kernel
 
 # The prior variance of f is the prior mean of the branching ratio. Its own prior is log-normal.
-TYPICAL_VARIANCE, LOG_VARIANCE_SPREAD = 0.3, 2.0
+TYPICAL_VARIANCE, LOG_VARIANCE_SPREAD = 0.3, 3.0
 _TOLERANCE, _MAX_STEPS = 1e-3, 300
 
 
@@ -32,6 +32,13 @@ class Roots(NamedTuple):
         mean, covariance = self
         outer = mean[:, None] * mean[None, :]
         return mean**2 + covariance.diagonal(), (4 * outer + 2 * covariance) * covariance
+
+
+class Guess(NamedTuple):
+    """Where a solve starts: near these roots, with this prior variance of the kernel's weights."""
+
+    roots: Roots
+    variance: float
 
 
 class Posterior(NamedTuple):
@@ -71,12 +78,12 @@ def prior_factor(
 
 @jax.jit
 def solve(
-    expansion: Expansion, factor: Float[Array, "p p"], guess: Roots, variance: float, learn: bool
+    expansion: Expansion, factor: Float[Array, "p p"], guess: Guess, learn: bool
 ) -> Posterior:
     """Maximise the marginal ELBO by damped natural-gradient steps, from near `guess`.
 
-    The kernel's weights have prior variance `variance`, which moves too if `learn` is set. A full
-    step is Newton's on the expected log-likelihood; one that lowers the objective is halved.
+    The prior variance moves too if `learn` is set. A full step is Newton's on the expected
+    log-likelihood; one that lowers the objective is halved.
     """
     of_kernel = jnp.arange(len(factor)) > 0
 
@@ -137,10 +144,10 @@ def solve(
         )
 
     # Start from the regression of `guess` on the prior, weighted by the data's curvature there.
-    log_variance = jnp.log(variance)
-    weighted = factor.T @ curvature(guess, jnp.minimum(expansion.slope(guess.rates()[0]), 0))
+    start, log_variance = guess.roots, jnp.log(guess.variance)
+    weighted = factor.T @ curvature(start, jnp.minimum(expansion.slope(start.rates()[0]), 0))
     precision = weighted @ factor + jnp.diag(prior_precision(log_variance))
-    first = evaluate(jnp.zeros(len(factor)), weighted @ guess.mean, precision, log_variance)
+    first = evaluate(jnp.zeros(len(factor)), weighted @ start.mean, precision, log_variance)
     last, _, steps, done = jax.lax.while_loop(
         lambda carry: ~carry[3] & (carry[2] < _MAX_STEPS),
         advance,

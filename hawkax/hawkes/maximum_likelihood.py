@@ -17,8 +17,8 @@ from jaxtyping import Array, Float, PyTree
 from hawkax.core.constraints import bounded
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.optimize import minimize
-from hawkax.hawkes.statistics import design_of
 from hawkax.hawkes.model import Problem, normal_draws
+from hawkax.hawkes.statistics import design_of
 
 Likelihood = Callable[[Array, Array, Array, Any], Array]
 

@@ -9,8 +9,8 @@ from hawkax.core.constraints import cholesky_factor
 from hawkax.core.distributions import Gamma, Whitened
 from hawkax.core.optimize import Solution, minimize
 from hawkax.hawkes.bounds import MeanField, celbo
-from hawkax.hawkes.statistics import Statistics
 from hawkax.hawkes.priors import Prior
+from hawkax.hawkes.statistics import Statistics
 
 
 @eqx.filter_jit

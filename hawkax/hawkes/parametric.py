@@ -11,10 +11,10 @@ from hawkax.core import validate
 from hawkax.core.errors import InputError
 from hawkax.hawkes.axis import LagAxis
 from hawkax.hawkes.decay import Gaps, exponential_log_likelihood
-from hawkax.hawkes.statistics import Design, design_of
 from hawkax.hawkes.likelihood import log_likelihood
 from hawkax.hawkes.maximum_likelihood import Start, maximize, pick_shapes
 from hawkax.hawkes.model import Inference, Model, Problem
+from hawkax.hawkes.statistics import Design, design_of
 from hawkax.hawkes.triggering import Exponentials, PiecewiseLinear
 
 _POWER_LAW_NODES = 128

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hawkax.core.errors import InputError
-from hawkax.hawkes.statistics import refuse_too_many_pairs
 from hawkax.hawkes.model import Model
+from hawkax.hawkes.statistics import refuse_too_many_pairs
 from hawkax.hawkes.timeline import Timeline
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from hawkax.core import validate
 from hawkax.core.errors import InputError
 from hawkax.hawkes.events import Events
-from hawkax.hawkes.hats import CHUNK, hat_exposure, hat_sums
+from hawkax.hawkes.hats import CHUNK, HatSums, hat_exposure
 from hawkax.hawkes.timeline import Timeline
 
 MAX_PAIRS = 50_000_000
@@ -123,8 +123,9 @@ def design_of(timeline: Timeline, nodes: np.ndarray, size: int | None = None) ->
     count = len(timeline.scored.times)
     mask = pad(np.ones(count, bool), size or padded_size(count), False)
     rows = np.zeros((len(mask), len(nodes)))
-    for k, block in enumerate(hat_sums(timeline, timeline.scored, nodes)):
-        rows[k * CHUNK : k * CHUNK + len(block)] = block
+    sums = HatSums(timeline, nodes)
+    for k, chunk in enumerate(timeline.scored.chunks(CHUNK)):
+        sums.add_to(rows[k * CHUNK :], chunk)
     exposure = hat_exposure(timeline, nodes)
     return Design(nodes, nodes, exposure, np.float64(timeline.duration), rows, mask)
 

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from hawkax.hawkes.axis import LagAxis
 from hawkax.hawkes.decay import decayed_sums_at
-from hawkax.hawkes.hats import hat_integral_sums, hat_sums, locate
+from hawkax.hawkes.hats import CHUNK, HatSums, hat_integral_sums, locate
 from hawkax.hawkes.timeline import Queries, Timeline
 
 
@@ -68,9 +68,9 @@ class PiecewiseLinear(Triggering):
         before = np.cumulative_sum((left + right) / 2, axis=-1, include_initial=True)
         return before[..., cell] + x * ((1 - x / 2) * left[..., cell] + x / 2 * right[..., cell])
 
-    def excitation(self, timeline: Timeline, queries: Queries) -> Float[np.ndarray, "q *draws"]:
-        blocks = hat_sums(timeline, queries, self.nodes)
-        return np.concatenate([rows @ self.values.T for rows in blocks])
+    def excitation(self, timeline: Timeline, queries: Queries) -> Float[np.ndarray, " q"]:
+        sums = HatSums(timeline, self.nodes)
+        return np.concatenate([sums(chunk) @ self.values for chunk in queries.chunks(CHUNK)])
 
     def offspring(self, timeline: Timeline, queries: Queries) -> Float[np.ndarray, "q *draws"]:
         blocks = hat_integral_sums(timeline, queries, self.nodes)

@@ -9,9 +9,10 @@ from hawkax.core import validate
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import InputError, warn
 from hawkax.hawkes.criteria import Criteria, MeanFieldFit
+from hawkax.hawkes.lattice import Candidate, mean_rates, weights
 from hawkax.hawkes.marginal import Roots
 from hawkax.hawkes.model import DRAWS, Inference, Model, Problem, normal_draws
-from hawkax.hawkes.search import Candidate, Space, mean_rates, weights
+from hawkax.hawkes.space import Space
 from hawkax.hawkes.triggering import PiecewiseLinear
 from hawkax.hawkes.zoom import Zoom
 from hawkax.kernels import RBF, Kernel, Matern

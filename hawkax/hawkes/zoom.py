@@ -1,21 +1,26 @@
 """Placing the nodes: a search on a wide grid says where a finer one belongs."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from hawkax.hawkes.checks import longer_memory
 from hawkax.hawkes.expansion import BlockedDesign
-from hawkax.hawkes.model import Problem
-from hawkax.hawkes.search import Candidate, Search, Setting, Space, mean_rates, weights
+from hawkax.hawkes.lattice import Candidate, mean_rates, weights
+from hawkax.hawkes.model import Model, Problem
+from hawkax.hawkes.search import Search
+from hawkax.hawkes.space import Setting, Space
 from hawkax.hawkes.timeline import Timeline
+from hawkax.hawkes.triggering import PiecewiseLinear
 from hawkax.kernels import Kernel
 
-PILOT_EVENTS = 32768
+PILOT_EVENTS = 16384
 _MAX_STAGES = 4
+_SIGNIFICANT = 3.5  # standard errors
 _WARP_RATIO = 4.0
-_FIRST_SCALE = 4
 
 
 class Grid(NamedTuple):
@@ -37,6 +42,13 @@ class Grid(NamedTuple):
         """Whether this grid resolves about as much as `wanted` would."""
         reach, offset = wanted.reach / self.reach, wanted.offset / self.offset
         return 0.4 < reach < 1.3 and 0.1 < offset < 10 and self.even_share > 0
+
+
+class Stage(NamedTuple):
+    """A search on one grid, and its contenders, best first."""
+
+    search: Search
+    found: list[Candidate]
 
 
 @dataclass(frozen=True)
@@ -66,41 +78,68 @@ class Zoom:
         """Cascades keep the whole window: a gap beyond the support would have probability 0."""
         return self.problem.support is None and self.problem.background
 
-    def run(self) -> tuple[Search, list[Candidate]]:
-        """The last search, which saw every event, and its contenders."""
+    def run(self) -> Stage:
+        """The last stage, which saw every event."""
         whole = self.problem.timeline
-        timeline = pilot = whole.thinned(PILOT_EVENTS)
-        shortest, finest = self._short_lags(pilot)
-        grid = Grid(self.limit, finest, 0.0 if self.learn_support else 0.4)
-        last = None
-        for stage in range(_MAX_STAGES + 1):
-            self.problem.progress(
-                f"searching lags up to {grid.reach:.3g} on {len(timeline.scored.times):,} events"
-            )
-            space = self._space(grid, shortest, finest)
-            search = Search(BlockedDesign(timeline, space.nodes), space, self.problem.max_steps)
-            found = search.run(*self._start(search, last), near=last is not None)
-            wanted = self._wanted(space, found)
-            if timeline is whole:
-                # More events can only lengthen the tail that is seen, and a pass is dear.
-                enough = whole is not pilot and wanted.reach < 1.45 * grid.reach
-                if enough or grid.serves(wanted) or stage == _MAX_STAGES:
-                    break
-            elif grid.serves(wanted) or not self.learn_support or stage >= _MAX_STAGES - 2:
-                timeline = whole
-            grid, last = wanted, (space, found)
-            del search  # free the design before the next is built
-        return search, found
+        pilot = whole.thinned(PILOT_EVENTS)
+        wide = Grid(self.limit, self._short_lags[1], 0.0 if self.learn_support else 0.4)
+        if pilot is whole:
+            stage = self._refine(whole, wide)
+        else:
+            stage = self._search(pilot, wide._replace(reach=self._pilot_reach(pilot)), None)
+            if self.learn_support:
+                stage = self._refine(pilot, self._wanted(stage), stage)
+            stage = self._search(whole, self._wanted(stage), stage)
+            if self.learn_support and self._sees_further(stage):
+                del stage  # free its design before the next is built
+                stage = self._refine(whole, wide)
+        return Stage(stage.search, stage.search.contenders(stage.found[0], thorough=True))
 
-    def _short_lags(self, timeline: Timeline) -> tuple[float, float]:
+    def _pilot_reach(self, pilot: Timeline) -> float:
+        return min(self.limit, pilot.duration / 2) if self.learn_support else self.limit
+
+    def _refine(self, timeline: Timeline, grid: Grid, last: Stage | None = None) -> Stage:
+        """Search and move the nodes, until they are where the search wants them."""
+        for _ in range(_MAX_STAGES):
+            last = self._search(timeline, grid, last)
+            if grid.serves(wanted := self._wanted(last)):
+                break
+            grid = wanted
+        assert last is not None
+        return last
+
+    def _search(self, timeline: Timeline, grid: Grid, last: Stage | None) -> Stage:
+        count = len(timeline.scored.times)
+        self.problem.progress(f"searching lags up to {grid.reach:.3g} on {count:,} events")
+        if last is not None:
+            del last.search.design
+        space = self._space(grid)
+        search = Search(BlockedDesign(timeline, space.nodes), space, self.problem.max_steps)
+        leader = search.explore(*_start(search, last), near=last is not None)
+        return Stage(search, search.contenders(leader, thorough=False))
+
+    def _sees_further(self, stage: Stage) -> bool:
+        """Whether all the events show a longer kernel than the pilot's grid allowed for."""
+        nodes, rates = stage.search.space.nodes, mean_rates(stage.found)
+        if nodes[-1] >= self.limit:
+            return False
+        model = Model(rates[0], PiecewiseLinear(nodes, rates[1:]))
+        at_edge = stage.found[0].setting.cut == len(nodes) - 1
+        return at_edge or longer_memory(model, self.problem.timeline, self.limit) > _SIGNIFICANT
+
+    @cached_property
+    def _short_lags(self) -> tuple[float, float]:
         """The shortest support on offer, and the lag below which there is too little to resolve."""
-        gaps = np.sort(timeline.gaps[timeline.gaps > 0])
+        gaps = self.problem.timeline.gaps
+        gaps = gaps[:: 1 + len(gaps) // PILOT_EVENTS]
+        gaps = np.sort(gaps[gaps > 0])
         if not len(gaps):
             return self.limit, self.limit
         finest = gaps[min(max(3, len(gaps) // 1000), len(gaps) - 1)]
         return gaps[len(gaps) // 20], float(np.clip(finest, self.limit * 1e-12, self.limit))
 
-    def _space(self, grid: Grid, shortest: float, finest: float) -> Space:
+    def _space(self, grid: Grid) -> Space:
+        shortest, finest = self._short_lags
         nodes, last = grid.nodes(self.resolution), self.resolution - 1
         count = 1 + int(np.log(max(grid.reach / finest, 1)) / np.log(_WARP_RATIO))
         warped = [grid.reach / _WARP_RATIO**k for k in range(count + 1)]
@@ -117,32 +156,33 @@ class Zoom:
             self.problem.steady_lag,
         )
 
-    def _start(
-        self, search: Search, last: tuple[Space, list[Candidate]] | None
-    ) -> tuple[np.ndarray, Setting]:
-        """First rates and a first setting: the last stage's, or a few steps of plain EM."""
-        space, nodes = search.space, search.space.nodes
-        if last is not None:
-            old, found = last
-            rates, axis = mean_rates(found), old.axis(found[0].setting)
-            values = np.interp(nodes, old.nodes, rates[1:], right=0)
-            bends = np.log1p(axis.support / np.array(space.offsets))
-            warp = np.argmin(np.abs(bends - np.log1p(axis.support / axis.offset)))
-            cut = min(space.cuts, key=lambda cut: abs(nodes[cut] - axis.support))
-            return np.append(rates[0], values), Setting(int(warp), cut, found[0].setting.scale)
-        widths = np.gradient(nodes)
-        rates = np.append(space.background / 2, 0.5 / len(nodes) / widths)
-        for _ in range(5):
-            step = search.design.expand(rates, np.zeros((len(rates), len(rates))))
-            # Half an event at each node keeps empty stretches of lag above zero.
-            rates = (rates * step.gradient + 0.5) / (step.exposure + np.append(0, widths))
-            rates[0] *= self.problem.background
-        return rates, Setting(max(len(space.offsets) - 2, 0), space.cuts[-1], _FIRST_SCALE)
-
-    def _wanted(self, space: Space, found: list[Candidate]) -> Grid:
-        reach = self.limit
+    def _wanted(self, stage: Stage) -> Grid:
+        space, found, reach = stage.search.space, stage.found, self.limit
         if self.learn_support:
             cuts = [candidate.setting.cut for candidate in found]
             cut = np.quantile(cuts, 0.9, weights=weights(found), method="inverted_cdf")
-            reach = min(reach, 1.5 * space.nodes[min(int(cut) + 1, len(space.nodes) - 1)])
+            at_edge = found[0].setting.cut == space.cuts[-1]
+            beyond = space.nodes[min(int(cut) + 1, space.cuts[-1])]
+            reach = min(reach, beyond * (6 if at_edge else 1.5))
         return Grid(reach, min(space.offsets[found[0].setting.warp], reach), 0.25)
+
+
+def _start(search: Search, last: Stage | None) -> tuple[np.ndarray, Setting]:
+    """First rates and a first setting: the last stage's, or a few steps of plain EM."""
+    space, nodes = search.space, search.space.nodes
+    if last is not None:
+        old, setting = last.search.space, last.found[0].setting
+        rates, axis = mean_rates(last.found), old.axis(setting)
+        values = np.interp(nodes, old.nodes, rates[1:], right=0)
+        bends = np.log1p(axis.support / np.array(space.offsets))
+        warp = int(np.argmin(np.abs(bends - np.log1p(axis.support / axis.offset))))
+        cut = min(space.cuts, key=lambda cut: abs(nodes[cut] - axis.support))
+        return np.append(rates[0], values), Setting(warp, cut, setting.scale)
+    widths = np.gradient(nodes)
+    rates = np.append(space.background / 2, 0.5 / len(nodes) / widths)
+    for _ in range(5):
+        step = search.design.expand(rates, np.zeros((len(rates), len(rates))), rough=True)
+        # Half an event at each node keeps empty stretches of lag above zero.
+        rates = (rates * step.gradient + 0.5) / (step.exposure + np.append(0, widths))
+        rates[0] *= space.background > 0
+    return rates, Setting(0, space.cuts[-1], 0)
