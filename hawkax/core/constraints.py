@@ -20,9 +20,15 @@ def positive(tree: PyTree) -> PyTree:
 
 
 def bounded(value: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Any:
-    """Keep `value` strictly between `lower` and `upper`, by optimising its logit."""
-    logit = jax.scipy.special.logit((jnp.asarray(value) - lower) / jnp.subtract(upper, lower))
-    return paramax.Parameterize(_between, logit, *paramax.non_trainable((lower, upper)))
+    """Keep `value` strictly between `lower` and `upper`, by optimising its logit.
+
+    The logit is scaled to move at the speed of `value` in the middle of the range.
+    """
+    value, lower, upper = (jnp.asarray(x, float) for x in (value, lower, upper))
+    logit = jax.scipy.special.logit((value - lower) / (upper - lower))
+    return paramax.Parameterize(
+        _between, logit * (upper - lower) / 4, *paramax.non_trainable((lower, upper))
+    )
 
 
 def cholesky_factor(factor: Float[ArrayLike, "n n"]) -> Any:
@@ -32,8 +38,8 @@ def cholesky_factor(factor: Float[ArrayLike, "n n"]) -> Any:
     return paramax.Parameterize(_assemble, jnp.log(jnp.diag(factor)), below)
 
 
-def _between(logit: Array, lower: Array, upper: Array) -> Array:
-    return lower + (upper - lower) * jax.nn.sigmoid(logit)
+def _between(free: Array, lower: Array, upper: Array) -> Array:
+    return lower + (upper - lower) * jax.nn.sigmoid(4 * free / (upper - lower))
 
 
 def _assemble(log_diagonal: Float[Array, " n"], below: Float[Array, " k"]) -> Float[Array, "n n"]:

@@ -27,7 +27,7 @@ class Estimate:
     ) -> None:
         # `draw` gives the draws for a slice of the flattened entries, so that a long array
         # costs memory only when all its draws are asked for.
-        self.mean = np.asarray(mean, float)[()]
+        self.mean: Any = np.asarray(mean, float)[()]
         self._draw, self._is_mode = draw, is_mode
 
     @classmethod

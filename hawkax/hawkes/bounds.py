@@ -51,7 +51,7 @@ def parent_probabilities(
     background, values = _geometric_means(posterior, prior, data.lags)
     total = jnp.where(data.mask, background + data.excitation(values), 1)
     share = jnp.where(data.mask, 1 / total, 0)
-    return background * share, values * share.at[data.child].get(mode="fill", fill_value=0)
+    return share * background, values * share.at[data.child].get(mode="fill", fill_value=0)
 
 
 def poisson_elbo(

@@ -1,5 +1,7 @@
 """Exponential kernels in O(events), by the recursion of Ozaki (1979)."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -53,19 +55,39 @@ def exponential_log_likelihood(
         last, lags = data.expired
         sums = jnp.maximum(sums - (1 + sums[last]) * _decayed(lags, decays), 0)
     seen = -jnp.sum(jnp.expm1(-jnp.outer(data.remaining, decays)), axis=0)
-    data_term = masked_log_sum(background + sums @ (weights * decays), data.mask)
+    data_term = masked_log_sum(
+        background + jnp.sum(sums * (weights * decays)[None, :], axis=1), data.mask
+    )
     return data_term - background * data.duration - seen @ weights
 
 
-@jax.jit
+@jax.custom_jvp
 def decayed_sums(gaps: Float[ArrayLike, " n"], decays: Float[Array, " k"]) -> Float[Array, "n k"]:
-    """sum_{j < i} exp(-decay (t_i - t_j)) within each sequence, for each event i and decay."""
+    """sum_{j < i} exp(-decay (t_i - t_j)) within each sequence, for each event i and decay.
 
-    def advance(total: Array, factor: Array) -> tuple[Array, Array]:
-        total = factor * (1 + total)
+    It is differentiable in the decays only.
+    """
+    factors = _decayed(gaps, decays)
+    return _recursion(factors, factors)
+
+
+@decayed_sums.defjvp
+def _decayed_sums_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    # The slope obeys the same recursion, which is cheaper than running the scan backwards.
+    gaps, decays = primals
+    sums = decayed_sums(gaps, decays)
+    slopes = _recursion(_decayed(gaps, decays), -gaps[:, None] * sums)
+    return sums, slopes * tangents[1][None, :]
+
+
+def _recursion(factors: Float[Array, "n k"], terms: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """x_i = factors_i * x_{i-1} + terms_i."""
+
+    def advance(total: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        total = step[0] * total + step[1]
         return total, total
 
-    return jax.lax.scan(advance, jnp.zeros_like(decays), _decayed(gaps, decays))[1]
+    return jax.lax.scan(advance, jnp.zeros_like(factors[0]), (factors, terms))[1]
 
 
 def decayed_sums_at(
@@ -76,7 +98,7 @@ def decayed_sums_at(
     some = queries.stop > queries.first
     last = queries.stop[some] - 1
     lags = np.maximum(queries.times[some] - timeline.times[last], 0)
-    at_events = np.asarray(decayed_sums(_gaps(timeline), decays))
+    at_events = np.asarray(jax.jit(decayed_sums)(_gaps(timeline), decays))
     sums[some] = (1 + at_events[last]) * np.exp(-np.outer(lags, decays))
     return sums
 

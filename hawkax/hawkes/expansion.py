@@ -7,7 +7,7 @@ intensity at event i is `x_i @ rates` for row `x_i` of the design.
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -18,6 +18,8 @@ from jaxtyping import Array, Float
 from hawkax.core.precision import in_float64
 from hawkax.hawkes.hats import HatSums, hat_exposure
 from hawkax.hawkes.timeline import Queries, Timeline
+
+AnyArray: TypeAlias = Any  # NumPy on the host, JAX under jit: the same formulas serve both
 
 BLOCK = 2048
 BLOCKS_PER_BATCH = 16
@@ -34,12 +36,12 @@ class Expansion(eqx.Module):
     A `stiffness` above 1 overstates the curvature in the mean, to shorten steps.
     """
 
-    centre: Float[Array, " p"]
-    value: Float[Array, ""]
-    gradient: Float[Array, " p"]
-    information: Float[Array, "p p"]
-    exposure: Float[Array, " p"]
-    stiffness: Float[Array, ""]
+    centre: Float[AnyArray, " p"]
+    value: Float[AnyArray, ""]
+    gradient: Float[AnyArray, " p"]
+    information: Float[AnyArray, "p p"]
+    exposure: Float[AnyArray, " p"]
+    stiffness: Float[AnyArray, ""]
 
     def data_term(self, rates: Float[Array, " p"]) -> Float[Array, ""]:
         """The model of `sum_i log(x_i @ rates)`."""

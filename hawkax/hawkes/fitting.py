@@ -116,9 +116,7 @@ def _check_size(events: Events, background: bool) -> None:
     if not events.duration:
         raise InputError("the windows have no length; give start and end, or check the times")
     if count < _FEW_EVENTS:
-        warn(
-            f"with only {counted}, the fit reflects the prior or the starting point more than the data"
-        )
+        warn(f"with only {counted}, the fit reflects its assumptions more than the data")
     if unused := [n for n in ("types", "marks", "locations") if getattr(events, n) is not None]:
         warn(f"this fit uses the times alone, and not the events' {' or '.join(unused)}")
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from hawkax.core.errors import InputError, warn
+from hawkax.core.errors import warn
 from hawkax.core.estimate import central, levels
 from hawkax.hawkes.model import Model
-from hawkax.hawkes.simulation import MAX_EVENTS, Generation, Table, table_grid
+from hawkax.hawkes.simulation import MAX_EVENTS, Generation, Table, over_limit, table_grid
 from hawkax.hawkes.timeline import Timeline
 
 _STEPS = 100
@@ -88,13 +88,7 @@ def forecast(
             counts[batch, sequence] = steps.sum(axis=1)
             stopped[batch] |= cut
         if 2 * stopped.sum() > min(batch.stop, draws) >= min(20, draws):
-            ratio = np.median(kernel.totals)
-            cause = "is explosive" if ratio >= 1 else "has too many events"
-            raise InputError(
-                f"the forecast stopped at the limit of {max_events:,} events a draw: with a "
-                f"branching ratio of {ratio:.3g} within the horizon the process {cause}; "
-                "shorten the horizon or raise max_events"
-            )
+            raise over_limit("forecast", max_events, kernel)
     if stopped.any():
         warn(
             f"{stopped.sum()} of {draws} draws were explosive and stopped at the limit of "
@@ -113,11 +107,13 @@ def _continue(
     size = len(arrivals.totals)
     steps, stopped = np.zeros((size, _STEPS), int), np.zeros(size, bool)
     generation, source = Generation(np.arange(size), np.zeros(size)), arrivals
+
+    def within_limit(counts: np.ndarray) -> np.ndarray:
+        stopped[steps.sum(axis=1) + np.bincount(generation.paths, counts, size) > limit] = True
+        return np.where(stopped[generation.paths], 0, counts)
+
     while len(generation.paths):
-        counts = source.counts(generation.paths, rng)
-        stopped |= steps.sum(axis=1) + np.bincount(generation.paths, counts, size) > limit
-        counts[stopped[generation.paths]] = 0
-        generation, source = generation.children(counts, source, horizon, rng), kernel
+        generation, source = generation.children(source, horizon, rng, within_limit), kernel
         step = np.minimum((generation.times * (_STEPS / horizon)).astype(int), _STEPS - 1)
         np.add.at(steps, (generation.paths, step), 1)
     steps[stopped, -1] += limit - steps[stopped].sum(axis=1)

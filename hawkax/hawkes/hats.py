@@ -139,7 +139,7 @@ def _moments_by_pairs(
 
 
 def _moments_by_prefix(timeline: Timeline, chunk: Queries, nodes: np.ndarray) -> np.ndarray:
-    """The same sums by integer prefix sums. Squares need coarser ticks, so each cell has its own."""
+    """The same sums by integer prefix sums. Squares need coarser ticks, sized to each cell."""
     moments = np.zeros((3, len(chunk.times), len(nodes) - 1))
     near = chunk.stop
     for cell, width in enumerate(np.diff(nodes)):

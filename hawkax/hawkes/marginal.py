@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hawkax.core.linalg import log_determinant, solve_lower, stable_cholesky
 from hawkax.hawkes.axis import LagAxis
-from hawkax.hawkes.expansion import Expansion
+from hawkax.hawkes.expansion import AnyArray, Expansion
 from hawkax.kernels import Kernel
 
 # The prior variance of f is the prior mean of the branching ratio. Its own prior is log-normal.
@@ -24,10 +24,10 @@ _TOLERANCE, _MAX_STEPS = 1e-3, 300
 class Roots(NamedTuple):
     """A Gaussian distribution of the signed square roots of the rates."""
 
-    mean: Float[Array, " p"]
-    covariance: Float[Array, "p p"]
+    mean: Float[AnyArray, " p"]
+    covariance: Float[AnyArray, "p p"]
 
-    def rates(self) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
+    def rates(self) -> tuple[Float[AnyArray, " p"], Float[AnyArray, "p p"]]:
         """The mean and covariance of the squares."""
         mean, covariance = self
         outer = mean[:, None] * mean[None, :]

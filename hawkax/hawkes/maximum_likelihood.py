@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import paramax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from hawkax.core.constraints import bounded
 from hawkax.core.diagnostics import Diagnostics
@@ -21,6 +21,7 @@ from hawkax.hawkes.model import Problem, normal_draws
 from hawkax.hawkes.statistics import design_of
 
 Likelihood = Callable[[Array, Array, Array, Any], Array]
+Tidy = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _START_EVENTS = 4096
 
@@ -42,6 +43,8 @@ def pick_shapes(
     The likelihood has several modes in the shapes, and this starts it in a good one.
     """
     timeline = problem.timeline.thinned(_START_EVENTS)
+    seen = max(np.count_nonzero(nodes <= timeline.duration), 2)  # longer lags would be slow to sum
+    nodes, shapes = nodes[:seen], shapes[:, :seen]
     data = design_of(timeline, nodes, len(timeline.scored.times))
     level = np.full((1, len(timeline.scored.times)), problem.rate * problem.background)
     tiny = 1e-100 * problem.rate
@@ -60,11 +63,16 @@ def pick_shapes(
 
 
 def maximize(
-    problem: Problem, likelihood: Likelihood, data: PyTree, start: Start
+    problem: Problem,
+    likelihood: Likelihood,
+    data: PyTree,
+    start: Start,
+    tidy: Tidy = lambda linear, shape: linear,
 ) -> tuple[Float[np.ndarray, "1+draws 1+k"], Float[np.ndarray, "1+draws s"], Diagnostics]:
     """The linear and shape parameters: the estimate, then draws from its asymptotic normal law.
 
     `likelihood` takes (background, weights, shape, data). The background returned is a rate.
+    `tidy` may replace the linear parameters by equivalent ones before the errors are taken.
     """
     count, free = len(problem.timeline.scored.times), bool(np.any(start.upper > start.lower))
     rate = problem.rate * problem.background
@@ -72,7 +80,7 @@ def maximize(
     shift = np.log(problem.rate)
     args = likelihood, jax.device_put(data), np.asarray(rate), np.asarray(count), np.asarray(shift)
     # Squares keep the linear parameters non-negative, yet let them reach 0.
-    linear = paramax.Parameterize(jnp.square, np.sqrt(start.linear))
+    linear: Any = paramax.Parameterize(jnp.square, np.sqrt(start.linear))
     shape = bounded(*start[1:]) if free else paramax.non_trainable(start.shape)
     found = minimize(
         _mean_loss,
@@ -86,7 +94,8 @@ def maximize(
     diagnostics = Diagnostics(bool(found.converged), steps, "log-likelihood", trace)
     diagnostics.check()
 
-    estimate, split = np.concatenate(found.params), len(start.linear)
+    linear, shape = map(np.array, found.params)
+    estimate, split = np.append(tidy(linear, shape), shape), len(linear)
     information = count * np.asarray(_hessian(estimate, split, args))
     root = _root_covariance(information, estimate, split, free)
     sample = np.vstack([estimate, estimate + normal_draws(problem.rng, len(estimate)) @ root])
@@ -103,10 +112,10 @@ def _mean_loss(params: tuple[Array, Array], args: PyTree) -> Float[Array, ""]:
 
 
 @eqx.filter_jit
-def _hessian(point: Float[Array, " n"], split: int, args: PyTree) -> Float[Array, "n n"]:
+def _hessian(point: Float[ArrayLike, " n"], split: int, args: PyTree) -> Float[Array, "n n"]:
     gradient = jax.grad(lambda x: _mean_loss((x[:split], x[split:]), args))
     # One column at a time, so that memory stays that of one gradient.
-    return jax.lax.map(lambda row: jax.jvp(gradient, (point,), (row,))[1], jnp.eye(len(point)))
+    return jax.lax.map(lambda row: jax.jvp(gradient, (point,), (row,))[1], jnp.eye(jnp.size(point)))
 
 
 def _root_covariance(
@@ -120,6 +129,8 @@ def _root_covariance(
     scale = np.where(linear, 1.0, 3.0 * free)
     # At the boundary the gradient is not zero, and the cross terms are not information.
     inside = ~linear | (estimate > 1e-7)
+    if inside[1:split].any():  # a spare term is dropped, but a lone one keeps its error
+        scale[1:split] *= inside[1:split]
     kept = np.outer(inside, inside) | np.eye(len(estimate), dtype=bool)
     values, vectors = np.linalg.eigh(kept * information * np.outer(scale, scale))
     return (vectors / np.sqrt(np.maximum(np.abs(values), 1))) @ vectors.T * scale

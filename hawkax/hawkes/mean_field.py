@@ -54,7 +54,7 @@ def _origin(prior: Prior, data: Statistics, initial: ArrayLike | None) -> MeanFi
     if prior.background is None:
         return MeanField(weights, None)
     shape = prior.background.shape + jnp.sum(watched) / 2
-    return MeanField(weights, Gamma(shape, 1 / (data.duration + 1 / prior.background.scale)))
+    return MeanField(weights, Gamma(shape, 1 / jnp.add(data.duration, 1 / prior.background.scale)))
 
 
 def _moved(moves: tuple[Array, Array, Array], origin: MeanField) -> MeanField:

@@ -46,9 +46,11 @@ def fit_power_law(problem: Problem) -> Inference:
     support = problem.support or default
     finest = _finest(problem, support)
     nodes = LagAxis(support, finest).nodes(_POWER_LAW_NODES)
+    # The shape is the logarithm of (offset / exponent, exponent): the data fix that ratio even
+    # where the kernel is nearly exponential and the exponent is anyone's guess.
     lower, upper = np.log([finest / 10, _EXPONENTS[0]]), np.log([support * 10, _EXPONENTS[1]])
-    offsets = np.arange(lower[0] + 1, upper[0] - 1, 1.5)
-    shapes = np.array([(c, p) for c in offsets for p in np.log([0.5, 1, 1.5, 2.5, 5])])
+    ratios = np.arange(lower[0] + 1, upper[0] - 1, 1.5)
+    shapes = np.array([(c, p) for c in ratios for p in np.log([0.5, 1, 1.5, 2.5, 5])])
     linear, chosen = pick_shapes(problem, nodes, np.asarray(_power_laws(shapes, nodes)), 1)
     data = design_of(problem.timeline, nodes)
     start = Start(linear, shapes[chosen[0]], lower, upper)
@@ -57,7 +59,7 @@ def fit_power_law(problem: Problem) -> Inference:
     centre, draws = (
         Model(linear[rows, 0], PiecewiseLinear(nodes, values[rows])) for rows in (0, slice(1, None))
     )
-    parameters = dict(zip(("offset", "exponent"), np.exp(shape).T, strict=True))
+    parameters = {"offset": np.exp(shape.sum(axis=1)), "exponent": np.exp(shape[:, 1])}
     return Inference(centre, draws, True, diagnostics, {}, parameters)
 
 
@@ -76,7 +78,9 @@ def _fit_exponentials(problem: Problem, count: int, fixed: Any) -> Inference:
     if fixed is not None:
         lower = upper = options[chosen]
     data, start = Gaps.of(problem.timeline, support), Start(linear, options[chosen], lower, upper)
-    linear, shape, diagnostics = maximize(problem, _exponential_likelihood, data, start)
+    linear, shape, diagnostics = maximize(
+        problem, _exponential_likelihood, data, start, _merge_twins
+    )
     order = np.argsort(shape[0])
     weights, decays = linear[:, 1:][:, order], np.exp(shape)[:, order]
     centre, draws = (
@@ -89,6 +93,13 @@ def _fit_exponentials(problem: Problem, count: int, fixed: Any) -> Inference:
     return Inference(centre, draws, True, diagnostics, {}, parameters)
 
 
+def _merge_twins(linear: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """Give the weight of terms that met at one decay to the heaviest, leaving the rest spare."""
+    order = np.argsort(-linear[1:])
+    heirs = [order[np.argmax(np.abs(shape[order] - own) < 0.01)] for own in shape]
+    return np.append(linear[0], np.bincount(heirs, linear[1:], len(shape)))
+
+
 def _exponential_likelihood(background: Array, weights: Array, shape: Array, data: Gaps) -> Array:
     return exponential_log_likelihood(background, weights, jnp.exp(shape), data)
 
@@ -98,7 +109,7 @@ def _power_law_likelihood(background: Array, weights: Array, shape: Array, data:
 
 
 def _power_law(shape: Float[Array, " 2"], nodes: Float[Array, " g"]) -> Float[Array, " g"]:
-    offset, exponent = jnp.exp(shape)
+    offset, exponent = jnp.exp(shape.sum()), jnp.exp(shape[1])
     values = jnp.exp(-exponent * jnp.log1p(nodes / offset))
     return values / jnp.trapezoid(values, nodes)
 

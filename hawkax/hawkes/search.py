@@ -37,7 +37,7 @@ class Search:
         self._branches = itertools.count(1)
 
     def explore(self, rates: np.ndarray, setting: Setting, *, near: bool) -> Candidate:
-        """A confirmed leader, from a start that an earlier search put `near` the optimum, or not."""
+        """A confirmed leader, from a start that may be `near` the optimum already."""
         spread, rough = np.zeros((len(rates), len(rates))), self.design.is_long
         self.expansion = jax.device_put(self.design.expand(rates, spread, rough=rough))
         variance = marginal.TYPICAL_VARIANCE if self.space.learn_variance else 1.0

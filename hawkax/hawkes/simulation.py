@@ -10,6 +10,7 @@ from hawkax.core import validate
 from hawkax.core.errors import InputError
 from hawkax.core.precision import in_float64
 from hawkax.hawkes.events import Events
+from hawkax.hawkes.hats import locate
 from hawkax.hawkes.triggering import PiecewiseLinear
 
 MAX_EVENTS = 10_000_000
@@ -22,9 +23,9 @@ class Table:
         self.grid = grid
         masses = np.maximum.accumulate(masses - masses[:, :1], axis=1)
         self.totals = masses[:, -1]
-        shares = masses / np.where(self.totals > 0, self.totals, 1)[:, None]
+        self._shares = masses / np.where(self.totals > 0, self.totals, 1)[:, None]
         # Row r rises from 2r to 2r + 1, so that one interpolation inverts them all.
-        self._levels = (shares + 2 * np.arange(len(masses))[:, None]).ravel()
+        self._levels = (self._shares + 2 * np.arange(len(masses))[:, None]).ravel()
         self._points = np.tile(grid, len(masses))
 
     @classmethod
@@ -36,15 +37,24 @@ class Table:
         grid = np.union1d(grid[grid < reach], np.linspace(0, reach, size // 4))
         return cls(grid, np.atleast_2d(kernel.integral(grid)))
 
-    def counts(self, paths: Int[np.ndarray, " n"], rng: np.random.Generator) -> np.ndarray:
-        """One Poisson count for each entry of `paths`."""
-        means = self.totals[0] if len(self.totals) == 1 else self.totals[paths]
-        return rng.poisson(np.minimum(means, 1e12), len(paths))
+    def shares(self, paths: Int[np.ndarray, " n"], limits: Float[np.ndarray, " n"]) -> np.ndarray:
+        """The share of each path's mass that lies below its limit."""
+        shares, short = np.ones(len(paths)), np.flatnonzero(limits < self.grid[-1])
+        cell, x = locate(limits[short], self.grid)
+        rows = self._rows(paths[short])
+        shares[short] = (1 - x) * self._shares[rows, cell] + x * self._shares[rows, cell + 1]
+        return shares
 
-    def points(self, paths: Int[np.ndarray, " n"], rng: np.random.Generator) -> np.ndarray:
-        """One point for each entry of `paths`, uniform within its cell of the grid."""
-        rows = 0 if len(self.totals) == 1 else paths
-        return np.interp(2 * rows + rng.random(len(paths)), self._levels, self._points)
+    def masses(self, paths: Int[np.ndarray, " n"]) -> np.ndarray:
+        """Each path's whole mass."""
+        return self.totals[self._rows(paths)]
+
+    def points(self, paths: Int[np.ndarray, " n"], shares: Float[np.ndarray, " n"]) -> np.ndarray:
+        """The inverse of `shares`, linear within each cell of the grid."""
+        return np.interp(2 * self._rows(paths) + shares, self._levels, self._points)
+
+    def _rows(self, paths: Int[np.ndarray, " n"]) -> Any:
+        return 0 if len(self.totals) == 1 else paths
 
 
 def table_grid(length: float, size: int) -> Float[np.ndarray, " q"]:
@@ -59,12 +69,19 @@ class Generation(NamedTuple):
     times: Float[np.ndarray, " n"]
 
     def children(
-        self, counts: Int[np.ndarray, " n"], kernel: Table, end: float, rng: np.random.Generator
+        self,
+        kernel: Table,
+        end: float,
+        rng: np.random.Generator,
+        allow: Callable[[Int[np.ndarray, " n"]], Int[np.ndarray, " n"]],
     ) -> "Generation":
-        """`counts` children for each event, less those that come after `end`."""
-        paths = np.repeat(self.paths, counts)
-        times = np.repeat(self.times, counts) + kernel.points(paths, rng)
-        return Generation(paths[times <= end], times[times <= end])
+        """The children born by `end`. `allow` sees their counts first, and may cut or raise."""
+        shares = kernel.shares(self.paths, end - self.times)
+        counts = allow(rng.poisson(np.minimum(shares * kernel.masses(self.paths), 1e11)))
+        parents = np.repeat(np.arange(len(counts)), counts)
+        paths = self.paths[parents]
+        lags = kernel.points(paths, shares[parents] * rng.random(len(parents)))
+        return Generation(paths, np.minimum(self.times[parents] + lags, end))
 
 
 @in_float64
@@ -123,22 +140,28 @@ def simulate_table(
     immigrants = rng.poisson(background * length, sequences) if background else 1
     paths = np.repeat(np.arange(sequences), immigrants)
     generations = [Generation(paths, rng.random(len(paths)) * (length if background else 0))]
-    total = len(paths)
-    while len((last := generations[-1]).paths):
-        counts = kernel.counts(last.paths, rng)
-        if total + counts.sum() > max_events:
-            cause = "is explosive" if kernel.totals[0] >= 1 else "has too many events"
-            raise InputError(
-                f"the simulation stopped at the limit of {max_events:,} events: with a branching "
-                f"ratio of {kernel.totals[0]:.3g} the process {cause}; shorten the window, "
-                "lower the kernel or raise max_events"
-            )
-        generations.append(last.children(counts, kernel, length, rng))
-        total += len(generations[-1].paths)
+
+    def within_limit(counts: np.ndarray) -> np.ndarray:
+        if sum(len(generation.paths) for generation in generations) + counts.sum() > max_events:
+            raise over_limit("simulation", max_events, kernel)
+        return counts
+
+    while len(generations[-1].paths):
+        generations.append(generations[-1].children(kernel, length, rng, within_limit))
     paths, times = map(np.concatenate, zip(*generations, strict=True))
     times = np.minimum(start + times, end)[np.argsort(paths, kind="stable")]
     parts = np.split(times, np.cumsum(np.bincount(paths, minlength=sequences))[:-1])
     return Events([np.sort(part) for part in parts], start=start, end=end, unit=unit)
+
+
+def over_limit(what: str, limit: int, kernel: Table) -> InputError:
+    """The error for a process that outgrew its event limit."""
+    ratio = np.median(kernel.totals)
+    cause = "is explosive" if ratio >= 1 else "has too many events"
+    return InputError(
+        f"the {what} stopped at the limit of {limit:,} events: with a branching ratio of "
+        f"{ratio:.3g} over this span the process {cause}; shorten the span or raise max_events"
+    )
 
 
 def window_length(start: float, end: float) -> float:
@@ -155,6 +178,7 @@ def _evaluate(kernel: Callable[[Any], Any], lags: np.ndarray) -> np.ndarray:
         values = np.array([float(kernel(lag)) for lag in lags.tolist()])
     if (bad := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))).size:
         raise InputError(
-            f"kernel is {values[bad[0]]:g} at lag {lags[bad[0]]:g}; it must be finite and not negative"
+            f"kernel is {values[bad[0]]:g} at lag {lags[bad[0]]:g}; "
+            "it must be finite and not negative"
         )
     return values

@@ -39,7 +39,7 @@ class Space:
         offsets: the lag axes, from linear to the most logarithmic.
         cuts: the nodes at which the kernel may end.
         background: the background's prior mean, which is the mean rate; 0 for cascades.
-        steady_lag: supports beyond this need strong backing from the data.
+        steady_lag: supports beyond this need strong backing from the data. None if it is given.
     """
 
     nodes: Float[np.ndarray, " g"]
@@ -49,7 +49,7 @@ class Space:
     learn_lengthscale: bool
     learn_variance: bool
     background: float
-    steady_lag: float
+    steady_lag: float | None
     _factors: dict[tuple[int, ...], Array] = field(default_factory=dict)
 
     def axis(self, setting: Setting) -> LagAxis:
@@ -69,7 +69,7 @@ class Space:
         total = 0.0
         if self.learn_lengthscale:
             total += np.log(self.lengthscale(setting) / TYPICAL_LENGTHSCALE) ** 2 / 2
-        if len(self.cuts) > 1:
+        if self.steady_lag is not None:
             before, support = self.nodes[setting.cut - 1 : setting.cut + 1]
             total += np.log1p(support * self.background) / 2 - np.log(np.log(support / before))
             total += 2 * max(np.log(support / self.steady_lag), 0) ** 2

@@ -52,7 +52,7 @@ class Pairs(Statistics):
 
 
 class Design(Statistics):
-    """One row per event, summing its parents on hat functions: exact for piecewise-linear kernels."""
+    """Each event's parents summed on hat functions: exact for piecewise-linear kernels."""
 
     rows: Float[ArrayLike, "events lags"]
     mask: Bool[ArrayLike, " events"]
@@ -130,7 +130,7 @@ def design_of(timeline: Timeline, nodes: np.ndarray, size: int | None = None) ->
     return Design(nodes, nodes, exposure, np.float64(timeline.duration), rows, mask)
 
 
-def masked_log_sum(values: Float[Array, " n"], mask: Bool[ArrayLike, " n"]) -> Float[Array, ""]:
+def masked_log_sum(values: Float[ArrayLike, " n"], mask: Bool[ArrayLike, " n"]) -> Float[Array, ""]:
     """The sum of logs where `mask` is set, with finite gradients where it is not."""
     return jnp.sum(jnp.log(jnp.where(mask, values, 1)))
 

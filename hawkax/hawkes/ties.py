@@ -52,7 +52,7 @@ def spread(events: Events, seed: int, *, only_if_tied: bool, fallback: float = 0
         note = f"times are rounded to {resolution:.4g} ({count:,} ties); spread within that"
     elif count:
         # Rounding makes about as many gaps of one step as it makes tied instants.
-        rank = min(np.count_nonzero(np.diff(tied, prepend=False) & tied), len(gaps)) - 1
+        rank = min(int(np.sum(np.diff(tied, prepend=False) & tied)), len(gaps)) - 1
         resolution = float(np.partition(gaps, rank)[rank])
         moving = np.append(tied, False)
         note = (

@@ -82,7 +82,7 @@ class PiecewiseLinear(Triggering):
 
 @dataclass(frozen=True, eq=False)
 class Exponentials(Triggering):
-    """sum_k weights[k] * decays[k] * exp(-decays[k] * lag), up to a support that may be infinite."""
+    """sum_k weights[k] * decays[k] * exp(-decays[k] * lag), up to a support, if finite."""
 
     weights: Float[np.ndarray, "*draws k"]
     decays: Float[np.ndarray, "*draws k"]

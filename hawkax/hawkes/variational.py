@@ -150,5 +150,6 @@ def _warn_if_cut_short(centre: Model, draws: Model, zoom: Zoom) -> None:
     else:
         remedy = "the record is too short to see it end, or a drifting rate is read as triggering"
     warn(
-        f"the kernel is cut short: it is still well above zero at the support, {support[0]:.4g}; {remedy}"
+        f"the kernel is cut short: it is still well above zero at the support, "
+        f"{support[0]:.4g}; {remedy}"
     )

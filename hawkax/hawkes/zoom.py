@@ -1,6 +1,6 @@
 """Placing the nodes: a search on a wide grid says where a finer one belongs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ PILOT_EVENTS = 16384
 _MAX_STAGES = 4
 _SIGNIFICANT = 3.5  # standard errors
 _WARP_RATIO = 4.0
+_CUT_STEP = 2
 
 
 class Grid(NamedTuple):
@@ -93,7 +94,12 @@ class Zoom:
             if self.learn_support and self._sees_further(stage):
                 del stage  # free its design before the next is built
                 stage = self._refine(whole, wide)
-        return Stage(stage.search, stage.search.contenders(stage.found[0], thorough=True))
+        # A support is a bound, not an estimate. The likeliest ones clip the tail, and their bands
+        # of zero width would miss it, so only the longer plausible ones are averaged.
+        search, cut = stage.search, _cut_quantile(stage.found, 0.8)
+        search.space = replace(search.space, cuts=range(cut, self.resolution, _CUT_STEP))
+        leader = next(candidate for candidate in stage.found if candidate.setting.cut >= cut)
+        return Stage(search, search.contenders(leader, thorough=True))
 
     def _pilot_reach(self, pilot: Timeline) -> float:
         return min(self.limit, pilot.duration / 2) if self.learn_support else self.limit
@@ -148,23 +154,26 @@ class Zoom:
         return Space(
             nodes,
             offsets if self.offset is None else [self.offset],
-            range(last, first - 1 if self.learn_support else last - 1, -2)[::-1],
+            range(last, first - 1 if self.learn_support else last - 1, -_CUT_STEP)[::-1],
             self.covariance,
             self.learn_lengthscale,
             self.learn_variance,
             self.problem.rate if self.problem.background else 0.0,
-            self.problem.steady_lag,
+            self.problem.steady_lag if self.learn_support else None,
         )
 
     def _wanted(self, stage: Stage) -> Grid:
         space, found, reach = stage.search.space, stage.found, self.limit
         if self.learn_support:
-            cuts = [candidate.setting.cut for candidate in found]
-            cut = np.quantile(cuts, 0.9, weights=weights(found), method="inverted_cdf")
             at_edge = found[0].setting.cut == space.cuts[-1]
-            beyond = space.nodes[min(int(cut) + 1, space.cuts[-1])]
+            beyond = space.nodes[min(_cut_quantile(found, 0.9) + 1, space.cuts[-1])]
             reach = min(reach, beyond * (6 if at_edge else 1.5))
         return Grid(reach, min(space.offsets[found[0].setting.warp], reach), 0.25)
+
+
+def _cut_quantile(found: list[Candidate], q: float) -> int:
+    cuts = [candidate.setting.cut for candidate in found]
+    return int(np.quantile(cuts, q, weights=weights(found), method="inverted_cdf"))
 
 
 def _start(search: Search, last: Stage | None) -> tuple[np.ndarray, Setting]:

@@ -65,7 +65,7 @@ class Matern(Stationary):
         # The square root has no derivative at 0, so the Taylor series in r^2 takes over there.
         close = square < (jnp.finfo(square.dtype).eps ** (2 / 3) if self.nu > 1 else 1e-36)
         a = math.sqrt(2 * self.nu) * jnp.sqrt(jnp.where(close, 1, square))
-        polynomial = {0.5: 1, 1.5: 1 + a, 2.5: 1 + a + a**2 / 3}[self.nu]
+        polynomial = {0.5: jnp.ones_like(a), 1.5: 1 + a, 2.5: 1 + a + a**2 / 3}[self.nu]
         curvature = {0.5: 0, 1.5: 3 / 2, 2.5: 5 / 6}[self.nu]
         return jnp.where(close, 1 - curvature * square, polynomial * jnp.exp(-a))
 
