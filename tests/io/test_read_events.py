@@ -1,8 +1,6 @@
 import datetime as dt
-import os
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -208,10 +206,8 @@ def test_importing_the_reader_does_not_load_polars():
 
 
 @pytest.fixture
-def real():
-    if not os.environ.get("HAWKAX_DATA"):
-        pytest.skip("HAWKAX_DATA does not name a folder of real data")
-    return Path(os.environ["HAWKAX_DATA"]) / "events"
+def real(data_folder):
+    return data_folder / "events"
 
 
 @pytest.mark.parametrize(

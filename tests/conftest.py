@@ -1,0 +1,34 @@
+import os
+from pathlib import Path
+
+import jax
+import matplotlib
+import pytest
+from hypothesis import settings
+
+from hawkax.core.precision import one_blas_thread
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+matplotlib.use("agg")
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _share_the_cores():
+    with one_blas_thread():
+        yield
+
+
+@pytest.fixture
+def x64():
+    """For tests of the pure layer. The global flag stays off, as fits must not need it."""
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if not os.environ.get("HAWKAX_DATA"):
+        pytest.skip("HAWKAX_DATA does not name a folder with the real data sets")
+    return Path(os.environ["HAWKAX_DATA"])

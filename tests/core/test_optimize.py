@@ -1,0 +1,102 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import paramax
+import pytest
+
+import hawkax as hx
+from hawkax.core import Status, bounded, cholesky_factor, init, minimize, positive, step
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def rosenbrock(x, a):
+    return (a - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
+
+
+def distance(x, target):
+    return jnp.sum((x - target) ** 2)
+
+
+def test_lbfgs_reaches_the_known_minimum_and_reports_progress():
+    seen = []
+    found = minimize(rosenbrock, jnp.array([-1.2, 1.0]), 1.0, progress=lambda *x: seen.append(x))
+    np.testing.assert_allclose(found.params, [1, 1], atol=1e-5)
+    assert found.converged
+    assert found.trace[0] == pytest.approx(24.2)
+    assert np.all(np.diff(found.trace) <= 0)
+    assert seen[0][0] == 10
+    assert seen[-1] == (found.steps, found.value)
+
+
+def test_a_first_order_optimiser_uses_the_same_loop():
+    found = minimize(distance, jnp.zeros(2), jnp.array([1.0, -2.0]), optimizer=optax.sgd(0.1))
+    assert found.converged
+    np.testing.assert_allclose(found.params, [1, -2], atol=1e-6)
+
+
+def test_init_and_step_take_plain_gradient_steps():
+    sgd, target = optax.sgd(0.25), jnp.array([4.0])
+    state = init(distance, jnp.zeros(1), target, optimizer=sgd)
+    for expected in (2, 3, 3.5):
+        state = jax.jit(lambda s: step(distance, s, target, optimizer=sgd))(state)
+        assert state.params[0] == expected
+    assert (state.steps, state.status) == (3, Status.RUNNING)
+
+
+def test_each_member_of_a_vmap_has_its_own_status():
+    def run(a):
+        return minimize(rosenbrock, jnp.ones(2), a, max_steps=3).status
+
+    statuses = jax.vmap(run)(jnp.array([1.0, -3.0, jnp.nan]))
+    assert statuses.tolist() == [Status.CONVERGED, Status.OUT_OF_STEPS, Status.NOT_FINITE]
+
+
+def test_a_diverging_run_keeps_its_last_finite_point():
+    found = minimize(lambda x, _: jnp.log(x) ** 2, 3.0, optimizer=optax.sgd(100.0))
+    assert (found.status, found.params) == (Status.NOT_FINITE, 3)
+
+
+def test_no_movement_is_not_convergence():
+    found = minimize(distance, jnp.zeros(1), jnp.ones(1), optimizer=optax.sgd(0.0))
+    assert found.status == Status.STALLED
+
+
+def test_gradient_through_the_optimum_is_the_analytic_one():
+    def solution(a):  # the minimum of x - a log x is at a, with value a - a log a
+        return minimize(lambda x, a: x - a * jnp.log(x), positive(1.0), a, tolerance=1e-10)
+
+    slopes = jax.jit(jax.jacrev(lambda a: (solution(a).params ** 2, solution(a).value)))(3.0)
+    assert slopes == pytest.approx((6, -np.log(3)), rel=1e-7)
+
+
+def test_constraints_hold_at_the_optimum():
+    def objective(params, _):
+        inside, frozen, factor = params
+        return (inside - 5) ** 2 + frozen**2 + jnp.sum((factor @ factor.T - gram) ** 2)
+
+    gram = np.array([[4.0, -2.0], [-2.0, 2.0]])
+    start = (
+        bounded(0.5, 0.0, 2.0),
+        paramax.non_trainable(jnp.array(7.0)),
+        cholesky_factor(np.eye(2)),
+    )
+    inside, frozen, factor = minimize(objective, start).params
+    assert 2 - 1e-4 < inside <= 2
+    assert frozen == 7
+    np.testing.assert_allclose(factor, np.linalg.cholesky(gram), atol=1e-4)
+
+
+def test_positive_wraps_a_whole_kernel():
+    x = np.linspace(0, 1, 6)
+    target = 3 * np.exp(-((x[:, None] - x) ** 2) / (2 * 0.4**2))
+    found = minimize(lambda k, _: jnp.sum((k(x) - target) ** 2), positive(hx.kernels.RBF())).params
+    assert (found.lengthscale, found.variance) == pytest.approx((0.4, 3), rel=1e-5)
+
+
+def test_diagnostics_warn_or_raise():
+    with pytest.warns(hx.ConvergenceWarning, match="max_steps"):
+        hx.core.Diagnostics(False, 2, "bound", np.zeros(2)).check()
+    with pytest.raises(hx.NumericalError, match="bound is nan"):
+        hx.core.Diagnostics(True, 2, "bound", np.array([0, np.nan])).check()

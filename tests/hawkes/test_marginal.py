@@ -1,0 +1,68 @@
+"""The marginal ELBO's approximations, against sampling from the exact model."""
+
+import numpy as np
+import pytest
+from scipy import special
+
+import hawkax as hx
+from hawkax.hawkes import marginal
+from hawkax.hawkes.expansion import BlockedDesign
+from hawkax.hawkes.timeline import Timeline
+from tests import oracles
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+NODES = np.linspace(0, 1, 8)
+
+
+@pytest.fixture(scope="module")
+def events():
+    return hx.hawkes.simulate(background=1, kernel=lambda t: 0.8 - 0.6 * t, support=1, end=200)
+
+
+@pytest.fixture(scope="module")
+def exact(events):
+    """The log-likelihood of rows of rates, from a design built by a double loop."""
+    hats = [lambda s, v=v: np.interp(s, NODES, v, right=0) for v in np.eye(len(NODES))]
+    times = events.times
+    rows = np.array([[1, *(oracles.intensity(t, times, 0, h) for h in hats)] for t in times])
+    exposure = [200, *(oracles.compensator(0, 200, times, 0, h, NODES) for h in hats)]
+    return lambda rates: np.log(rates @ rows.T).sum(axis=-1) - rates @ exposure
+
+
+def test_the_expansion_has_the_exact_value_slope_and_curvature(events, exact):
+    design, centre = BlockedDesign(Timeline.of(events), NODES), np.linspace(1, 0.3, 9)
+    none, direction = np.zeros((9, 9)), np.cos(np.arange(9))
+    model = design.expand(centre, none)
+    errors = [
+        abs(model.expected(rates, none) - exact(rates))
+        for rates in (centre, centre + 0.02 * direction, centre + 0.01 * direction)
+    ]
+    assert errors[0] < 1e-7
+    assert errors[1] / errors[2] == pytest.approx(8, rel=0.05)
+
+
+def test_the_posterior_and_evidence_match_importance_sampling(events, exact):
+    design = BlockedDesign(Timeline.of(events), NODES)
+    factor = marginal.prior_factor(hx.kernels.Matern(0.8), 1.0, hx.hawkes.LagAxis(1.0), NODES, 2.0)
+    roots = marginal.Roots(np.full(9, 0.7), np.zeros((9, 9)))
+    for _ in range(6):
+        expansion = design.expand(*roots.rates())
+        found = marginal.solve(expansion, factor, marginal.Guess(roots, 1.0), False)
+        roots = marginal.Roots(*map(np.asarray, found.roots))
+
+    noise = np.random.default_rng(0).normal(size=(40_000, 9))
+    root = 1.2 * np.linalg.cholesky(roots.covariance)
+    draws = roots.mean + noise @ root.T
+    white = np.linalg.solve(factor, draws.T).T
+    logs = exact(draws**2) + np.sum(noise**2 - white**2, axis=1) / 2
+    logs += np.log(np.diag(root) / np.diag(factor)).sum()
+    weights = special.softmax(logs)
+    mean = weights @ draws**2
+    deviation = np.sqrt(weights @ (draws**2 - mean) ** 2)
+
+    ours, covariance = roots.rates()
+    assert 1 / np.sum(weights**2) > 5000
+    assert np.all(np.abs(ours - mean) < 0.1 * deviation)
+    np.testing.assert_allclose(np.sqrt(np.diag(covariance)), deviation, rtol=0.1)
+    assert found.objective == pytest.approx(special.logsumexp(logs) - np.log(len(logs)), abs=0.15)

@@ -1,0 +1,100 @@
+import json
+import pickle
+
+import numpy as np
+import pytest
+
+import hawkax as hx
+from hawkax.hawkes.fitting import METHODS
+from tests.oracles import exp_kernel
+
+EVENTS = hx.Events(hx.hawkes.simulate(background=1, kernel=exp_kernel, end=300).times, unit="hour")
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return hx.hawkes.fit(EVENTS, support=1)
+
+
+@pytest.fixture
+def path(fit, tmp_path):
+    hx.save(fit, tmp_path / "fit.hawkax")
+    return tmp_path / "fit.hawkax"
+
+
+def rewrite(path, change):
+    with np.load(path) as archive:
+        arrays = dict(archive)
+    header = json.loads(arrays["header"].tobytes())
+    change(header, arrays)
+    with path.open("wb") as file:
+        np.savez(file, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_loaded_fit_answers_exactly_as_the_original(method, tmp_path):
+    def answers(fit):
+        draws = fit.kernel([0.1, 0.5]).draws, fit.forecast(EVENTS, horizon=3).counts
+        arrays = [array.tolist() for array in (*draws, fit.diagnostics.trace)]
+        return fit.summary(), fit.record, fit.log_likelihood(EVENTS), arrays
+
+    original = hx.hawkes.fit(EVENTS, method=method)
+    hx.save(original, str(tmp_path / "fit"))
+    assert answers(hx.load(tmp_path / "fit")) == answers(original)
+
+
+@pytest.mark.parametrize("share", [0, 0.01, 0.5, 0.999])
+def test_a_file_cut_short(path, share):
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    with pytest.raises(hx.InputError, match="cut short"):
+        hx.load(path)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda header, _: header.update(version=2), "format version 2.*upgrade"),
+        (lambda header, _: header.update(format="other"), "not a saved hawkax fit"),
+        (lambda header, _: header["fit"].update({"class": "os.system"}), "newer hawkax"),
+        (lambda _, arrays: arrays.update({"fit.inference.draws.kernel.values": [1]}), "damaged"),
+    ],
+)
+def test_a_newer_or_foreign_file(path, change, message):
+    rewrite(path, change)
+    with pytest.raises(hx.InputError, match=message):
+        hx.load(path)
+
+
+def test_nothing_in_a_file_is_executed(path, tmp_path):
+    class Touch:
+        def __reduce__(self):
+            return (tmp_path / "ran").touch, ()
+
+    rewrite(path, lambda _, a: a.update({"fit.inference.diagnostics.trace": np.array([Touch()])}))
+    (tmp_path / "pickled").write_bytes(pickle.dumps(Touch()))
+    for file in (path, tmp_path / "pickled"):
+        with pytest.raises(hx.InputError, match="not a saved hawkax fit"):
+            hx.load(file)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_crash_while_saving_leaves_the_earlier_file(fit, path, monkeypatch):
+    def crash(file, **_):
+        file.write(b"half")
+        raise KeyboardInterrupt
+
+    before = path.read_bytes()
+    monkeypatch.setattr(np, "savez", crash)
+    with pytest.raises(KeyboardInterrupt):
+        hx.save(fit, path)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_mistakes_are_named(fit, tmp_path):
+    with pytest.raises(hx.InputError, match="folder does not exist"):
+        hx.save(fit, tmp_path / "no" / "fit")
+    with pytest.raises(hx.InputError, match="a fit and then a path"):
+        hx.save(tmp_path, fit)
+    with pytest.raises(hx.InputError, match="no file"):
+        hx.load(tmp_path / "fit")

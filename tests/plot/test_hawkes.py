@@ -1,0 +1,44 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import hawkax as hx
+from tests.oracles import exp_kernel
+
+EVENTS = hx.hawkes.simulate(background=1, kernel=exp_kernel, end=200, sequences=2)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    yield hx.hawkes.fit(EVENTS, support=1)
+    plt.close("all")
+
+
+def test_kernel_draws_the_mean_inside_its_band(fit):
+    ax = hx.plot.kernel(fit, level=0.5)
+    lags, values = ax.lines[0].get_data()
+    np.testing.assert_allclose(values, fit.kernel(lags).mean)
+    top = ax.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx(fit.kernel(lags).quantile(0.75).max())
+    assert ax.get_xscale() == "linear"
+
+
+def test_a_heavy_tail_gets_log_axes():
+    events = hx.hawkes.simulate(background=1, kernel=lambda t: 0.04 / (t + 1e-4), end=600)
+    assert hx.plot.kernel(hx.hawkes.fit(events, method="power_law")).get_xscale() == "log"
+
+
+def test_forecast_fan_joins_the_observed_counts(fit):
+    prediction = fit.forecast(EVENTS, horizon=10)
+    median, observed = (line.get_ydata() for line in hx.plot.forecast(prediction, EVENTS).lines)
+    assert (median[0], median[-1]) == (0, np.median(prediction.counts))
+    assert (observed[0], observed[-1]) == (-np.sum(EVENTS.times > 190), 0)
+
+
+def test_users_text_is_not_read_as_mathematics(fit):
+    text = r"$\undefined{x$"
+    events = hx.Events([EVENTS.select(0).times, [1.0]], sequence_labels=[text, "b"])
+    figure = hx.plot.overview(fit, events, title=text)
+    figure.canvas.draw()  # mathtext would raise here
+    assert figure.get_suptitle() == text
+    assert text in figure.axes[2].get_title("left")

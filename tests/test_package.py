@@ -1,0 +1,37 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+def test_importing_changes_no_setting_and_loads_nothing_heavy():
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import hawkax
+assert before.items() <= dict(jax.config.values).items()
+print([name for name in ("matplotlib", "polars", "tensorflow_probability") if name in sys.modules])
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    assert done.stdout.strip() == "[]"
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
+)
+def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    times = np.sort(np.random.default_rng(0).integers(0, 3 * 10**10, 300)).astype("datetime64[ms]")
+    Path("quakes.csv").write_text("time,type,mag\n" + "".join(f"{t},earthquake,4\n" for t in times))
+    exec(compile("\n".join(EXAMPLE.findall(page.read_text())), page.name, "exec"), {})
+    plt.close("all")
