@@ -3,6 +3,7 @@
 import contextlib
 import json
 import sys
+import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,11 +13,13 @@ from rich.console import Console
 from rich.text import Text
 
 from hawkax.core.errors import HawkaxWarning, InputError
-from hawkax.io.atomic import check_writable, replacing
+from hawkax.io.atomic import check_writable
+from hawkax.plot.style import write_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_LOG_SECONDS = 30
 _IMAGE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 
 
@@ -27,6 +30,7 @@ class Report:
         self.lines: list[str] = []
         self.values: dict[str, Any] = {"warnings": []}
         self._status = Console(stderr=True).status("")
+        self._next_log_line = time.monotonic() + _LOG_SECONDS
 
     def add(self, text: str, **values: Any) -> None:
         """Add a line of text, and the same facts by name."""
@@ -34,8 +38,11 @@ class Report:
         self.values |= values
 
     def progress(self, text: str) -> None:
-        """Show what is under way. Only a terminal shows it."""
+        """Show what is under way: live on a terminal, and now and then in a log."""
         self._status.update(Text(one_line(text)))
+        if not self._status.console.is_terminal and time.monotonic() > self._next_log_line:
+            print(one_line(text), file=sys.stderr, flush=True)
+            self._next_log_line = time.monotonic() + _LOG_SECONDS
 
     def warning(self, message: object, *_: Any) -> None:
         """Show a warning, once."""
@@ -45,11 +52,7 @@ class Report:
 
     def figure(self, figure: "Figure", path: Path) -> None:
         """Write a figure and close it."""
-        import matplotlib.pyplot as plt
-
-        with replacing(path) as file:
-            figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
-        plt.close(figure)
+        write_figure(figure, path)
         self.add(f"{'figure':17}{one_line(str(path))}", plot=str(path))
 
 
@@ -76,9 +79,14 @@ def check_outputs(inputs: list[Path | None], plot: Path | None, file: Path | Non
     if plot is not None:
         if plot.suffix[1:].lower() not in _IMAGE_FORMATS:
             raise InputError(f"--plot {plot} must end in one of {', '.join(_IMAGE_FORMATS)}")
-        import matplotlib
+        use_files_for_figures()
 
-        matplotlib.use("agg")
+
+def use_files_for_figures() -> None:
+    """Keep Matplotlib from looking for a screen."""
+    import matplotlib
+
+    matplotlib.use("agg")
 
 
 def one_line(text: str) -> str:

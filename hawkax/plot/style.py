@@ -1,6 +1,9 @@
 """What all figures share."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING
+
+from hawkax.io.atomic import replacing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,4 +31,15 @@ def panel(ax: "Axes | None", title: str, x: str, y: str) -> "Axes":
 
 def legend(ax: "Axes", where: str = "best") -> None:
     """A quiet legend."""
-    ax.legend(frameon=False, fontsize="small", loc=where)  # type: ignore[call-overload]
+    box = ax.legend(frameon=False, fontsize="small", loc=where)  # type: ignore[call-overload]
+    for text in box.get_texts():
+        text.set_parse_math(False)
+
+
+def write_figure(figure: "Figure", path: Path) -> None:
+    """Write a figure in the format of its suffix, and close it."""
+    import matplotlib.pyplot as plt
+
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
+    plt.close(figure)

@@ -1,0 +1,1 @@
+"""Benchmarks and reproductions. Each module is run by a file in configs/."""

@@ -1,0 +1,1 @@
+"""Experiments that run from a config: a function, a grid and seeds in; rows and figures out."""
