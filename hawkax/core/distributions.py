@@ -18,6 +18,10 @@ class Gamma(eqx.Module):
         """E[x]."""
         return jnp.multiply(self.shape, self.scale)
 
+    def mode(self) -> Float[Array, ""]:
+        """The most probable value, which is 0 when the shape is below 1."""
+        return jnp.maximum(self.shape - 1, 0) * self.scale
+
     def expected_log(self) -> Float[Array, ""]:
         """E[log x]."""
         return digamma(self.shape) + jnp.log(self.scale)
