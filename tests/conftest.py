@@ -7,6 +7,7 @@ import pytest
 from hypothesis import settings
 
 from hawkax.core.precision import one_blas_thread
+from hawkax.hawkes.gibbs import fit_gibbs
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("agg")
@@ -18,6 +19,12 @@ settings.load_profile("quick")
 def _share_the_cores():
     with one_blas_thread():
         yield
+
+
+@pytest.fixture
+def short_chains(monkeypatch):
+    """For tests of every method, which ask little of the sampler."""
+    monkeypatch.setitem(fit_gibbs.__kwdefaults__, "sweeps", 400)
 
 
 @pytest.fixture

@@ -62,6 +62,7 @@ def fit(
     criterion: Annotated[str | None, Option(help="marginal, celbo or telbo.")] = None,
     lengthscale: Annotated[float | None, Option(help="Fix the prior's lengthscale.")] = None,
     variance: Annotated[float | None, Option(help="Fix the prior's variance.")] = None,
+    sweeps: Annotated[int | None, Option(help="Sweeps of each Gibbs chain.")] = None,
     ties: Annotated[str, Option(help="spread or error.")] = "spread",
     max_steps: Annotated[int, Option(help="The optimiser's limit.")] = 500,
     holdout: Annotated[
@@ -90,7 +91,7 @@ def fit(
     with reporting(as_json) as report:
         report.progress(f"reading {file}")
         events = read_events(file, start=start, end=end, **reading)
-        settings |= {"max_steps": max_steps, "progress": report.progress}
+        settings |= o.given(sweeps=sweeps, max_steps=max_steps, progress=report.progress)
         result = hawkes.fit(events, **settings)
         if save is not None:  # first, so that a later failure does not cost the fit
             saved.write(result, save, reading)

@@ -1,5 +1,6 @@
 """Special functions."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -11,6 +12,7 @@ _SERIES = np.append((np.cumprod(2.0 * _ORDERS - 1) / _ORDERS)[::-1], 0.0)
 _SWITCH = 36.0  # both forms are good to about 1e-13 here
 
 
+@jax.jit
 def expected_log_square(
     mean: Float[ArrayLike, "..."], variance: Float[ArrayLike, "..."]
 ) -> Float[Array, "..."]:

@@ -18,6 +18,7 @@ class MeanField(eqx.Module):
     background: Gamma | None
 
 
+@eqx.filter_jit
 def telbo(posterior: MeanField, prior: Prior, data: Statistics) -> Float[Array, ""]:
     """The expected complete-data log-likelihood plus the entropy of the parents.
 
@@ -33,6 +34,7 @@ def telbo(posterior: MeanField, prior: Prior, data: Statistics) -> Float[Array, 
     return data.data_term(*_geometric_means(posterior, prior, data.lags)) - compensator
 
 
+@eqx.filter_jit
 def celbo(posterior: MeanField, prior: Prior, data: Statistics) -> Float[Array, ""]:
     """The common evidence lower bound: the TELBO less the KL divergences from the prior."""
     divergence = posterior.weights.kl_divergence()
@@ -41,6 +43,7 @@ def celbo(posterior: MeanField, prior: Prior, data: Statistics) -> Float[Array, 
     return telbo(posterior, prior, data) - divergence
 
 
+@eqx.filter_jit
 def parent_probabilities(
     posterior: MeanField, prior: Prior, data: Pairs
 ) -> tuple[Float[Array, " events"], Float[Array, " pairs"]]:
@@ -54,6 +57,7 @@ def parent_probabilities(
     return share * background, values * share.at[data.child].get(mode="fill", fill_value=0)
 
 
+@eqx.filter_jit
 def poisson_elbo(
     weights: Whitened,
     process: SparseProcess,

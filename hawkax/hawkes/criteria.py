@@ -36,11 +36,10 @@ class _Quadratic(Statistics):
 
 class _Scaled(Kernel):
     base: Kernel
-    stretch: Array
     variance: Array
 
     def evaluate(self, x: Float[Array, " d"], y: Float[Array, " d"]) -> Float[Array, ""]:
-        return self.variance * self.base.evaluate(x / self.stretch, y / self.stretch)
+        return self.variance * self.base.evaluate(x, y)
 
 
 class MeanFieldFit(eqx.Module):
@@ -68,9 +67,8 @@ class Criteria:
     def mean_field(self, candidate: Candidate) -> MeanFieldFit:
         """The mean-field posterior under a candidate's prior, with the same signs of f."""
         space, setting = self.search.space, candidate.setting
-        stretch, variance = np.asarray(space.lengthscale(setting)), candidate.posterior.variance
         axis = jax.tree.map(np.asarray, space.axis(setting))
-        covariance = _Scaled(space.covariance, stretch, variance)  # type: ignore[arg-type]
+        covariance = _Scaled(space.covariance_at(setting), candidate.posterior.variance)
         background = Gamma(0.5, jnp.asarray(2 * space.background)) if space.background else None
         prior = Prior(SparseProcess(covariance, axis.position(space.nodes)), axis, background)
         return _fit(prior, self.data, candidate.posterior.roots.mean[1:])

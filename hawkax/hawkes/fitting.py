@@ -10,8 +10,11 @@ from hawkax.core import validate
 from hawkax.core.diagnostics import Progress
 from hawkax.core.errors import InputError, warn
 from hawkax.core.precision import in_float64, one_blas_thread
+from hawkax.hawkes.em import fit_em
 from hawkax.hawkes.events import Events, require_events
+from hawkax.hawkes.gibbs import fit_gibbs
 from hawkax.hawkes.model import Inference, Problem, Record
+from hawkax.hawkes.nonparametric import PriorOptions
 from hawkax.hawkes.parametric import fit_exponential, fit_power_law, fit_sum_exponential
 from hawkax.hawkes.result import Fit
 from hawkax.hawkes.ties import spread
@@ -20,6 +23,8 @@ from hawkax.hawkes.variational import fit_variational
 
 METHODS: dict[str, Callable[..., Inference]] = {
     "variational": fit_variational,
+    "gibbs": fit_gibbs,
+    "em": fit_em,
     "exponential": fit_exponential,
     "sum_exponential": fit_sum_exponential,
     "power_law": fit_power_law,
@@ -45,7 +50,8 @@ def fit(
     The intensity is `background + sum_{t_j < t} kernel(t - t_j)`, in each sequence separately.
 
     Args:
-        method: "variational" assumes no shape for the kernel (Zhang, Walder and Rizoiu, 2020).
+        method: "variational" (Zhang, Walder and Rizoiu, 2020), "gibbs" and "em" (Zhang, Walder,
+            Rizoiu and Xie, 2019) assume no shape for the kernel.
             "exponential", "sum_exponential" and "power_law" are maximum-likelihood baselines.
         support: the lag beyond which the kernel is zero; by default the method's choice.
         background: False for cascades, where each sequence's first event starts all the others.
@@ -53,14 +59,24 @@ def fit(
         seed: for spreading ties and for the draws behind intervals.
         progress: called with a line of text at each stage.
 
-    Options of "variational", each chosen from the data unless given:
+    Options of the prior in the first three, each chosen from the data unless given:
         axis: "auto", "linear" or "log"; `lag_offset` fixes where the log axis bends.
-        covariance: "rbf", "matern52" or "matern32"; or a `Kernel`, to be used as it is.
+        covariance: "rbf", "matern52", "matern32" or "cosine"; or a `Kernel`, to be used as it is.
+            By default "rbf" for "variational", and "cosine" for the other two.
         lengthscale, variance: the covariance's, on an axis that runs from 0 to 1.
+        resolution: the number of nodes, 48 by default.
+
+    Options of "variational":
         criterion: "marginal" averages over priors by the marginal ELBO; "celbo" and "telbo" pick
             the one that is best by that bound.
         corrected: False reports the raw mean-field posterior, whose bands are too narrow.
-        resolution: the number of nodes, 48 by default.
+
+    Options of "gibbs":
+        sweeps, warmup, chains: 1,500 sweeps in each of 4 chains by default, a fifth discarded.
+        background_prior: "conjugate", or "paper" for Gamma(2M, 2T), which counts the data twice.
+
+    Options of "em":
+        samples: branching structures to sample in each E step; by default the step is exact.
 
     Options of the baselines:
         decay: fixes the decay rate of "exponential".
@@ -69,6 +85,8 @@ def fit(
     events = require_events(events)
     run = METHODS[validate.choice("method", method, METHODS)]
     known = list(inspect.signature(run).parameters)[1:]
+    if "prior" in known:
+        known = [*known[:-1], *inspect.signature(PriorOptions).parameters]
     for name in options:
         if not known:
             raise InputError(f"method {method!r} takes no options, but was given {name!r}")

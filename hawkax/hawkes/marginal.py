@@ -42,9 +42,13 @@ class Guess(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """The optimum for one prior. `objective` is the expected log-likelihood less `penalty`."""
+    """The optimum for one prior, as the distribution of the roots and of the weights behind them.
+
+    `objective` is the expected log-likelihood less `penalty`.
+    """
 
     roots: Roots
+    weights: Roots
     variance: Float[Array, ""]
     objective: Float[Array, ""]
     penalty: Float[Array, ""]
@@ -64,14 +68,14 @@ class _Iterate(NamedTuple):
 
 @jax.jit
 def prior_factor(
-    covariance: Kernel, stretch: float, axis: LagAxis, nodes: Float[Array, " g"], background: float
+    covariance: Kernel, axis: LagAxis, nodes: Float[Array, " g"], background: float
 ) -> Float[Array, "g+1 g+1"]:
     """The matrix that maps independent normal weights to the roots of the rates.
 
-    `stretch` multiplies the lengthscale. `background` is the background's prior mean; as the
-    square of a normal, that prior is a Gamma of shape 1/2.
+    `background` is the background's prior mean. As the square of a normal, that prior is a Gamma
+    of shape 1/2.
     """
-    gram = covariance(axis.position(nodes) / stretch)
+    gram = covariance(axis.position(nodes))
     factor = jnp.sqrt(axis.slope(nodes))[:, None] * stable_cholesky(gram)
     return jnp.pad(factor, ((1, 0), (1, 0))).at[0, 0].set(jnp.sqrt(background))
 
@@ -154,5 +158,11 @@ def solve(
         (first, jnp.asarray(0.7), jnp.asarray(0), jnp.asarray(False)),
     )
     return Posterior(
-        last.roots, jnp.exp(last.log_variance), last.objective, last.penalty, steps, done
+        last.roots,
+        Roots(last.weights, last.covariance),
+        jnp.exp(last.log_variance),
+        last.objective,
+        last.penalty,
+        steps,
+        done,
     )

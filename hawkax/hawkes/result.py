@@ -80,6 +80,16 @@ class Fit:
             is_mode=found.is_mode,
         )
 
+    def draws(self, lags: Any = None) -> dict[str, Float[np.ndarray, "chain draw ..."]]:
+        """Joint draws by name, shaped (chain, draw, ...) as ArviZ reads them.
+
+        "kernel" is among them if `lags` is given. Only a sampler has more than one chain.
+        """
+        named = {"background": self.background, "branching_ratio": self.branching_ratio}
+        named |= self.parameters | ({} if lags is None else {"kernel": self.kernel(lags)})
+        chains = self._inference.hyperparameters.get("chains", 1)
+        return {name: e.draws.reshape(chains, -1, *e.mean.shape) for name, e in named.items()}
+
     @in_float64
     def intensity(
         self, events: Events, times: Any, *, sequence: int | None = None

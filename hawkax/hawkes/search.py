@@ -36,14 +36,15 @@ class Search:
         self.converged = False
         self._branches = itertools.count(1)
 
-    def explore(self, rates: np.ndarray, setting: Setting, *, near: bool) -> Candidate:
-        """A confirmed leader, from a start that may be `near` the optimum already."""
+    def explore(self, rates: np.ndarray, setting: Setting | None) -> Candidate:
+        """A confirmed leader, from first rates and, if an earlier search found one, a setting."""
+        near = setting is not None
         spread, rough = np.zeros((len(rates), len(rates))), self.design.is_long
         self.expansion = jax.device_put(self.design.expand(rates, spread, rough=rough))
         variance = marginal.TYPICAL_VARIANCE if self.space.learn_variance else 1.0
         guess = Guess(Roots(np.sqrt(rates), spread), variance)
         lattice = Lattice(self.evaluate, self.space.neighbours)
-        starts = [setting] if near else self.space.corners(setting)
+        starts = self.space.corners() if setting is None else [setting]
         best = best_of(lattice.visit(start, guess) for start in starts)
         if not near:
             lattice = self._around(best := self.polish(best))
@@ -78,7 +79,7 @@ class Search:
         """The marginal ELBO's optimum for a setting, under the current expansion."""
         factor, learn = self.space.factor(setting), self.space.learn_variance
         found = jax.tree.map(np.asarray, marginal.solve(self.expansion, factor, guess, learn))
-        score = float(found.objective) - self.space.surprise(setting)
+        score = float(found.objective) - self.space.surprise(setting, found.roots)
         return Candidate(setting, found, score if np.isfinite(score) else -np.inf)
 
     def polish(self, trial: Candidate) -> Candidate:
@@ -91,7 +92,7 @@ class Search:
             rates = trial.posterior.roots.rates()
             expansion = self.design.expand(*rates)
             score = float(expansion.expected(*rates) - trial.posterior.penalty)
-            score -= self.space.surprise(trial.setting)
+            score -= self.space.surprise(trial.setting, trial.posterior.roots)
             if score > kept.score:
                 kept, stiffness = trial._replace(score=score), max(stiffness / 1.5, 1)
             elif np.isfinite(kept.score):

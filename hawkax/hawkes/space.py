@@ -1,9 +1,11 @@
 """The lattice of priors: lag axes, supports and lengthscales, all on one set of nodes."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -13,6 +15,7 @@ from hawkax.kernels import Kernel
 
 SCALES = range(-2, 11)  # lengthscale 2^(-scale / 2): from 2 down to 1.5 node spacings
 TYPICAL_LENGTHSCALE = 0.5
+_ABRUPT_END = 4.0  # nats
 
 
 class Setting(NamedTuple):
@@ -57,31 +60,41 @@ class Space:
         return LagAxis(float(self.nodes[setting.cut]), self.offsets[setting.warp])
 
     def lengthscale(self, setting: Setting) -> float:
-        """What a setting multiplies the covariance's own lengthscale by."""
-        return 2 ** (-setting.scale / 2) if self.learn_lengthscale else 1.0
+        """The lengthscale of a setting, where it is learned."""
+        return 2 ** (-setting.scale / 2)
 
-    def surprise(self, setting: Setting) -> float:
+    def covariance_at(self, setting: Setting) -> Kernel:
+        """The covariance of a setting, before its variance is learned."""
+        if not self.learn_lengthscale:
+            return self.covariance
+        value = np.asarray(self.lengthscale(setting))
+        return eqx.tree_at(lambda kernel: kernel.lengthscale, self.covariance, value)
+
+    def surprise(self, setting: Setting, roots: marginal.Roots) -> float:
         """Minus the log prior of a setting, up to a constant.
 
-        The lengthscale is log-normal. The log support is flat up to the mean gap and then falls
-        off, because the data can never rule out a long, faint tail in place of the background.
+        The lengthscale is log-normal. The log of the kernel's end is flat up to the mean gap and
+        then falls off, because the data can never rule out a long, faint tail in place of the
+        background. Kernels seldom end abruptly, so one that does pays a bounded price, unless it
+        ends where the user said.
         """
-        total = 0.0
+        before, end = self.nodes[setting.cut - 1 : setting.cut + 1]
+        total = np.log1p(end * self.background) / 2 - np.log(np.log(end / before))
         if self.learn_lengthscale:
             total += np.log(self.lengthscale(setting) / TYPICAL_LENGTHSCALE) ** 2 / 2
         if self.steady_lag is not None:
-            before, support = self.nodes[setting.cut - 1 : setting.cut + 1]
-            total += np.log1p(support * self.background) / 2 - np.log(np.log(support / before))
-            total += 2 * max(np.log(support / self.steady_lag), 0) ** 2
+            total += 2 * max(np.log(end / self.steady_lag), 0) ** 2
+        if self.steady_lag is not None or end < self.nodes[-1]:
+            values = roots.mean[1:] ** 2
+            edge, mass = end * values[setting.cut], np.trapezoid(values, self.nodes)
+            total += _ABRUPT_END * edge / (edge + 0.1 * mass + 1e-300)
         return float(total)
 
     def factor(self, setting: Setting) -> Array:
         """The prior factor of a setting."""
         if (key := setting[:3]) not in self._factors:
-            stretch, axis = self.lengthscale(setting), self.axis(setting)
-            self._factors[key] = marginal.prior_factor(
-                self.covariance, stretch, axis, self.nodes, self.background
-            )
+            prior = self.covariance_at(setting), self.axis(setting)
+            self._factors[key] = marginal.prior_factor(*prior, self.nodes, self.background)
         return self._factors[key]
 
     def directions(self) -> dict[str, range]:
@@ -96,8 +109,10 @@ class Space:
                 if (value := getattr(setting, name) + step) in allowed:
                     yield setting._replace(**{name: value})
 
-    def corners(self, setting: Setting) -> list[Setting]:
-        """Flexible priors on the linear axis, a log one and the most logarithmic."""
+    def corners(self) -> list[Setting]:
+        """Starts far apart: linear and log axes, ending early and late, smooth and rough."""
         warps = sorted({0, len(self.offsets) // 2, max(len(self.offsets) - 2, 0)})
-        scales = (3, 7) if self.learn_lengthscale else (setting.scale,)
-        return [setting._replace(warp=warp, scale=scale) for warp in warps for scale in scales]
+        scales = (3, 7) if self.learn_lengthscale else (0,)
+        early = min(self.cuts, key=lambda cut: abs(self.nodes[cut] - 0.4 * self.nodes[-1]))
+        cuts = sorted({early, self.cuts[-1]})
+        return [Setting(*point) for point in itertools.product(warps, cuts, scales)]

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 def facts(fit: "Fit") -> dict[str, Any]:
     """What `describe` says, as JSON values. An infinite support is None."""
     estimates = {"background": fit.background, "branching_ratio": fit.branching_ratio}
+    r_hat = fit.diagnostics.r_hat
     return {
         "method": fit.method,
         **asdict(fit.record),
@@ -29,6 +30,8 @@ def facts(fit: "Fit") -> dict[str, Any]:
         "hyperparameters": fit.hyperparameters,
         "converged": fit.diagnostics.converged,
         "steps": fit.diagnostics.steps,
+        "r_hat": r_hat if r_hat is None or np.isfinite(r_hat) else None,
+        "effective_size": fit.diagnostics.effective_size,
         "objective": {fit.diagnostics.objective: float(fit.diagnostics.trace[-1])},
     }
 
@@ -61,6 +64,11 @@ def describe(fit: "Fit") -> str:
         f"{diagnostics.objective:17}{diagnostics.trace[-1]:.2f}, "
         f"{state} after {diagnostics.steps} steps"
     )
+    if diagnostics.r_hat is not None:
+        lines.append(
+            f"{'R-hat':17}{diagnostics.r_hat:.3f} at worst; "
+            f"effective sample size {diagnostics.effective_size:,.0f} at least"
+        )
     if record.resolution:
         lines.append(f"{'rounded times':17}spread within {record.resolution:.4g}{unit}")
     if fit.branching_ratio.mean >= 1:

@@ -51,6 +51,11 @@ class Stage(NamedTuple):
     search: Search
     found: list[Candidate]
 
+    def best_only(self) -> "Stage":
+        """The stage with one contender and without its design, for a method that builds its own."""
+        del self.search.design
+        return Stage(self.search, self.found[:1])
+
 
 @dataclass(frozen=True)
 class Zoom:
@@ -78,6 +83,11 @@ class Zoom:
     def learn_support(self) -> bool:
         """Cascades keep the whole window: a gap beyond the support would have probability 0."""
         return self.problem.support is None and self.problem.background
+
+    @property
+    def _may_end_early(self) -> bool:
+        """A given support is a bound, unless a given lengthscale is measured against it."""
+        return self.learn_support or (self.problem.background and self.learn_lengthscale)
 
     def run(self) -> Stage:
         """The last stage, which saw every event."""
@@ -121,7 +131,7 @@ class Zoom:
             del last.search.design
         space = self._space(grid)
         search = Search(BlockedDesign(timeline, space.nodes), space, self.problem.max_steps)
-        leader = search.explore(*_start(search, last), near=last is not None)
+        leader = search.explore(*_start(search, last))
         return Stage(search, search.contenders(leader, thorough=False))
 
     def _sees_further(self, stage: Stage) -> bool:
@@ -154,7 +164,7 @@ class Zoom:
         return Space(
             nodes,
             offsets if self.offset is None else [self.offset],
-            range(last, first - 1 if self.learn_support else last - 1, -_CUT_STEP)[::-1],
+            range(last, first - 1 if self._may_end_early else last - 1, -_CUT_STEP)[::-1],
             self.covariance,
             self.learn_lengthscale,
             self.learn_variance,
@@ -176,7 +186,7 @@ def _cut_quantile(found: list[Candidate], q: float) -> int:
     return int(np.quantile(cuts, q, weights=weights(found), method="inverted_cdf"))
 
 
-def _start(search: Search, last: Stage | None) -> tuple[np.ndarray, Setting]:
+def _start(search: Search, last: Stage | None) -> tuple[np.ndarray, Setting | None]:
     """First rates and a first setting: the last stage's, or a few steps of plain EM."""
     space, nodes = search.space, search.space.nodes
     if last is not None:
@@ -194,4 +204,4 @@ def _start(search: Search, last: Stage | None) -> tuple[np.ndarray, Setting]:
         # Half an event at each node keeps empty stretches of lag above zero.
         rates = (rates * step.gradient + 0.5) / (step.exposure + np.append(0, widths))
         rates[0] *= space.background > 0
-    return rates, Setting(0, space.cuts[-1], 0)
+    return rates, None

@@ -10,6 +10,7 @@ from hawkax import hawkes
 from hawkax.hawkes.fitting import METHODS
 from tests.oracles import exp_kernel, relative_error
 
+pytestmark = pytest.mark.usefixtures("short_chains")
 every_method = pytest.mark.parametrize("method", METHODS)
 LAGS = np.linspace(0.01, 1, 50)
 TIMES = hawkes.simulate(background=1, kernel=exp_kernel, end=800, seed=5).times
@@ -124,7 +125,7 @@ def test_an_explosive_record_is_fitted_as_explosive(method):
     assert "not stationary" in fit.summary()
 
 
-@every_method
+@pytest.mark.parametrize("method", sorted(set(METHODS) - {"gibbs"}))
 def test_running_out_of_steps_warns(method, monkeypatch):
     monkeypatch.setattr(hawkes.search, "_GAIN_TOLERANCE", -np.inf)  # or one pass would be enough
     with pytest.warns(hx.ConvergenceWarning, match="max_steps"):

@@ -44,7 +44,7 @@ def test_the_expansion_has_the_exact_value_slope_and_curvature(events, exact):
 
 def test_the_posterior_and_evidence_match_importance_sampling(events, exact):
     design = BlockedDesign(Timeline.of(events), NODES)
-    factor = marginal.prior_factor(hx.kernels.Matern(0.8), 1.0, hx.hawkes.LagAxis(1.0), NODES, 2.0)
+    factor = marginal.prior_factor(hx.kernels.Matern(0.8), hx.hawkes.LagAxis(1.0), NODES, 2.0)
     roots = marginal.Roots(np.full(9, 0.7), np.zeros((9, 9)))
     for _ in range(6):
         expansion = design.expand(*roots.rates())

@@ -32,11 +32,17 @@ def rewrite(path, change):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_a_loaded_fit_answers_exactly_as_the_original(method, tmp_path):
+def test_a_loaded_fit_answers_exactly_as_the_original(method, tmp_path, short_chains):
     def answers(fit):
         draws = fit.kernel([0.1, 0.5]).draws, fit.forecast(EVENTS, horizon=3).counts
         arrays = [array.tolist() for array in (*draws, fit.diagnostics.trace)]
-        return fit.summary(), fit.record, fit.log_likelihood(EVENTS), arrays
+        return (
+            fit.summary(),
+            fit.record,
+            fit.draws()["background"].shape,
+            fit.log_likelihood(EVENTS),
+            arrays,
+        )
 
     original = hx.hawkes.fit(EVENTS, method=method)
     hx.save(original, str(tmp_path / "fit"))

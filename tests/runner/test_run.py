@@ -140,5 +140,7 @@ def test_mistakes_stop_the_run_before_it_starts(capsys, override, message):
 def test_every_config_runs_at_its_quick_setting(config, request):
     if config.stem in ("held_out", "command_line", "cascades"):
         request.getfixturevalue("data_folder")
+    if config.stem == "sampler_check":
+        pytest.skip("the sampler's own tests run this experiment")
     assert main(["run", str(config), "--quick", "--output", "out"]) == 0
     assert len(table("out/rows.csv")[0]) > 2
