@@ -49,3 +49,13 @@ def intensify_exponential(events: hx.Events) -> Any:
     intensify: Any = importlib.import_module("intensify")
     model = intensify.Hawkes(mu=0.5, kernel=intensify.ExponentialKernel(alpha=0.3, beta=1.0))
     return model.fit(np.array(events.times), T=events.end)
+
+
+def tick_ode(events: hx.Events, support: float, bins: int) -> tuple[float, Function]:
+    """The background and kernel of tick's HawkesBasisKernels (Zhou, Zha and Song, 2013)."""
+    from tick.hawkes import HawkesBasisKernels
+
+    parts = [events.select(sequence) for sequence in range(events.num_sequences)]
+    model = HawkesBasisKernels(support, n_basis=1, kernel_size=bins, max_iter=200, verbose=False)
+    model.fit([[np.array(part.times)] for part in parts], np.array([part.end for part in parts]))
+    return float(model.baseline[0]), lambda lags: model.get_kernel_values(0, 0, lags)
