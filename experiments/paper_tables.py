@@ -43,7 +43,9 @@ def groups(
     }
 
 
-def singles(*, kernel: str, method: str, seed: int, splits: int = 2) -> dict[str, float]:
+def singles(
+    *, kernel: str, method: str, seed: int, splits: int = 2, sweeps: int = 1500
+) -> dict[str, float]:
     """The 2020 table: absolute L2 errors of the modes on one sequence, and a thinned likelihood.
 
     That likelihood deals events at random into two halves, fits one and scores the other. A
@@ -58,6 +60,7 @@ def singles(*, kernel: str, method: str, seed: int, splits: int = 2) -> dict[str
     else:
         bound = method in ("celbo", "telbo")
         options: dict[str, Any] = {"criterion": method} if bound else {"method": method}
+        options |= {"sweeps": sweeps} if method == "gibbs" else {}
         fit = hx.hawkes.fit(events, seed=seed, **options)
         background, values = fit.background.mode, fit.kernel(truth.lags()).mode
         for _ in range(splits):
