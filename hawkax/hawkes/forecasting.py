@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from hawkax.core.errors import warn
 from hawkax.core.estimate import central, levels
+from hawkax.hawkes.events import Events
 from hawkax.hawkes.model import Model
 from hawkax.hawkes.simulation import MAX_EVENTS, Generation, Table, over_limit, table_grid
 from hawkax.hawkes.timeline import Timeline
@@ -21,14 +22,12 @@ class Forecast:
     Attributes:
         times: even steps from 0 to the horizon, counted from the window's end.
         paths: for each draw, the number of new events by each of `times`, over all sequences.
-        sequence_counts: for each draw, the number of new events in each sequence.
         stopped: the draws that reached the event limit. Their counts are lower bounds.
         unit: the unit of `times`, if known.
     """
 
     times: Float[np.ndarray, " steps"]
     paths: Int[np.ndarray, "draws steps"]
-    sequence_counts: Int[np.ndarray, "draws sequences"]
     stopped: Bool[np.ndarray, " draws"]
     unit: str | None
 
@@ -68,25 +67,27 @@ def forecast(
     rng: np.random.Generator,
     unit: str | None,
 ) -> Forecast:
-    """Continue every sequence `draws` times. `max_events` limits each sequence in each draw."""
-    kernels = model.kernel.tabulated(timeline.longest + horizon)
+    """Continue the record `draws` times, up to `max_events` in each.
+
+    Sequences that share a kernel add up to one Hawkes process, so they are aligned at their ends
+    and continued as one.
+    """
+    ages = timeline.times - np.repeat(timeline.closes.times, np.diff(timeline.offsets))
+    ages = np.minimum(ages, 0)
+    merged = Timeline.of(Events(ages, start=ages.min(initial=0), end=0))
+    kernels = model.kernel.tabulated(merged.longest + horizon)
     picks = np.resize(rng.permutation(len(model.background)), draws)
     grid = table_grid(horizon, 256)
-    paths, counts = np.zeros((draws, _STEPS + 1), int), np.zeros((draws, len(timeline.shifts)), int)
-    stopped = np.zeros(draws, bool)
+    queries = merged.closes.take(np.zeros(len(grid), int))
+    inherited = kernels.offspring(merged, queries._replace(times=queries.times + grid)).T
+    arrivals = inherited + np.outer(model.background * len(timeline.shifts), grid)
+    paths, stopped = np.zeros((draws, _STEPS + 1), int), np.zeros(draws, bool)
     size = int(np.clip(2 * MAX_EVENTS // max_events, 1, 250))
-    batches = [slice(begin, begin + size) for begin in range(0, draws, size)]
-    for batch in batches:
-        drawn = replace(kernels, values=kernels.values[picks[batch]])
-        kernel = Table.of(drawn, horizon, 512)
-        for sequence in range(len(timeline.shifts)):
-            queries = timeline.closes.take(np.full(len(grid), sequence))
-            inherited = drawn.offspring(timeline, queries._replace(times=queries.times + grid)).T
-            arrivals = Table(grid, inherited + np.outer(model.background[picks[batch]], grid))
-            steps, cut = _continue(arrivals, kernel, horizon, max_events, rng)
-            paths[batch, 1:] += np.cumsum(steps, axis=1)
-            counts[batch, sequence] = steps.sum(axis=1)
-            stopped[batch] |= cut
+    for batch in (slice(begin, begin + size) for begin in range(0, draws, size)):
+        kernel = Table.of(replace(kernels, values=kernels.values[picks[batch]]), horizon, 512)
+        first = Table(grid, arrivals[picks[batch]])
+        steps, stopped[batch] = _continue(first, kernel, horizon, max_events, rng)
+        paths[batch, 1:] = np.cumsum(steps, axis=1)
         if 2 * stopped.sum() > min(batch.stop, draws) >= min(20, draws):
             raise over_limit("forecast", max_events, kernel)
     if stopped.any():
@@ -94,7 +95,7 @@ def forecast(
             f"{stopped.sum()} of {draws} draws were explosive and stopped at the limit of "
             f"{max_events:,} events, so the mean and the top quantiles are lower bounds"
         )
-    return Forecast(np.linspace(0, horizon, _STEPS + 1), paths, counts, stopped, unit)
+    return Forecast(np.linspace(0, horizon, _STEPS + 1), paths, stopped, unit)
 
 
 def _continue(

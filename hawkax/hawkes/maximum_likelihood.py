@@ -96,13 +96,18 @@ def maximize(
 
     linear, shape = map(np.array, found.params)
     estimate, split = np.append(tidy(linear, shape), shape), len(linear)
-    information = count * np.asarray(_hessian(estimate, split, args))
+    slope, information = (count * np.asarray(x) for x in _derivatives(estimate, split, args))
+    # At a bound the likelihood falls off by its slope, even where it has no curvature.
+    information += np.diag(slope**2)
     root = _root_covariance(information, estimate, split, free)
     sample = np.vstack([estimate, estimate + normal_draws(problem.rng, len(estimate)) @ root])
-    # Reflect at 0 but keep each draw's total weight, which is known even when its parts are not.
-    weights, totals = np.abs(sample[:, 1:split]), np.abs(sample[:, 1:split].sum(axis=1))
+    # Clip at 0 but keep each draw's total weight, which is known even when its parts are not.
+    weights, totals = (
+        np.maximum(sample[:, 1:split], 0),
+        np.maximum(sample[:, 1:split].sum(axis=1), 0),
+    )
     weights *= (totals / np.maximum(weights.sum(axis=1), 1e-300))[:, None]
-    linears = np.column_stack([rate * np.abs(sample[:, 0]), weights])
+    linears = np.column_stack([rate * np.maximum(sample[:, 0], 0), weights])
     return linears, np.clip(sample[:, split:], start.lower, start.upper), diagnostics
 
 
@@ -112,10 +117,14 @@ def _mean_loss(params: tuple[Array, Array], args: PyTree) -> Float[Array, ""]:
 
 
 @eqx.filter_jit
-def _hessian(point: Float[ArrayLike, " n"], split: int, args: PyTree) -> Float[Array, "n n"]:
+def _derivatives(point: Float[ArrayLike, " n"], split: int, args: PyTree) -> tuple[Array, Array]:
+    """The loss's gradient and Hessian."""
     gradient = jax.grad(lambda x: _mean_loss((x[:split], x[split:]), args))
     # One column at a time, so that memory stays that of one gradient.
-    return jax.lax.map(lambda row: jax.jvp(gradient, (point,), (row,))[1], jnp.eye(jnp.size(point)))
+    slopes, hessian = jax.lax.map(
+        lambda row: jax.jvp(gradient, (point,), (row,)), jnp.eye(jnp.size(point))
+    )
+    return slopes[0], hessian
 
 
 def _root_covariance(

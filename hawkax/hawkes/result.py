@@ -149,6 +149,8 @@ class Fit:
     ) -> forecasting.Forecast:
         """Simulate what follows the window's end, given the events, each time from a new draw.
 
+        Counts are totals over the sequences; `events.select` gives one to forecast alone.
+
         Args:
             horizon: how far ahead to look, in the events' unit or as a duration.
             max_events: where an explosive draw stops. By default 100,000 events, or ten times
@@ -156,7 +158,8 @@ class Fit:
         """
         length = validate.positive("horizon", self._clock.read(horizon, "horizon"))
         if max_events is None:
-            typical = length * self.record.events / self.record.duration
+            rate = self.record.events / self.record.duration
+            typical = length * rate * require_events(events).num_sequences
             max_events = int(np.clip(10 * typical, 100_000, simulation.MAX_EVENTS))
         return forecasting.forecast(
             self._inference.draws,

@@ -93,3 +93,11 @@ def test_power_law_recovers_omori_parameters():
 def test_bad_decays(options, message):
     with pytest.raises(hx.InputError, match=message):
         hawkes.fit(hx.Events(np.random.default_rng(0).random(50)), **options)
+
+
+def test_an_estimate_at_zero_has_a_short_interval_that_holds_it():
+    regular = hx.Events(np.cumsum(np.random.default_rng(0).gamma(20, 1, 500)))
+    ratio = hawkes.fit(regular, method="exponential", decay=1).branching_ratio
+    assert ratio.mean < 1e-8
+    assert ratio.quantile(0.05) == 0
+    assert 0 < ratio.quantile(0.95) < 0.01

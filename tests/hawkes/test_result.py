@@ -107,13 +107,13 @@ def test_forecasts_carry_the_uncertainty_of_the_parameters():
     assert fit.forecast(few, horizon=300).counts.std() > 1.5 * known.std()
 
 
-def test_forecasts_follow_the_seed_and_split_by_sequence(fit):
-    two = hx.Events([[1.0], np.linspace(4.5, 5, 30)], start=0, end=5)
+def test_forecasts_follow_the_seed_and_add_over_sequences(fit):
+    two = hx.Events([[1.0], np.linspace(4.5, 5, 30)], start=0, end=[9, 5])
     a, b, c = (fit.forecast(two, horizon=1, seed=seed) for seed in (0, 0, 1))
     assert a.counts.tolist() == b.counts.tolist() != c.counts.tolist()
-    np.testing.assert_array_equal(a.sequence_counts.sum(axis=1), a.counts)
-    quiet, busy = a.sequence_counts.mean(axis=0)
-    assert busy > 4 * quiet
+    quiet, busy = (fit.forecast(two.select(k), horizon=1, seed=2 + k) for k in (0, 1))
+    assert busy.mean > 4 * quiet.mean
+    assert abs(a.mean - quiet.mean - busy.mean) < 4 * np.sqrt(2) * stats.sem(a.counts)
 
 
 def test_an_explosive_forecast_stops_at_a_stated_limit():
