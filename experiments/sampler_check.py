@@ -67,6 +67,7 @@ def _nuts(density: Callable[[jax.Array], jax.Array], draws: int, seed: int) -> n
     mode = hx.core.minimize(lambda x, _: -density(x), mode).params
     root = jnp.linalg.cholesky(jnp.linalg.inv(-jax.hessian(density)(mode)))
     sampler = mcmc.NoUTurnSampler(jax.vmap(lambda x: density(mode + root @ x)), step_size=0.3)
+    sampler = mcmc.DualAveragingStepSizeAdaptation(sampler, 150, target_accept_prob=0.9)
 
     def sample(key: jax.Array) -> jax.Array:
         start = jnp.zeros((2, len(mode)))

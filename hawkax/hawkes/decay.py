@@ -27,9 +27,10 @@ class Gaps(eqx.Module):
     remaining: Float[ArrayLike, " n"]
     duration: Float[ArrayLike, ""]
     expired: tuple[Int[ArrayLike, " n"], Float[ArrayLike, " n"]] | None
+    cascades: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, timeline: Timeline, support: float) -> "Gaps":
+    def of(cls, timeline: Timeline, support: float, *, background: bool) -> "Gaps":
         """Reduce a timeline that covers its windows whole."""
         times, scored, size = timeline.times, timeline.scored, padded_size(len(timeline.times))
         remaining = np.repeat(timeline.closes.times, np.diff(timeline.offsets)) - times
@@ -43,7 +44,9 @@ class Gaps(eqx.Module):
             lags[scored.stop] = np.where(reach > scored.first, scored.times - times[reach - 1], -1)
             expired = last, lags
         remaining = pad(np.clip(remaining, 0, support), size, 0)
-        return cls(_gaps(timeline), mask, remaining, np.float64(timeline.duration), expired)
+        return cls(
+            _gaps(timeline), mask, remaining, np.float64(timeline.duration), expired, not background
+        )
 
 
 def exponential_log_likelihood(
@@ -51,13 +54,19 @@ def exponential_log_likelihood(
 ) -> Float[Array, ""]:
     """The log-likelihood for the kernel sum_k weights[k] decays[k] exp(-decays[k] lag)."""
     sums = decayed_sums(data.gaps, decays)
+    # With no background, a long gap would underflow. Its slowest decay is taken out in logs.
+    lost = (
+        jax.lax.stop_gradient(decays.min()) * jnp.maximum(data.gaps, 0) if data.cascades else None
+    )
+    visible = (
+        sums if lost is None else (1 + jnp.roll(sums, 1, 0)) * _decayed(data.gaps, decays, lost)
+    )
     if data.expired is not None:
         last, lags = data.expired
-        sums = jnp.maximum(sums - (1 + sums[last]) * _decayed(lags, decays), 0)
+        visible = jnp.maximum(visible - (1 + sums[last]) * _decayed(lags, decays, lost), 0)
     seen = -jnp.sum(jnp.expm1(-jnp.outer(data.remaining, decays)), axis=0)
-    data_term = masked_log_sum(
-        background + jnp.sum(sums * (weights * decays)[None, :], axis=1), data.mask
-    )
+    intensity = background + jnp.sum(visible * (weights * decays)[None, :], axis=1)
+    data_term = masked_log_sum(intensity, data.mask) - (0 if lost is None else lost.sum())
     return data_term - background * data.duration - seen @ weights
 
 
@@ -103,9 +112,13 @@ def decayed_sums_at(
     return sums
 
 
-def _decayed(lags: Float[ArrayLike, " n"], decays: Float[Array, " k"]) -> Float[Array, "n k"]:
-    lags = jnp.asarray(lags)
-    return jnp.where(lags[:, None] < 0, 0, jnp.exp(-jnp.outer(jnp.abs(lags), decays)))
+def _decayed(
+    lags: Float[ArrayLike, " n"], decays: Float[Array, " k"], lift: Float[Array, " n"] | None = None
+) -> Float[Array, "n k"]:
+    """exp(lift - decay * lag), and 0 at a negative lag."""
+    lags = jnp.asarray(lags)[:, None]
+    exponent = (0 if lift is None else lift[:, None]) - lags * decays[None, :]
+    return jnp.where(lags < 0, 0, jnp.exp(jnp.where(lags < 0, 0, exponent)))
 
 
 def _gaps(timeline: Timeline) -> Float[np.ndarray, " n"]:

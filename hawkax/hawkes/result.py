@@ -115,8 +115,10 @@ class Fit:
         background, each sequence's first event is given, not scored.
         """
         timeline, model = self._timeline(events, start), self._inference.centre
-        intensity = model.background + model.kernel.excitation(timeline, timeline.scored)
-        if (impossible := np.count_nonzero(intensity <= 0)) > 0:
+        logs = model.kernel.log_excitation(timeline, timeline.scored)
+        if model.background > 0:
+            logs = np.logaddexp(np.log(model.background), logs)
+        if (impossible := np.count_nonzero(np.isinf(logs))) > 0:
             warn(
                 f"{impossible} events have no earlier event within the support and there is no "
                 "background, so the log-likelihood is -inf; refit with a longer support"
@@ -126,7 +128,7 @@ class Fit:
             model.kernel.offspring(timeline, ends) for ends in (timeline.closes, timeline.opens)
         )
         compensator = model.background * timeline.duration + np.sum(late - early)
-        return float(np.log(intensity).sum() - compensator)
+        return float(logs.sum() - compensator)
 
     @in_float64
     def goodness_of_fit(self, events: Events, *, start: Any = None) -> checks.GoodnessOfFit:

@@ -40,6 +40,11 @@ class Triggering(abc.ABC):
     def tabulated(self, longest: float) -> "PiecewiseLinear":
         """The kernel on nodes that serve for lags up to `longest`."""
 
+    def log_excitation(self, timeline: Timeline, queries: Queries) -> Float[np.ndarray, " q"]:
+        """The logarithm of `excitation`; -inf where nothing is in reach."""
+        with np.errstate(divide="ignore"):
+            return np.log(self.excitation(timeline, queries))
+
     def branching_ratio(self) -> Float[np.ndarray, "*draws"]:
         """The integral over all lags."""
         return self.integral(self.knots[-1:])[..., 0]
@@ -105,6 +110,14 @@ class Exponentials(Triggering):
         sums, _ = self._within_support(timeline, queries)
         return sums @ (self.weights * self.decays)
 
+    def log_excitation(self, timeline: Timeline, queries: Queries) -> Float[np.ndarray, " q"]:
+        # The decay since the last event is applied in logs, where a long gap cannot underflow.
+        last = timeline.times[np.maximum(queries.stop - 1, 0)]
+        sums, _ = self._within_support(timeline, queries, last)
+        with np.errstate(divide="ignore"):
+            logs = np.log(sums * self.weights * self.decays)
+        return np.logaddexp.reduce(logs - np.outer(queries.times - last, self.decays), axis=1)
+
     def offspring(self, timeline: Timeline, queries: Queries) -> Float[np.ndarray, " q"]:
         sums, reach = self._within_support(timeline, queries)
         finished = (reach - queries.first) * self.branching_ratio()
@@ -116,9 +129,11 @@ class Exponentials(Triggering):
         return PiecewiseLinear(nodes, self(nodes))
 
     def _within_support(
-        self, timeline: Timeline, queries: Queries
+        self, timeline: Timeline, queries: Queries, at: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Decayed sums of the events in reach, as of the queries or of `at`; and that reach."""
         reach = timeline.reach(queries, self.support)
+        queries = queries if at is None else queries._replace(times=at)
         sums = decayed_sums_at(timeline, queries, self.decays)
         if np.isfinite(self.support):
             sums -= decayed_sums_at(timeline, queries._replace(stop=reach), self.decays)

@@ -107,8 +107,11 @@ class Zoom:
         # A support is a bound, not an estimate. The likeliest ones clip the tail, and their bands
         # of zero width would miss it, so only the longer plausible ones are averaged.
         search, cut = stage.search, _cut_quantile(stage.found, 0.8)
-        search.space = replace(search.space, cuts=range(cut, self.resolution, _CUT_STEP))
         leader = next(candidate for candidate in stage.found if candidate.setting.cut >= cut)
+        if not self.learn_support and _is_heavy_tailed(stage):
+            cut = self.resolution - 1  # such a kernel fades from view without ending
+            leader = search.polish(search.evaluate(leader.setting._replace(cut=cut), leader.guess))
+        search.space = replace(search.space, cuts=range(cut, self.resolution, _CUT_STEP))
         return Stage(search, search.contenders(leader, thorough=True))
 
     def _pilot_reach(self, pilot: Timeline) -> float:
@@ -184,6 +187,14 @@ class Zoom:
 def _cut_quantile(found: list[Candidate], q: float) -> int:
     cuts = [candidate.setting.cut for candidate in found]
     return int(np.quantile(cuts, q, weights=weights(found), method="inverted_cdf"))
+
+
+def _is_heavy_tailed(stage: Stage) -> bool:
+    """Whether the kernel ends early, with 2% of its mass 3,000 times earlier still."""
+    nodes, cut = stage.search.space.nodes, stage.found[0].setting.cut
+    kernel = PiecewiseLinear(nodes, mean_rates(stage.found)[1:])
+    early = kernel.integral(nodes[cut : cut + 1] / 3000)[0]
+    return cut < len(nodes) - 1 and bool(early > 0.02 * kernel.branching_ratio())
 
 
 def _start(search: Search, last: Stage | None) -> tuple[np.ndarray, Setting | None]:

@@ -101,3 +101,16 @@ def test_an_estimate_at_zero_has_a_short_interval_that_holds_it():
     assert ratio.mean < 1e-8
     assert ratio.quantile(0.05) == 0
     assert 0 < ratio.quantile(0.95) < 0.01
+
+
+@pytest.mark.parametrize("support", [None, 3000])
+def test_a_cascade_with_one_enormous_gap_does_not_underflow(support):
+    # Each cascade is a root and one child, so the decay's estimate is one over the mean gap.
+    gaps = np.append(np.random.default_rng(0).exponential(1, 1900), 2500)
+    events = hx.Events([[0, gap] for gap in gaps], start=0, end=1e4)
+    fit = hawkes.fit(events, method="exponential", background=False, support=support)
+    decay = 1 / gaps.mean()
+    assert decay * 2500 > 1000
+    assert fit.parameters["decay"].mean == pytest.approx(decay, rel=1e-4)
+    assert fit.parameters["decay"].std == pytest.approx(decay / np.sqrt(1901), rel=0.1)
+    assert fit.log_likelihood(events) == pytest.approx(1901 * (np.log(decay / 2) - 2))

@@ -138,3 +138,8 @@ def test_records_of_different_lengths_share_their_compilations():
     for count in (501, 977, 1400, 2000):
         hawkes.fit(hx.Events(simulate(exp_kernel, 1500, count).times[:count]))
     assert [function._cache_size() for function in functions] == before
+
+
+def test_a_heavy_tail_runs_to_the_given_support():
+    events = simulate(lambda t: 18 * (1 + 100 * t) ** -1.3, 1000, support=100)
+    assert hawkes.fit(events, support=100).kernel(99).quantile(0.5) > 0
