@@ -31,6 +31,10 @@ if __name__ == "__main__":
         sys.exit("hawkax needs Python 3.11 or later.")
     if sys.argv[1:2] == ["test"]:
         install("[test]")
-        sys.exit(subprocess.call([PYTHON, "-m", "pytest", "-n", "2", *sys.argv[2:]], cwd=ROOT))
+        sys.exit(
+            subprocess.call(
+                [PYTHON, "-m", "pytest", "-n2", "--dist=loadfile", *sys.argv[2:]], cwd=ROOT
+            )
+        )
     install("")
     sys.exit(subprocess.call([PYTHON, "-m", "hawkax", *sys.argv[1:]]))

@@ -16,8 +16,9 @@ _LENGTHSCALE, _VARIANCE, _TERMS = 0.7, 0.6, 32
 
 def trial(*, events: int, draws: int, seed: int) -> dict[str, float]:
     """The worst disagreement over the background and five lags, in posterior deviations."""
+    # A kernel that stays well above zero has one pattern of signs. NUTS cannot mix across several.
     data = hx.hawkes.simulate(
-        background=1, kernel=lambda t: 0.9 - 0.6 * t, support=1, end=events / 2.5, seed=seed
+        background=1, kernel=lambda t: 0.8 - 0.3 * t, support=1, end=events / 3, seed=seed
     )
     prior: dict[str, Any] = {"axis": "linear", "lengthscale": _LENGTHSCALE, "variance": _VARIANCE}
     fit = hx.hawkes.fit(data, method="gibbs", support=1, sweeps=draws, seed=seed, **prior)

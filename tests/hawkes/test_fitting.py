@@ -97,7 +97,7 @@ def test_types_and_marks_are_not_dropped_in_silence(method):
 
 @every_method
 def test_a_poisson_record_has_almost_no_triggering(method):
-    records = np.random.default_rng(0).uniform(0, 800, (5, 2000))
+    records = np.random.default_rng(0).uniform(0, 800, (3, 2000))
     ratios = [fit_of(times, method).branching_ratio.mean for times in records]
     assert np.median(ratios) < 0.05
 

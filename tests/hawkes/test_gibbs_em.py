@@ -66,8 +66,9 @@ def test_em_climbs_to_the_mode_that_scipy_finds(x64):
     np.testing.assert_allclose(z, best.x, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:the kernel is cut short")
 def test_gibbs_agrees_with_nuts_on_the_pairwise_likelihood(x64):
-    gaps = sampler_check.trial(events=150, draws=1500, seed=0)
+    gaps = sampler_check.trial(events=600, draws=1500, seed=0)
     assert gaps["nuts_r_hat"] < 1.02
     assert gaps["mean_gap"] < 0.15  # four standard errors of 1,500 effective draws on each side
     assert gaps["spread_gap"] < 0.12

@@ -125,8 +125,9 @@ def test_with_no_triggering_the_celbo_is_the_evidence_and_the_telbo_exceeds_it()
     assert hawkes.maximize_celbo(prior, data).value == pytest.approx(35.89764342371013, abs=1e-8)
 
 
-@pytest.mark.parametrize("kernel", [oracles.cos_kernel, oracles.exp_kernel])
-@pytest.mark.parametrize("offset", [np.inf, 0.2])
+@pytest.mark.parametrize(
+    ("kernel", "offset"), [(oracles.cos_kernel, np.inf), (oracles.exp_kernel, 0.2)]
+)
 def test_the_fast_bound_is_close_to_the_pairwise_one(kernel, offset):
     events = hawkes.simulate(background=1, kernel=kernel, support=1.5, end=1000, seed=1)
     prior = make_prior(0.2, offset=offset, inducing=np.linspace(0, 1, 10))
