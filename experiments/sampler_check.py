@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import hawkax as hx
-from hawkax.core.mcmc import mixing, tfp
+from hawkax.core.mcmc import mixing, nuts
 
 _LAGS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _LENGTHSCALE, _VARIANCE, _TERMS = 0.7, 0.6, 32
@@ -63,18 +63,12 @@ def _log_posterior(data: hx.Events) -> Callable[[jax.Array], jax.Array]:
 
 def _nuts(density: Callable[[jax.Array], jax.Array], draws: int, seed: int) -> np.ndarray:
     """Draws of two chains, preconditioned by the curvature at the mode."""
-    mcmc = tfp("jax").mcmc
     mode = jnp.zeros(1 + _TERMS).at[1].set(1)
     mode = hx.core.minimize(lambda x, _: -density(x), mode).params
     root = jnp.linalg.cholesky(jnp.linalg.inv(-jax.hessian(density)(mode)))
-    sampler = mcmc.NoUTurnSampler(jax.vmap(lambda x: density(mode + root @ x)), step_size=0.3)
-    sampler = mcmc.DualAveragingStepSizeAdaptation(sampler, 150, target_accept_prob=0.9)
 
     def sample(key: jax.Array) -> jax.Array:
         start = jnp.zeros((2, len(mode)))
-        return mcmc.sample_chain(
-            draws, start, kernel=sampler, num_burnin_steps=200, trace_fn=None, seed=key
-        )
+        return nuts(lambda x: density(mode + root @ x), start, key, draws=draws, warmup=200)[0]
 
-    with jax.numpy_rank_promotion("allow"):  # TFP relies on it
-        return np.asarray(mode + jax.jit(sample)(jax.random.key(seed)) @ root.T)
+    return np.asarray(mode) + np.asarray(jax.jit(sample)(jax.random.key(seed)) @ root.T)

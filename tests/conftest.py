@@ -9,6 +9,11 @@ from hypothesis import settings
 from hawkax.core.precision import one_blas_thread
 from hawkax.hawkes.gibbs import fit_gibbs
 
+# The tests' arrays are small, so their time goes into compiling. JAX 0.10 also has an older code
+# generator that is twice as quick; later releases reject its flag.
+_FLAGS = ["--xla_backend_optimization_level=0"]
+_FLAGS += ["--xla_cpu_use_fusion_emitters=false"] if jax.__version_info__ < (0, 11) else []
+os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)

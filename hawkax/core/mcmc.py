@@ -1,12 +1,14 @@
-"""Convergence of Markov chains. This is the only module that imports TensorFlow Probability."""
+"""NUTS and the convergence of chains. No other module imports TensorFlow Probability."""
 
 import functools
 import importlib
 import warnings
+from collections.abc import Callable
 from types import ModuleType
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 
 @functools.cache
@@ -15,6 +17,31 @@ def tfp(substrate: str) -> ModuleType:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         return importlib.import_module(f"tensorflow_probability.substrates.{substrate}")
+
+
+def nuts(
+    log_density: Callable[[Float[Array, " k"]], Float[Array, ""]],
+    start: Float[Array, "chains k"],
+    key: PRNGKeyArray,
+    *,
+    draws: int,
+    warmup: int,
+) -> tuple[Float[Array, "draws chains k"], Array]:
+    """Draws of a density whose scales are near 1, and the number of divergent transitions."""
+    mcmc = tfp("jax").mcmc
+    # TFP relies on rank promotion, and on calls that JAX has deprecated.
+    with jax.numpy_rank_promotion("allow"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        sampler = mcmc.NoUTurnSampler(jax.vmap(log_density), step_size=0.3, max_tree_depth=8)
+        chain, diverged = mcmc.sample_chain(
+            draws,
+            start,
+            kernel=mcmc.DualAveragingStepSizeAdaptation(sampler, warmup * 4 // 5, 0.9),
+            num_burnin_steps=warmup,
+            trace_fn=lambda _, results: results.inner_results.has_divergence,
+            seed=key,
+        )
+    return chain, diverged.sum()
 
 
 def mixing(
