@@ -3,7 +3,7 @@
 from hawkax.core.constraints import bounded, cholesky_factor, positive
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.distributions import Gamma, Whitened
-from hawkax.core.estimate import Estimate
+from hawkax.core.estimate import Estimate, Normal
 from hawkax.core.optimize import Solution, State, Status, init, minimize, step
 from hawkax.core.special import expected_log_square
 
@@ -11,6 +11,7 @@ __all__ = [
     "Diagnostics",
     "Estimate",
     "Gamma",
+    "Normal",
     "Solution",
     "State",
     "Status",

@@ -5,8 +5,31 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import paramax
 from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from hawkax.core.errors import InputError
+
+
+def hyperparameter(value: Any) -> Any:
+    """A Python number or list as a NumPy array, for a field of a kernel or a likelihood."""
+    # NumPy keeps all 64 bits until a computation picks the dtype, and is still a leaf to `grad`.
+    plain = isinstance(value, int | float | list | tuple | np.ndarray | np.generic)
+    return np.asarray(value, float) if plain else value
+
+
+def require_positive(module: eqx.Module) -> None:
+    """Raise unless every array field of `module` whose value is known is finite and above zero."""
+    for name, value in vars(module).items():
+        concrete = eqx.is_array(value) and not isinstance(value, jax.core.Tracer)
+        if concrete and not np.all(np.isfinite(value) & (np.asarray(value) > 0)):
+            raise InputError(f"{name} must be finite and positive, not {value}")
+
+
+def frozen(tree: PyTree) -> PyTree:
+    """`tree` with its arrays cut off from gradients."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
 def positive(tree: PyTree) -> PyTree:

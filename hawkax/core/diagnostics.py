@@ -25,8 +25,8 @@ class Diagnostics:
     r_hat: float | None = None
     effective_size: float | None = None
 
-    def check(self) -> None:
-        """Raise if the objective is not finite, and warn if the fit did not converge."""
+    def check(self, limit: str = "max_steps") -> None:
+        """Raise if the objective is not finite; if the fit did not converge, warn of `limit`."""
         if not np.isfinite(self.trace[-1]):
             raise NumericalError(
                 f"the {self.objective} is {self.trace[-1]} after {self.steps} steps; "
@@ -41,6 +41,6 @@ class Diagnostics:
         elif not self.converged:
             warn(
                 f"the fit stopped after {self.steps} steps without converging; "
-                "raise max_steps, and treat this result with care",
+                f"raise {limit}, and treat this result with care",
                 ConvergenceWarning,
             )

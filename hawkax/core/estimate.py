@@ -1,7 +1,8 @@
 """A quantity with its uncertainty."""
 
 from collections.abc import Callable
-from typing import Any
+from statistics import NormalDist
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -75,6 +76,23 @@ class Estimate:
         starts = range(0, max(self.mean.size, 1), _CHUNK)
         flat = np.concatenate([statistic(self._draw(slice(k, k + _CHUNK))) for k in starts], -1)
         return flat.reshape(flat.shape[:-1] + self.mean.shape)[()]
+
+
+class Normal(NamedTuple):
+    """The mean and variance of a number, or of each entry of an array."""
+
+    mean: Any
+    variance: Any
+
+    @property
+    def std(self) -> Any:
+        """The standard deviation, or the standard error."""
+        return self.variance**0.5
+
+    def interval(self, level: float = 0.9) -> tuple[Any, Any]:
+        """The central (lower, upper) interval that holds `level` of the probability."""
+        half = NormalDist().inv_cdf(central(level)[1]) * self.std
+        return self.mean - half, self.mean + half
 
 
 def levels(q: Any) -> Float[np.ndarray, "..."]:

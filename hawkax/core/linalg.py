@@ -1,6 +1,9 @@
 """Cholesky-based linear algebra for covariance and precision matrices."""
 
+import itertools
+
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
@@ -25,3 +28,35 @@ def solve_lower(factor: Float[Array, "n n"], right: Float[Array, "n ..."]) -> Fl
 def log_determinant(factor: Float[Array, "n n"]) -> Float[Array, ""]:
     """log det(`factor @ factor.T`) for a triangular `factor`."""
     return 2 * jnp.sum(jnp.log(jnp.abs(jnp.diag(factor))))
+
+
+def invert_lower(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of a lower triangular matrix."""
+    return solve_lower(factor, jnp.eye(len(factor), dtype=factor.dtype))
+
+
+def inverse_root(excess: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+    """L^-1 and diag(L)^2 - 1, for L the Cholesky factor of I + `excess`. NaN if there is none.
+
+    The inverse grows by a block of rows at a time. That skips the zeros which a triangular
+    solve would work on, and leaves nearly all the work to matrix products.
+    """
+    rows: list[Array] = []
+    size, gains = len(excess), []
+    cuts = np.linspace(0, size, 2 if size < 160 else 5 if size < 1024 else 9).astype(int)
+    for start, stop in itertools.pairwise(cuts.tolist()):
+        left = [excess[start:stop, : row.shape[1]] @ row.T for row in rows]
+        corner = excess[start:stop, start:stop] - sum(block @ block.T for block in left)
+        identity = jnp.eye(stop - start, dtype=excess.dtype)
+        factor = jnp.linalg.cholesky(identity + corner)
+        gains.append(jnp.diag(corner) - jnp.sum(jnp.tril(factor, -1) ** 2, axis=1))
+        new = invert_lower(factor)
+        if rows:
+            known = sum([_widen(block @ row, start) for block, row in zip(left, rows, strict=True)])
+            new = jnp.concatenate([-new @ known, new], axis=1)
+        rows.append(new)
+    return jnp.concatenate([_widen(row, size) for row in rows]), jnp.concatenate(gains)
+
+
+def _widen(block: Array, width: int) -> Array:
+    return jnp.pad(block, ((0, 0), (0, width - block.shape[1])))

@@ -13,6 +13,8 @@ import paramax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from hawkax.core.constraints import frozen
+
 Objective = Callable[[Any, Any], Float[Array, ""]]
 
 _LBFGS = optax.lbfgs(memory_size=20)
@@ -140,7 +142,7 @@ def minimize(
             converged when the gradient is below the tolerance's square root, else stalled.
         progress: called on the host with (steps, value) every ten steps; not under `jit`.
     """
-    frozen_params, frozen_args = _stop_gradient((params, args))
+    frozen_params, frozen_args = frozen((params, args))
     settings = {"optimizer": optimizer, "tolerance": tolerance}
     state = eqx.filter_jit(init)(objective, frozen_params, frozen_args, **settings)
     trace = jnp.full(max_steps + 1, state.value)
@@ -222,7 +224,3 @@ def _status(value: Array, gradient: Array, idle_steps: Array, tolerance: float |
         [Status.NOT_FINITE, Status.CONVERGED, Status.STALLED],
         Status.RUNNING,
     ).astype(jnp.int32)
-
-
-def _stop_gradient(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)

@@ -35,3 +35,13 @@ def expected_log_square(
     decayed = jnp.expm1(-jnp.tensordot(z, _RATES.astype(dtype), axes=0))
     integral = -2 * decayed @ (_WEIGHTS / _RATES).astype(dtype)
     return jnp.where(far, series, jnp.log(near_variance / 2) - float(np.euler_gamma) + integral)
+
+
+def square_quantile(mean: ArrayLike, variance: ArrayLike, q: ArrayLike) -> Float[np.ndarray, "..."]:
+    """The q-quantile of f^2 for f ~ N(mean, variance), a scaled non-central chi-square."""
+    from scipy import stats
+
+    size, deviation = np.abs(np.asarray(mean, float)), np.sqrt(np.asarray(variance, float))
+    far = size > 40 * deviation  # f keeps its sign, and SciPy's series would crawl
+    near = stats.ncx2.ppf(q, 1, np.where(far, 0, size / deviation) ** 2) * deviation**2
+    return np.where(far, np.maximum(size + deviation * stats.norm.ppf(q), 0) ** 2, near)

@@ -9,12 +9,16 @@ from typing import Any
 from hawkax.core.errors import InputError
 
 
+def finite(name: str, value: Any) -> float:
+    """Return `value` as a finite float."""
+    if not math.isfinite(number := _number(name, value)):
+        raise InputError(f"{name} must be finite, not {number:g}")
+    return number
+
+
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     """Return `value` as a finite float above zero (or at it, with `or_zero`)."""
-    try:
-        number = float(value)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a number, not {value!r}") from None
+    number = _number(name, value)
     if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
         bound = "zero or positive" if or_zero else "positive"
         raise InputError(f"{name} must be finite and {bound}, not {number:g}")
@@ -32,6 +36,13 @@ def integer(name: str, value: Any, *, least: int = 1) -> int:
     return number
 
 
+def seed(value: Any) -> int:
+    """Return `value` as a seed that NumPy and JAX both take."""
+    if (number := integer("seed", value, least=0)) >= 2**63:
+        raise InputError(f"seed must be below 2**63, not {number}")
+    return number
+
+
 def choice(name: str, value: Any, options: Iterable[str]) -> str:
     """Return `value` if it is one of `options`; otherwise suggest the nearest."""
     known = list(options)
@@ -40,3 +51,10 @@ def choice(name: str, value: Any, options: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(str(value), known, n=1)
     hint = f"; did you mean {nearest[0]!r}?" if nearest else ""
     raise InputError(f"{name} must be one of {', '.join(known)}, not {value!r}{hint}")
+
+
+def _number(name: str, value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number, not {value!r}") from None

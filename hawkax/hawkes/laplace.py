@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from hawkax.core.distributions import Gamma
 from hawkax.core.estimate import levels
 from hawkax.core.linalg import log_determinant, solve_lower
+from hawkax.core.special import square_quantile
 from hawkax.hawkes.bases import Basis
 
 _MAX_STEPS = 100
@@ -33,13 +34,7 @@ class HalfSquare(eqx.Module):
 
     def quantile(self, q: float) -> Float[np.ndarray, " n"]:
         """The exact quantile, on the host."""
-        from scipy.stats import ncx2
-
-        mean, variance = (
-            np.asarray(self.latent_mean, float),
-            np.asarray(self.latent_variance, float),
-        )
-        return ncx2.ppf(levels(q), 1, mean**2 / variance) * variance / 2
+        return square_quantile(self.latent_mean, self.latent_variance, levels(q)) / 2
 
 
 class Laplace(eqx.Module):

@@ -1,6 +1,5 @@
 """What the three non-parametric methods share: the prior's options, and the last checks."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -15,14 +14,10 @@ from hawkax.hawkes.bases import CosineCovariance
 from hawkax.hawkes.model import Inference, Model, Problem
 from hawkax.hawkes.triggering import PiecewiseLinear
 from hawkax.hawkes.zoom import Stage, Zoom
-from hawkax.kernels import RBF, Kernel, Matern
+from hawkax.kernels.base import Kernel
+from hawkax.kernels.stationary import NAMED
 
-_FAMILIES: dict[str, Callable[..., Kernel]] = {
-    "rbf": RBF,
-    "matern52": functools.partial(Matern, nu=2.5),
-    "matern32": functools.partial(Matern, nu=1.5),
-    "cosine": CosineCovariance,
-}
+_FAMILIES: dict[str, Callable[..., Kernel]] = {**NAMED, "cosine": CosineCovariance}
 _MAX_RESOLUTION = 512
 
 

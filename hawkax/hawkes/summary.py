@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hawkax.core.summary import ending, line
+
 if TYPE_CHECKING:
     from hawkax.hawkes.result import Fit
 
@@ -55,20 +57,8 @@ def describe(fit: "Fit") -> str:
                 f"{row['lower']:.4g} to {row['upper']:.4g}{per}"
             )
     lines += ["", f"{'support':17}{fit.support:.4g}{unit if np.isfinite(fit.support) else ''}"]
-    for name, value in fit.hyperparameters.items():
-        if value is not None:
-            shown = f"{value:.4g}" if isinstance(value, float) else value
-            lines.append(f"{name.replace('_', ' '):17}{shown}")
-    state = "converged" if diagnostics.converged else "NOT CONVERGED"
-    lines.append(
-        f"{diagnostics.objective:17}{diagnostics.trace[-1]:.2f}, "
-        f"{state} after {diagnostics.steps} steps"
-    )
-    if diagnostics.r_hat is not None:
-        lines.append(
-            f"{'R-hat':17}{diagnostics.r_hat:.3f} at worst; "
-            f"effective sample size {diagnostics.effective_size:,.0f} at least"
-        )
+    lines += [line(k, value) for k, value in fit.hyperparameters.items() if value is not None]
+    lines += ending(diagnostics)
     if record.resolution:
         lines.append(f"{'rounded times':17}spread within {record.resolution:.4g}{unit}")
     if fit.branching_ratio.mean >= 1:

@@ -8,6 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from hawkax.core.errors import InputError
+from hawkax.core.memory import map_rows
+
+_BLOCK = 2**20
 
 
 class Kernel(eqx.Module):
@@ -25,7 +28,16 @@ class Kernel(eqx.Module):
         columns = rows if y is None else as_points(y)
         if rows.shape[1] != columns.shape[1]:
             raise InputError(f"x has {rows.shape[1]} features but y has {columns.shape[1]}")
-        return jax.vmap(jax.vmap(self.evaluate, (None, 0)), (0, None))(rows, columns)
+        return self.between(rows, columns)
+
+    def between(self, x: Float[Array, "n d"], y: Float[Array, "m d"]) -> Float[Array, "n m"]:
+        """The Gram matrix of checked points. A subclass may have a faster way."""
+
+        def direct(rows: Float[Array, "k d"]) -> Float[Array, "k m"]:
+            return jax.vmap(jax.vmap(self.evaluate, (None, 0)), (0, None))(rows, y)
+
+        # In blocks, so that a gradient never holds n m d numbers.
+        return map_rows(direct, x, rows=max(_BLOCK // max(y.size, 1), 1))
 
     def diagonal(self, x: Float[ArrayLike, "n ..."]) -> Float[Array, " n"]:
         """k(x_i, x_i) for each row, without the Gram matrix."""
@@ -57,6 +69,13 @@ class Product(Kernel):
 
     def evaluate(self, x: Float[Array, " d"], y: Float[Array, " d"]) -> Float[Array, ""]:
         return self.left.evaluate(x, y) * self.right.evaluate(x, y)
+
+
+def require_kernel(kernel: object, name: str = "kernel") -> Kernel:
+    """Return `kernel` if it is one."""
+    if not isinstance(kernel, Kernel):
+        raise InputError(f"{name} must be a kernel such as hawkax.kernels.RBF(), not {kernel!r}")
+    return kernel
 
 
 def as_points(x: Float[ArrayLike, "n ..."]) -> Float[Array, "n d"]:

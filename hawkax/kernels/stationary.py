@@ -1,7 +1,9 @@
 """Covariance functions of the scaled difference (x - y) / lengthscale."""
 
 import abc
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,26 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hawkax.core.constraints import hyperparameter, require_positive
 from hawkax.core.errors import InputError
 from hawkax.kernels.base import Kernel
-
-
-def _hyperparameter(value: Any) -> Any:
-    # NumPy keeps all 64 bits until a computation picks the dtype, and is still a leaf to `grad`.
-    return np.asarray(value, float) if isinstance(value, int | float | list | tuple) else value
 
 
 class Stationary(Kernel):
     """`variance` times a correlation. One lengthscale per feature gives the ARD form."""
 
-    lengthscale: Any = eqx.field(default=1.0, converter=_hyperparameter)
-    variance: Any = eqx.field(default=1.0, converter=_hyperparameter)
+    lengthscale: Any = eqx.field(default=1.0, converter=hyperparameter)
+    variance: Any = eqx.field(default=1.0, converter=hyperparameter)
 
     def __check_init__(self) -> None:
-        for name, value in vars(self).items():
-            concrete = eqx.is_array(value) and not isinstance(value, jax.core.Tracer)
-            if concrete and not np.all(np.isfinite(value) & (np.asarray(value) > 0)):
-                raise InputError(f"{name} must be finite and positive, not {value}")
+        require_positive(self)
 
     @abc.abstractmethod
     def correlation(self, difference: Float[Array, " d"]) -> Float[Array, ""]:
@@ -37,11 +32,14 @@ class Stationary(Kernel):
 
     def evaluate(self, x: Float[Array, " d"], y: Float[Array, " d"]) -> Float[Array, ""]:
         difference = x - y
-        lengthscale = jnp.asarray(self.lengthscale, difference.dtype)
-        if lengthscale.size not in (1, difference.size):
-            raise InputError(f"{lengthscale.size} lengthscales for {difference.size} features")
         variance = jnp.asarray(self.variance, difference.dtype)
-        return variance * self.correlation(difference / lengthscale)
+        return variance * self.correlation(difference / self._scale(difference))
+
+    def _scale(self, point: Float[Array, " d"]) -> Float[Array, " k"]:
+        lengthscale = jnp.asarray(self.lengthscale, point.dtype).ravel()
+        if lengthscale.size not in (1, point.size):
+            raise InputError(f"{lengthscale.size} lengthscales for {point.size} features")
+        return lengthscale
 
 
 class RBF(Stationary):
@@ -49,6 +47,15 @@ class RBF(Stationary):
 
     def correlation(self, difference: Float[Array, " d"]) -> Float[Array, ""]:
         return jnp.exp(-jnp.sum(difference**2) / 2)
+
+    def between(self, x: Float[Array, "n d"], y: Float[Array, "m d"]) -> Float[Array, "n m"]:
+        # A matrix product is much faster for wide rows, but cancels too much for float32.
+        if x.shape[1] < 4 or x.dtype != jnp.float64 or type(self) is not RBF:
+            return super().between(x, y)
+        scale, origin = self._scale(x[0])[None], jax.lax.stop_gradient(y[:1])
+        x, y = (x - origin) / scale, (y - origin) / scale
+        exponent = x @ y.T - jnp.add.outer(jnp.sum(x**2, axis=1), jnp.sum(y**2, axis=1)) / 2
+        return self.variance * jnp.exp(exponent)
 
 
 class Matern(Stationary):
@@ -80,7 +87,25 @@ class Laplacian(Stationary):
 class InverseMultiquadric(Stationary):
     """variance * (1 + r^2)^-power, with r the scaled Euclidean distance."""
 
-    power: Any = eqx.field(default=0.5, converter=_hyperparameter)
+    power: Any = eqx.field(default=0.5, converter=hyperparameter)
 
     def correlation(self, difference: Float[Array, " d"]) -> Float[Array, ""]:
         return (1 + jnp.sum(difference**2)) ** -jnp.asarray(self.power, difference.dtype)
+
+
+NAMED: dict[str, Callable[..., Stationary]] = {
+    "rbf": RBF,
+    "matern52": Matern,
+    "matern32": functools.partial(Matern, nu=1.5),
+}
+
+
+def per_feature(kernel: Kernel, features: int) -> Kernel:
+    """`kernel` with each single lengthscale repeated for every feature: its ARD form."""
+
+    def widen(part: Any) -> Any:
+        if not isinstance(part, Stationary) or np.size(part.lengthscale) > 1:
+            return part
+        return eqx.tree_at(lambda k: k.lengthscale, part, np.full(features, part.lengthscale))
+
+    return jax.tree.map(widen, kernel, is_leaf=lambda part: isinstance(part, Stationary))

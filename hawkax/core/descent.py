@@ -1,0 +1,114 @@
+"""L-BFGS stepped from the host, for objectives that hold an iteration of their own.
+
+`minimize` compiles an objective several times over and starts each evaluation afresh. Here it
+is compiled once, and each evaluation starts from the inner solution at the last accepted point.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, PyTree
+
+_LBFGS = optax.scale_by_lbfgs(memory_size=20)
+_LONGEST_STEP = 2.0
+_SHORTEST_STEP = 1e-7
+_SUFFICIENT = 1e-4
+
+Evaluate = Callable[[Float[np.ndarray, " n"], Any], tuple[Any, Any, Any]]
+
+
+class Descent(NamedTuple):
+    """Where `descend` ended, with the inner solution there and the value after each step."""
+
+    position: Float[np.ndarray, " n"]
+    inner: Any
+    trace: Float[np.ndarray, " steps+1"]
+    converged: bool
+
+
+def descend(
+    evaluate: Evaluate,
+    position: Float[np.ndarray, " n"],
+    inner: Any = None,
+    *,
+    reach: Any,
+    tolerance: float,
+    max_steps: int,
+    max_failures: int = 30,
+    progress: Callable[[int, float], None] | None = None,
+) -> Descent:
+    """Minimise `evaluate(position, inner) -> (value, gradient, inner)` within `reach` of the start.
+
+    Converged means that no gradient entry that points inside those bounds is above `tolerance`,
+    or that three steps in a row have gained less than that between them. Steps are no longer
+    than 2, which suits logarithms of scales. It gives up after `max_failures` values of NaN.
+    """
+    lower, upper, failures = position - reach, position + reach, 0
+
+    def at(position: np.ndarray, inner: Any) -> tuple[float, np.ndarray, Any]:
+        value, gradient, inner = evaluate(position, inner)
+        gradient = np.asarray(gradient)
+        held = np.where(gradient > 0, position <= lower, position >= upper)
+        value = float(value) if np.isfinite(gradient).all() else np.nan
+        return value, np.where(held, 0, gradient), inner
+
+    value, gradient, inner = at(position, inner)
+    trace, memory, fresh = [value], _forget(position), True
+    while np.isfinite(value):
+        settled = len(trace) > 3 and trace[-4] - value < tolerance
+        if settled or np.abs(gradient).max(initial=0) <= tolerance:
+            return Descent(position, inner, np.array(trace), True)
+        if len(trace) > max_steps:
+            break
+        direction, memory = _direction(gradient, memory, position)
+        step = np.where(gradient == 0, 0, -np.asarray(direction))
+        if not gradient @ step < 0:  # the curvature is negative here
+            step, memory = -gradient / np.abs(gradient).max(), _forget(position)
+        step = step * min(1, _LONGEST_STEP / np.abs(step).max())
+        while np.abs(step).max() > _SHORTEST_STEP:
+            trial = np.clip(position + step, lower, upper)
+            found = at(trial, inner)
+            if found[0] <= value + _SUFFICIENT * min(gradient @ (trial - position), 0):
+                position, (value, gradient, inner), fresh = trial, found, False
+                trace.append(value)
+                break
+            if (failures := failures + np.isnan(found[0])) >= max_failures:
+                return Descent(position, inner, np.array(trace), False)
+            step = step / 4
+        else:
+            if fresh:  # even the gradient leads nowhere: rounding, or the edge of the domain
+                level = bool(np.abs(gradient).max() ** 2 <= tolerance)
+                return Descent(position, inner, np.array(trace), level)
+            memory, fresh = _forget(position), True
+        if progress is not None:
+            progress(len(trace) - 1, value)
+    return Descent(position, inner, np.array(trace), False)
+
+
+def logarithms(tree: PyTree) -> Float[np.ndarray, " n"]:
+    """The logarithms of all float arrays in `tree`, as one vector."""
+    leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
+    return np.log(np.concatenate([np.ones(0), *map(np.ravel, leaves)]))
+
+
+def from_logarithms(position: Any, like: PyTree) -> PyTree:
+    """The inverse of `logarithms`, in NumPy for a NumPy vector."""
+    floats, rest = eqx.partition(like, eqx.is_inexact_array)
+    leaves, structure = jax.tree.flatten(floats)
+    values = np.exp(position) if isinstance(position, np.ndarray) else jnp.exp(position)
+    ends = np.cumsum([leaf.size for leaf in leaves], dtype=int)
+    parts = [values[e - a.size : e].reshape(a.shape) for a, e in zip(leaves, ends, strict=True)]
+    return eqx.combine(jax.tree.unflatten(structure, parts), rest)
+
+
+_forget = jax.jit(_LBFGS.init)
+
+
+@jax.jit
+def _direction(gradient: Array, memory: PyTree, position: Array) -> tuple[Any, PyTree]:
+    return _LBFGS.update(gradient, memory, position)

@@ -1,0 +1,40 @@
+"""The layout of a result's `summary()`."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from hawkax.core.diagnostics import Diagnostics
+
+
+def hyperparameters(module: eqx.Module) -> dict[str, Any]:
+    """The float arrays of a kernel or a likelihood as plain values, by their path in it."""
+    leaves = jax.tree.leaves_with_path(eqx.filter(module, eqx.is_inexact_array))
+    return {jax.tree_util.keystr(path)[1:]: np.asarray(leaf).tolist() for path, leaf in leaves}
+
+
+def line(name: str, value: Any) -> str:
+    """A name and its value, in two columns, with no control characters."""
+    values = value if isinstance(value, list) else [value]
+    text = ", ".join(f"{v:.4g}" if isinstance(v, float) else str(v) for v in values)
+    return "".join(c if c.isprintable() else " " for c in f"{name.replace('_', ' '):16} {text}")
+
+
+def tabulate(title: str, rows: dict[str, Any], diagnostics: Diagnostics | None = None) -> str:
+    """A title, a line for each row that has a value, and how the fit ended."""
+    lines = [line(name, value) for name, value in rows.items() if value is not None]
+    return "\n".join([title, "", *lines, *([] if diagnostics is None else ending(diagnostics))])
+
+
+def ending(diagnostics: Diagnostics) -> list[str]:
+    """The objective's last value and whether the fit converged; and how a sampler mixed."""
+    state = "converged" if diagnostics.converged else "NOT CONVERGED"
+    last = diagnostics.trace[-1]
+    value = f"{last:.2f}" if abs(last) >= 1 else f"{last:.3g}"
+    lines = [line(diagnostics.objective, f"{value}, {state} after {diagnostics.steps} steps")]
+    if diagnostics.r_hat is not None:
+        size = f"effective sample size {diagnostics.effective_size:,.0f} at least"
+        lines.append(line("R-hat", f"{diagnostics.r_hat:.3f} at worst; {size}"))
+    return lines
