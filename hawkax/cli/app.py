@@ -11,12 +11,13 @@ from typing import Annotated
 import jax
 import typer
 
-from hawkax.cli import hawkes, run
+from hawkax.cli import gp, hawkes, run, saved
 from hawkax.cli.output import one_line
 from hawkax.core.errors import InputError, NumericalError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (hawkes.demo, hawkes.fit, hawkes.forecast, hawkes.simulate, hawkes.show, run.run):
+_HAWKES = (hawkes.demo, hawkes.fit, hawkes.forecast, hawkes.simulate)
+for command in (*_HAWKES, gp.gp, saved.predict, saved.show, run.run):
     app.command()(command)
 
 

@@ -17,7 +17,6 @@ from hawkax.hawkes.fitting import METHODS
 from hawkax.hawkes.forecasting import Forecast
 from hawkax.hawkes.summary import facts
 from hawkax.io import saved
-from hawkax.io.atomic import replacing
 from hawkax.io.events import read_events
 from hawkax.plot import hawkes as figures
 
@@ -35,7 +34,7 @@ def demo(plot: o.Plot = Path("demo.png"), seed: o.Seed = 0, as_json: o.Json = Fa
     with reporting(as_json) as report:
         events = hawkes.simulate(background=0.5, kernel=truth, support=4, end=4000, seed=seed)
         result = hawkes.fit(events, seed=seed, progress=report.progress)
-        _describe(report, result, events, 20.0, seed, plot, "A quick decay and a late echo", truth)
+        _survey(report, result, events, 20.0, seed, plot, "A quick decay and a late echo", truth)
         lags = np.linspace(0, 4, 2001)
         error = np.linalg.norm(result.kernel(lags).mean - truth(lags)) / np.linalg.norm(truth(lags))
         ratio = float(np.trapezoid(truth(lags), lags))
@@ -64,13 +63,13 @@ def fit(
     variance: Annotated[float | None, Option(help="Fix the prior's variance.")] = None,
     sweeps: Annotated[int | None, Option(help="Sweeps of each Gibbs chain.")] = None,
     ties: Annotated[str, Option(help="spread or error.")] = "spread",
-    max_steps: Annotated[int, Option(help="The optimiser's limit.")] = 500,
+    max_steps: o.MaxSteps = 500,
     holdout: Annotated[
         float | None, Option(help="Also score this last share of events by a fit to the rest.")
     ] = None,
     horizon: Annotated[float | None, Option(help="How far ahead to forecast.")] = None,
     plot: o.Plot = None,
-    save: Annotated[Path | None, Option(help="Write the fit here.")] = None,
+    save: o.Save = None,
     date_order: o.DateOrder = None,
     decimal: o.Decimal = None,
     encoding: o.Encoding = None,
@@ -82,8 +81,7 @@ def fit(
     check_outputs([file], plot, save)
     if horizon is not None:
         validate.positive("--horizon", horizon)
-    if holdout is not None and not 0 < holdout < 1:
-        raise InputError(f"--holdout must be between 0 and 1, not {holdout:g}")
+    o.check_share("--holdout", holdout)
     reading = o.given(time=time, unit=unit, where=o.filters(where), sequence=sequence)
     reading |= o.given(date_order=date_order, decimal=decimal, encoding=encoding, sheet=sheet)
     settings = o.given(method=method, support=support, background=background, ties=ties, seed=seed)
@@ -95,7 +93,7 @@ def fit(
         result = hawkes.fit(events, **settings)
         if save is not None:  # first, so that a later failure does not cost the fit
             saved.write(result, save, reading)
-        _describe(report, result, events, horizon, seed, plot, file.name)
+        _survey(report, result, events, horizon, seed, plot, file.name)
         if holdout is not None:
             _hold_out(report, events, holdout, settings)
         if save is not None:
@@ -124,7 +122,7 @@ def forecast(
     """Forecast from the history in FILE, read as the fit's own file was unless options differ."""
     check_outputs([saved_fit, file], plot)
     with reporting(as_json) as report:
-        result, reading = saved.read(saved_fit)
+        result, reading = _read(saved_fit)
         reading |= o.given(time=time, where=o.filters(where), sequence=sequence)
         reading |= o.given(date_order=date_order, decimal=decimal, encoding=encoding, sheet=sheet)
         reading |= o.given(unit=result.record.unit)
@@ -156,32 +154,21 @@ def simulate(
     check_outputs([saved_fit], None, output)
     with reporting(as_json) as report:
         report.progress("simulating")
-        result = saved.load(saved_fit)
+        result = _read(saved_fit)[0]
         events = result.simulate(end=end, sequences=sequences, seed=seed, max_events=max_events)
-        columns = {"sequence": events.sequence.tolist()} if sequences > 1 else {}
-        columns["time"] = events.times.tolist()
-        rows = (",".join(map(repr, row)) for row in zip(*columns.values(), strict=True))
-        table = "\n".join([",".join(columns), *rows])
-        if output is None:
-            report.add(table, events=len(events), **columns)
-        else:
-            with replacing(output) as target:
-                target.write(f"{table}\n".encode())
-            text = one_line(f"{len(events):,} events written to {output}")
-            report.add(text, events=len(events), output=str(output))
+        columns = {"sequence": events.sequence} if sequences > 1 else {}
+        columns["time"] = events.times
+        report.table(columns, output, "events")
 
 
-def show(saved_fit: o.Saved, plot: o.Plot = None, as_json: o.Json = False) -> None:
-    """Summarise a saved fit, and draw its kernel."""
-    check_outputs([saved_fit], plot)
-    with reporting(as_json) as report:
-        result = saved.load(saved_fit)
-        _add_fit(report, result)
-        if plot is not None:
-            report.figure(figures.kernel(result).figure, plot)  # type: ignore[arg-type]
+def _read(path: Path) -> tuple[hawkes.Fit, dict[str, Any]]:
+    result, reading = saved.read(path)
+    if not isinstance(result, hawkes.Fit):
+        raise InputError(f"{path} is not a Hawkes fit; try `hawkax show` or `hawkax predict`")
+    return result, reading
 
 
-def _describe(
+def _survey(
     report: Report,
     result: hawkes.Fit,
     events: Events,
@@ -192,7 +179,7 @@ def _describe(
     truth: Callable[[Any], Any] | None = None,
 ) -> None:
     """Report a fit with its check, a forecast and the figure."""
-    _add_fit(report, result)
+    describe(report, result)
     report.progress("checking the fit")
     check = result.goodness_of_fit(events)
     verdict = "; the model misses some structure" if check.p_value < 0.01 else ""
@@ -215,7 +202,8 @@ def _describe(
         report.figure(figures.draw_overview(result, events, check, prediction, truth, title), plot)
 
 
-def _add_fit(report: Report, result: hawkes.Fit) -> None:
+def describe(report: Report, result: hawkes.Fit) -> None:
+    """Report a fit, with its kernel's band."""
     lags = result._inference.centre.kernel.tabulated(result.record.duration).nodes
     estimate = result.kernel(lags)
     columns = zip(

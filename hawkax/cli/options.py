@@ -10,10 +10,20 @@ from hawkax.core.errors import InputError
 File = Annotated[
     Path, Argument(help="CSV, TSV, Parquet, Excel or a bare list of times.", metavar="FILE")
 ]
-Saved = Annotated[Path, Argument(help="A fit written by `hawkax fit --save`.", metavar="FIT")]
+Table = Annotated[Path, Argument(help="CSV, TSV, Parquet or Excel.", metavar="FILE")]
+Saved = Annotated[Path, Argument(help="A fit written by --save.", metavar="FIT")]
+Save = Annotated[Path | None, Option(help="Write the fit here.")]
+MaxSteps = Annotated[int, Option(help="The optimiser's limit.")]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 Plot = Annotated[Path | None, Option(help="Write a figure here: png, pdf or svg.")]
 Seed = Annotated[int, Option(help="Seed of everything random.")]
+
+Target = Annotated[str | None, Option(help="The column to predict; by default the last.")]
+Features = Annotated[
+    list[str] | None, Option(help="Columns to predict from, like a,b; by default all others.")
+]
+Exclude = Annotated[list[str] | None, Option(help="Columns to leave out, like id,name.")]
+KernelName = Annotated[str | None, Option(help="rbf, matern52 or matern32.")]
 
 Time = Annotated[str | None, Option(help="The time column, if it is not obvious.")]
 Sequence = Annotated[str | None, Option(help="A column that splits the rows into sequences.")]
@@ -38,6 +48,12 @@ def filters(conditions: list[str] | None) -> dict[str, list[str]] | None:
         column, test = condition[: min(signs)].strip(), condition[min(signs) :]
         parsed.setdefault(column, []).append(test.removeprefix("=").removeprefix("="))
     return parsed or None
+
+
+def check_share(option: str, share: float | None) -> None:
+    """Refuse a share that is not strictly between 0 and 1."""
+    if share is not None and not 0 < share < 1:
+        raise InputError(f"{option} must be between 0 and 1, not {share:g}")
 
 
 def given(**options: Any) -> dict[str, Any]:

@@ -13,7 +13,8 @@ from rich.console import Console
 from rich.text import Text
 
 from hawkax.core.errors import HawkaxWarning, InputError
-from hawkax.io.atomic import check_writable
+from hawkax.io.atomic import check_writable, replacing
+from hawkax.io.csv_text import csv_text
 from hawkax.plot.style import write_figure
 
 if TYPE_CHECKING:
@@ -49,6 +50,18 @@ class Report:
         if (text := one_line(str(message))) not in self.values["warnings"]:
             self.values["warnings"].append(text)
             print(f"warning: {text}", file=sys.stderr)
+
+    def table(self, columns: dict[str, Any], path: Path | None, noun: str) -> None:
+        """Write arrays as CSV to `path`, or make them the result. `noun` names the rows."""
+        values = {name: column.tolist() for name, column in columns.items()}
+        rows = list(zip(*values.values(), strict=True))
+        text, count = csv_text([values, *rows]), {noun: len(rows)}
+        if path is None:
+            self.add("\n".join(map(one_line, text.splitlines())), **count, **values)
+            return
+        with replacing(path) as file:
+            file.write(text.encode())
+        self.add(one_line(f"{len(rows):,} {noun} written to {path}"), **count, output=str(path))
 
     def figure(self, figure: "Figure", path: Path) -> None:
         """Write a figure and close it."""

@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from hawkax import gp, hawkes, kernels
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import InputError
+from hawkax.core.tabular import Scaling
+from hawkax.gp.priors import Conditional
 from hawkax.hawkes.model import Inference, Model, Record
-from hawkax.hawkes.result import Fit
 from hawkax.hawkes.triggering import Exponentials, PiecewiseLinear
 from hawkax.io.atomic import replacing
 
@@ -21,7 +23,7 @@ FORMAT_VERSION = 1
 
 # Loading builds these classes and no others. The names here and the classes' field names are the
 # format: a new field needs a default, and any other change a new version with a migration.
-_RESULTS: dict[str, type] = {"hawkes.Fit": Fit}
+_RESULTS: dict[str, type] = {"hawkes.Fit": hawkes.Fit, "gp.Fit": gp.Fit}
 _CLASSES: dict[str, type] = _RESULTS | {
     "Diagnostics": Diagnostics,
     "hawkes.Record": Record,
@@ -29,21 +31,36 @@ _CLASSES: dict[str, type] = _RESULTS | {
     "hawkes.Model": Model,
     "hawkes.PiecewiseLinear": PiecewiseLinear,
     "hawkes.Exponentials": Exponentials,
+    "Scaling": Scaling,
+    "kernels.RBF": kernels.RBF,
+    "kernels.Matern": kernels.Matern,
+    "kernels.Laplacian": kernels.Laplacian,
+    "kernels.InverseMultiquadric": kernels.InverseMultiquadric,
+    "kernels.Sum": kernels.Sum,
+    "kernels.Product": kernels.Product,
+    "gp.Conditional": Conditional,
+    "gp.Probit": gp.Probit,
+    "gp.Logit": gp.Logit,
+    "gp.PoissonSquare": gp.PoissonSquare,
+    "gp.PoissonExp": gp.PoissonExp,
+    "gp.Gaussian": gp.Gaussian,
+    "gp.Laplace": gp.Laplace,
+    "gp.StudentT": gp.StudentT,
 }
 _NAMES = {cls: name for name, cls in _CLASSES.items()}
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+def save(fit: Any, path: str | os.PathLike[str]) -> None:
     """Write a fit to exactly `path`. If writing fails, an earlier file there is left intact."""
     write(fit, path, {})
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
+def load(path: str | os.PathLike[str]) -> Any:
     """Read a fit that `save` wrote. Nothing in the file is executed."""
     return read(path)[0]
 
 
-def write(fit: Fit, path: str | os.PathLike[str], reading: dict[str, Any]) -> None:
+def write(fit: Any, path: str | os.PathLike[str], reading: dict[str, Any]) -> None:
     """`save`, keeping the options with which the command line read the data."""
     if type(fit) not in _RESULTS.values():
         raise InputError(f"save takes a fit and then a path, not a {type(fit).__name__}")
@@ -60,7 +77,7 @@ def write(fit: Fit, path: str | os.PathLike[str], reading: dict[str, Any]) -> No
         np.savez(file, **arrays)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Fit, dict[str, Any]]:
+def read(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
     """`load`, with the options that `write` kept."""
     source = Path(path).expanduser()
     if not source.is_file():
@@ -100,6 +117,11 @@ def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
     if isinstance(value, np.ndarray) or (isinstance(value, float) and not math.isfinite(value)):
         arrays[key] = value
         return {"array": key}
+    if not isinstance(value, str | int | float | list | None):
+        raise InputError(
+            f"{key} is a {type(value).__name__}, which is your own code, and a saved fit holds "
+            "no code; keep its learned values, and fit again with them and optimize=False"
+        )
     return value
 
 

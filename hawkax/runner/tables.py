@@ -1,9 +1,6 @@
 """A run's rows, their summary over seeds, and its default figures."""
 
-import csv
-import io
 import json
-import re
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -11,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hawkax.io.atomic import replacing
+from hawkax.io.csv_text import csv_text
 from hawkax.plot.style import legend, new_figure, panel, write_figure
 
 Row = dict[str, Any]
@@ -38,11 +36,10 @@ def summarise(records: list[Row], axes: list[str]) -> list[Row]:
 
 def write_csv(rows: list[Row], path: Path) -> None:
     """Write rows so that a spreadsheet reads their text as text."""
-    text, columns = io.StringIO(), _columns(rows)
+    columns = _columns(rows)
     lines: list[list[Any]] = [columns, *([row.get(name) for name in columns] for row in rows)]
-    csv.writer(text, lineterminator="\n").writerows([map(_cell, line) for line in lines])
     with replacing(path) as file:
-        file.write(text.getvalue().encode())
+        file.write(csv_text(map(_cell, line) for line in lines).encode())
 
 
 def as_markdown(summary: list[Row]) -> str:
@@ -96,6 +93,4 @@ def _columns(rows: list[Row]) -> list[str]:
 
 
 def _cell(value: Any) -> Any:
-    if isinstance(value, list | dict):
-        return json.dumps(value)
-    return f"'{value}" if isinstance(value, str) and re.match(r"[=+\-@\t\r]", value) else value
+    return json.dumps(value) if isinstance(value, list | dict) else value

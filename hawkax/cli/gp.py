@@ -1,0 +1,115 @@
+"""The command of the Gaussian-process family."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Option
+
+from hawkax import gp as family
+from hawkax.cli import options as o
+from hawkax.cli import tables
+from hawkax.cli.output import Report, check_outputs, reporting
+from hawkax.core import validate
+from hawkax.core.errors import InputError
+from hawkax.core.summary import hyperparameters, line
+from hawkax.gp.likelihoods import LIKELIHOODS
+from hawkax.plot import curves
+
+
+def gp(
+    file: o.Table,
+    target: o.Target = None,
+    features: o.Features = None,
+    exclude: o.Exclude = None,
+    where: o.Where = None,
+    likelihood: Annotated[
+        str | None, Option(help=", ".join(LIKELIHOODS) + "; by default probit or gaussian.")
+    ] = None,
+    method: Annotated[str, Option(help="qp, ep, vb or laplace.")] = "qp",
+    kernel: o.KernelName = None,
+    ard: Annotated[bool, Option(help="A lengthscale for each feature.")] = False,
+    inducing: Annotated[int | None, Option(help="Inducing points, for a large table.")] = None,
+    holdout: Annotated[
+        float | None, Option(help="Also score this random share of rows by a fit to the rest.")
+    ] = None,
+    max_steps: o.MaxSteps = 200,
+    plot: o.Plot = None,
+    save: o.Save = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+    seed: o.Seed = 0,
+    as_json: o.Json = False,
+) -> None:
+    """Fit a Gaussian process to a table's labels, counts or real values."""
+    from hawkax.io.columns import labels
+
+    check_outputs([file], plot, save)
+    o.check_share("--holdout", holdout)
+    with reporting(as_json) as report:
+        formats = o.given(decimal=decimal, encoding=encoding, sheet=sheet)
+        table = tables.open_table(file, [target, *(features or ())], where, **formats)
+        target, names = tables.target_and_features(table, target, features, exclude)
+        (x, levels), y = tables.inputs(table, names, "--features"), labels(table, target)
+        likelihood = validate.choice("--likelihood", likelihood or _usual(y, target), LIKELIHOODS)
+        if LIKELIHOODS[likelihood].targets != "labels":
+            y = table.numbers(target)
+        if LIKELIHOODS[likelihood].targets == "counts":
+            table.require(target, (y >= 0) & (y % 1 == 0), "is not a count")
+        settings = o.given(likelihood=likelihood, method=method, ard=ard, inducing=inducing)
+        settings |= o.given(kernel=kernel, max_steps=max_steps, seed=seed, progress=report.progress)
+        result = family.fit(x, y, **settings)
+        describe(report, result)
+        report.add(line("target", target), target=target, features=list(x))
+        tables.keep(report, result, save, {"x": levels, "target": target})
+        if holdout is not None:
+            _hold_out(report, x, y, holdout, settings)
+        if plot is not None:
+            report.figure(curves.draw_fit(result, x, y, target), plot)
+
+
+def describe(report: Report, result: family.Fit) -> None:
+    """Report a fit."""
+    report.add(
+        result.summary(),
+        method=result.method,
+        likelihood=type(result.likelihood).__name__,
+        rows=result.rows,
+        classes=None if result.classes is None else result.classes.tolist(),
+        hyperparameters=hyperparameters(result.kernel) | hyperparameters(result.likelihood),
+        log_evidence=result.log_evidence,
+        converged=result.diagnostics.converged,
+        steps=result.diagnostics.steps,
+    )
+
+
+def _usual(y: np.ndarray, target: str) -> str:
+    if y.dtype.kind == "U" or len(np.unique(y)) <= 2:
+        return "probit"
+    if np.all((y >= 0) & (y % 1 == 0)):
+        raise InputError(
+            f"column {target!r} could hold counts, measurements or more than two classes; give "
+            "--likelihood poisson_square or gaussian, or keep two classes with --where"
+        )
+    return "gaussian"
+
+
+def _hold_out(
+    report: Report, x: dict[str, Any], y: np.ndarray, share: float, settings: dict[str, Any]
+) -> None:
+    order = np.random.default_rng(settings["seed"]).permutation(len(y))
+    scored, fitted = np.split(order, [round(share * len(y))])
+    if not len(scored) or not len(fitted):
+        raise InputError(f"--holdout {share:g} leaves no rows on one side")
+    result, held = (
+        family.fit(tables.rows_of(x, fitted), y[fitted], **settings),
+        tables.rows_of(x, scored),
+    )
+    score, predicted = float(result.log_predictive(held, y[scored]).mean()), result.predict(held)
+    real = result.classes is None
+    error = float(np.mean(np.abs(predicted - y[scored]) if real else predicted != y[scored]))
+    text = f"mean absolute error {error:.4g}" if real else f"error {error:.1%}"
+    report.add(
+        line("held out", f"{text}, log-likelihood {score:.4f} per row, on {len(scored):,} rows"),
+        held_out={"rows": len(scored), "error": error, "log_likelihood_per_row": score},
+    )

@@ -1,0 +1,63 @@
+"""The commands that take a saved fit of any family."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from hawkax import gp, hawkes, plot
+from hawkax.cli import gp as gp_command
+from hawkax.cli import hawkes as hawkes_command
+from hawkax.cli import options as o
+from hawkax.cli import tables
+from hawkax.cli.output import Report, check_outputs, reporting
+from hawkax.core.errors import InputError
+from hawkax.io import saved
+
+# How each kind of result is reported, and drawn.
+_VIEWS: dict[type, tuple[Callable[[Report, Any], None], Callable[[Any], Any]]] = {
+    hawkes.Fit: (hawkes_command.describe, plot.kernel),
+    gp.Fit: (gp_command.describe, plot.curve),
+}
+
+
+def show(saved_fit: o.Saved, plot: o.Plot = None, as_json: o.Json = False) -> None:
+    """Summarise a saved fit, and draw it."""
+    check_outputs([saved_fit], plot)
+    with reporting(as_json) as report:
+        result = saved.load(saved_fit)
+        describe, draw = _VIEWS[type(result)]
+        describe(report, result)
+        if plot is not None:
+            report.figure(draw(result).figure, plot)
+
+
+def predict(
+    saved_fit: o.Saved,
+    file: o.Table,
+    level: Annotated[float, Option(help="The probability that an interval holds.")] = 0.9,
+    where: o.Where = None,
+    output: Annotated[Path | None, Option(help="Write the CSV here, not to stdout.")] = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+    as_json: o.Json = False,
+) -> None:
+    """Predict each row of FILE from a saved regression or classifier, as CSV."""
+    from hawkax.io.columns import features
+
+    check_outputs([saved_fit, file], None, output)
+    with reporting(as_json) as report:
+        result, reading = saved.read(saved_fit)
+        if not isinstance(result, gp.Fit):
+            raise InputError(f"{saved_fit} is not a fit to a table's rows, so it cannot predict")
+        levels = reading.get("x") or dict.fromkeys(result._scaling.columns or ())
+        formats = o.given(decimal=decimal, encoding=encoding, sheet=sheet)
+        table = tables.open_table(file, list(levels), where, **formats)
+        x = features(table, levels or dict.fromkeys(table.names), "a feature of the fit")
+        columns = {table.row_word: table.lines[table.rows], "prediction": result.predict(x)}
+        if result.classes is not None:
+            columns["probability"] = result.probability(x)
+        columns["lower"], columns["upper"] = result.interval(x, level=level)
+        report.table(columns, output, "rows")

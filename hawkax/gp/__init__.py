@@ -1,0 +1,37 @@
+"""Gaussian processes for labels, counts and real values, by quantile or expectation propagation."""
+
+from hawkax.gp.fitting import fit
+from hawkax.gp.likelihoods import (
+    Gaussian,
+    Laplace,
+    Likelihood,
+    LogDensity,
+    Logit,
+    PoissonExp,
+    PoissonSquare,
+    Probit,
+    StudentT,
+)
+from hawkax.gp.projections import Projection, project
+from hawkax.gp.propagation import Posterior, propagate
+from hawkax.gp.result import Fit
+from hawkax.gp.wasserstein import wasserstein_distance
+
+__all__ = [
+    "Fit",
+    "Gaussian",
+    "Laplace",
+    "Likelihood",
+    "LogDensity",
+    "Logit",
+    "PoissonExp",
+    "PoissonSquare",
+    "Posterior",
+    "Probit",
+    "Projection",
+    "StudentT",
+    "fit",
+    "project",
+    "propagate",
+    "wasserstein_distance",
+]

@@ -1,0 +1,174 @@
+"""`fit`: check the input, choose where to start, learn, and keep the result."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from hawkax.core import validate
+from hawkax.core.diagnostics import Diagnostics, Progress
+from hawkax.core.errors import InputError, warn
+from hawkax.core.memory import padded_rows, require_memory
+from hawkax.core.precision import in_float64, one_blas_thread
+from hawkax.core.tabular import Scaling, same_length
+from hawkax.gp import targets
+from hawkax.gp.learning import Model, learn
+from hawkax.gp.likelihoods import LIKELIHOODS, Likelihood, LogDensity, Noise
+from hawkax.gp.propagation import Data, Posterior, Settings
+from hawkax.gp.result import Fit
+from hawkax.kernels.base import Kernel, require_kernel
+from hawkax.kernels.landmarks import cluster_centres
+from hawkax.kernels.stationary import NAMED, per_feature
+
+_MATRICES = 12  # of points by points, or by inducing points, alive at once in a gradient
+_QUADRATURE_ERROR = 1e-3
+
+
+@in_float64
+def fit(
+    x: Any,
+    y: Any,
+    *,
+    likelihood: Any = "probit",
+    method: Any = "qp",
+    kernel: Kernel | str | None = None,
+    ard: bool = False,
+    optimize: bool = True,
+    standardize: bool = True,
+    mean: float | None = None,
+    inducing: Any = None,
+    schedule: str = "parallel",
+    damping: float = 0.8,
+    negative_sites: bool | None = None,
+    max_sweeps: int = 200,
+    max_steps: int = 200,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Fit:
+    """Fit a Gaussian process to labels, counts or real values.
+
+    Args:
+        x: an array or a data frame with one row per point.
+        likelihood: "probit", "logit", "poisson_square", "poisson_exp", "gaussian", "laplace" or
+            "student_t"; a `Likelihood`; or a JAX function of (y, f) that gives log p(y | f).
+        method: "qp", "ep", "vb" or "laplace", or a projection as `propagate` takes it.
+        kernel: a kernel on the standardised features; or "rbf" (the default), "matern52" or
+            "matern32", to start from values that suit the data.
+        ard: give each feature a lengthscale of its own.
+        optimize: learn the kernel's and the likelihood's hyperparameters, from those given.
+        standardize: scale each feature to zero mean and unit variance, and centre a real y.
+        mean: the prior's constant mean; by default 0 for labels, and otherwise taken from y.
+        inducing: a number of inducing points to place by k-means, or the points themselves.
+        negative_sites: by default they are allowed, unless the fit then fails to converge.
+        schedule, damping, max_sweeps: as in `propagate`.
+        max_steps: the limit of the search for hyperparameters.
+        seed: for placing inducing points.
+        progress: called with a line of text at each step.
+    """
+    settings = Settings(method, schedule, damping, negative_sites is not False, max_sweeps)
+    max_steps, seed = validate.integer("max_steps", max_steps), validate.seed(seed)
+    scaling, points = Scaling.learn("x", x, standardize=standardize)
+    chosen = _as_likelihood(likelihood)
+    classes = targets.find_classes(y) if chosen.targets == "labels" else None
+    values = targets.encode(y, chosen, classes)
+    same_length(x=points, y=values)
+    anchors = _inducing_points(inducing, points, scaling, seed)
+
+    centre, variance = _level(chosen, values, standardize, mean)
+    if isinstance(likelihood, str) and isinstance(chosen, Noise):
+        chosen = dataclasses.replace(chosen, scale=math.sqrt(variance) / 3)
+    kernels = _kernels(kernel or "rbf", points, variance)
+    kernels = [per_feature(k, points.shape[1]) if ard else k for k in kernels]
+    starts = [_in_numpy((k, chosen)) for k in kernels]
+    rows, used = padded_rows(len(points))
+    data = Data(*jax.device_put((points[rows], values[rows], used, np.float64(centre), anchors)))
+
+    search = (max_steps if optimize else 0, progress or (lambda _: None))
+    with one_blas_thread():
+        model, posterior, trace, converged = learn(starts, data, settings, *search)
+        if negative_sites is None and not chosen.log_concave and not converged:
+            settings = dataclasses.replace(settings, negative_sites=False)
+            model, posterior, trace, converged = learn(starts, data, settings, *search)
+        steps = len(trace) - 1 if optimize and posterior.converged else int(posterior.sweeps)
+        diagnostics = Diagnostics(
+            converged, steps, "ELBO" if method == "vb" else "log evidence", trace
+        )
+        diagnostics.check("max_steps" if posterior.converged else "max_sweeps")
+        conditional = jax.device_get(eqx.filter_jit(Posterior.conditional)(posterior))
+    if posterior.error > _QUADRATURE_ERROR:
+        warn(
+            f"quadrature could not resolve this likelihood (error up to {posterior.error:.1g}); "
+            "subclass Likelihood and list its jumps and narrow modes in `landmarks`"
+        )
+    return Fit(
+        method=method if isinstance(method, str) else "custom",
+        kernel=model[0],
+        likelihood=model[1],
+        mean=centre,
+        classes=classes,
+        rows=len(points),
+        log_evidence=float(posterior.log_evidence),
+        negative_sites=settings.negative_sites,
+        diagnostics=diagnostics,
+        _scaling=scaling,
+        _conditional=conditional.leading(len(points)) if anchors is None else conditional,
+    )
+
+
+def _as_likelihood(likelihood: Any) -> Likelihood:
+    if isinstance(likelihood, Likelihood):
+        return likelihood
+    if isinstance(likelihood, type):
+        raise InputError(f"likelihood must be an instance: write {likelihood.__name__}()")
+    if callable(likelihood):
+        return LogDensity(likelihood)
+    return LIKELIHOODS[validate.choice("likelihood", likelihood, LIKELIHOODS)]()
+
+
+def _inducing_points(
+    inducing: Any, points: Float[np.ndarray, "n d"], scaling: Scaling, seed: int
+) -> Float[np.ndarray, "m d"] | None:
+    count = len(points)
+    if inducing is None:
+        remedy = "use the sparse form, with inducing=200 (--inducing 200)"
+        require_memory(_MATRICES * count**2, f"a dense fit of {count:,} rows", remedy)
+        return None
+    given = scaling.apply("inducing", inducing) if np.ndim(inducing) else None
+    size = min(validate.integer("inducing", inducing), count) if given is None else len(given)
+    work = f"a fit of {count:,} rows on {size:,} inducing points"
+    require_memory(_MATRICES * size * max(size, count), work, "use fewer inducing points")
+    return cluster_centres(points, size, seed) if given is None else given
+
+
+def _level(
+    likelihood: Likelihood, y: Float[np.ndarray, " n"], standardize: bool, mean: Any
+) -> tuple[float, float]:
+    """The prior's mean, and a first value for its variance."""
+    location, precision = jax.device_get(eqx.filter_jit(likelihood.guess)(jax.device_put(y)))
+    real = likelihood.targets == "real"
+    if mean is None:
+        mean = 0.0 if real and not standardize else (np.median if real else np.mean)(location)
+    mean = validate.finite("mean", mean)
+    noise = 0 if real else 1 / np.mean(precision) if precision.any() else 4
+    return mean, float(np.mean((location - mean) ** 2) + noise) or 1.0
+
+
+def _kernels(kernel: Any, points: Float[np.ndarray, "n d"], variance: float) -> list[Kernel]:
+    """Lengthscales from the data's width down to the spacing of its points, a factor 3 apart."""
+    if not isinstance(kernel, str):
+        return [require_kernel(kernel)]
+    family, (count, features) = NAMED[validate.choice("kernel", kernel, NAMED)], points.shape
+    width = math.sqrt(points.var(axis=0).sum()) or 1.0
+    rungs = 1 + min(int(math.log(max(count / 10, 1), 3) / features), 4)
+    return [family(width / 3**k, variance) for k in range(rungs)]
+
+
+def _in_numpy(model: Model) -> Model:
+    def convert(leaf: Any) -> Any:
+        return np.asarray(leaf, float) if eqx.is_inexact_array_like(leaf) else leaf
+
+    return jax.tree.map(convert, model)

@@ -1,0 +1,133 @@
+"""A fitted Gaussian process."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from hawkax.core.diagnostics import Diagnostics
+from hawkax.core.errors import InputError
+from hawkax.core.estimate import Normal, central
+from hawkax.core.memory import in_blocks
+from hawkax.core.precision import in_float64
+from hawkax.core.special import square_quantile
+from hawkax.core.summary import hyperparameters, tabulate
+from hawkax.core.tabular import Scaling, same_length
+from hawkax.gp import targets
+from hawkax.gp.likelihoods import Counts, Likelihood, PoissonSquare
+from hawkax.gp.priors import Conditional
+from hawkax.gp.projections import project
+from hawkax.kernels.base import Kernel
+
+_at_points = eqx.filter_jit(Conditional.__call__)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """The result of `fit`. Its methods take rows like those it was fitted on.
+
+    Attributes:
+        kernel, likelihood: with their learned values. The kernel is on standardised features.
+        mean: the prior's constant mean.
+        classes: the negative and the positive label, or None.
+        log_evidence: the method's estimate of log p(y); for "vb", the ELBO.
+        negative_sites: False if site precisions were held at zero or above.
+    """
+
+    method: str
+    kernel: Kernel
+    likelihood: Likelihood
+    mean: float
+    classes: np.ndarray | None
+    rows: int
+    log_evidence: float
+    negative_sites: bool
+    diagnostics: Diagnostics
+    _scaling: Scaling
+    _conditional: Conditional
+
+    @in_float64
+    def latent(self, x: Any) -> Normal:
+        """The posterior `.mean` and `.variance` of f, and its `.interval(level)`."""
+        points, conditional = self._scaling.apply("x", x), jax.device_put(self._conditional)
+        mean, variance = in_blocks(lambda rows: _at_points(conditional, self.kernel, rows), points)
+        return Normal(mean + self.mean, variance)
+
+    @in_float64
+    def predict(self, x: Any) -> np.ndarray:
+        """The likelier label, or else the predictive mean of y."""
+        latent = self.latent(x)
+        if self.classes is not None:
+            return self.classes[(self._probability(latent) > 0.5).astype(int)]
+        return np.array(self.likelihood.predictive_mean(*latent))
+
+    @in_float64
+    def probability(self, x: Any) -> Float[np.ndarray, " n"]:
+        """The predictive probability of the positive class, `classes[1]`."""
+        if self.classes is None:
+            raise InputError("probability is for classifiers; use predict or log_predictive")
+        return self._probability(self.latent(x))
+
+    @in_float64
+    def interval(self, x: Any, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """The (lower, upper) credible interval of the positive class's probability, of the rate,
+        or else of f. It leaves out the noise in y."""
+        latent = self.latent(x)
+        ends = np.array(latent.interval(level))
+        if self.classes is not None:
+            ends = np.exp(self.likelihood.log_density(jnp.ones(()), jnp.asarray(ends)))
+        elif isinstance(self.likelihood, PoissonSquare):
+            ends = np.array([square_quantile(*latent, q) for q in central(level)])
+        elif isinstance(self.likelihood, Counts):
+            ends = np.array(self.likelihood.predictive_mean(*Normal(ends, 0 * ends)))
+        return ends[0], ends[1]
+
+    @in_float64
+    def log_predictive(self, x: Any, y: Any) -> Float[np.ndarray, " n"]:
+        """log p(y_i | x_i, training data) for each row, with f integrated out."""
+        latent, values = self.latent(x), targets.encode(y, self.likelihood, self.classes)
+        same_length(x=latent.mean, y=values)
+        return self._log_z(values, latent)
+
+    @in_float64
+    def count_distribution(self, x: Any) -> Any:
+        """Each row's count as a frozen SciPy negative binomial: `.pmf`, `.interval`, `.rvs`, ...
+
+        It takes the rate to be Gamma distributed, with the posterior's mean and variance.
+        """
+        from scipy import stats
+
+        if not isinstance(self.likelihood, Counts):
+            raise InputError("count_distribution needs a Poisson likelihood")
+        latent = self.latent(x)
+        mean = np.asarray(self.likelihood.predictive_mean(*latent))
+        scale = np.maximum(self.likelihood.rate_variance(*latent) / mean, 1e-9)
+        return stats.nbinom(mean / scale, 1 / (1 + scale))
+
+    def summary(self) -> str:
+        """What was fitted and learned, as text."""
+        inducing, features = self._conditional.points.shape
+        rows: dict[str, Any] = {"likelihood": type(self.likelihood).__name__}
+        if self.classes is not None:
+            rows["classes"] = "{} (negative), {} (positive)".format(*self.classes)
+        rows |= hyperparameters(self.likelihood) | {"kernel": type(self.kernel).__name__}
+        rows |= hyperparameters(self.kernel) | {"prior mean": self.mean}
+        if inducing != self.rows:
+            rows["inducing points"] = inducing
+        if not self.negative_sites:
+            rows["sites"] = "precisions held at zero or above"
+        title = f"Gaussian process, {self.method} fit: {self.rows:,} rows, {features} features"
+        return tabulate(title, rows, self.diagnostics)
+
+    def __repr__(self) -> str:
+        return f"<{self.summary().splitlines()[0]}>"
+
+    def _probability(self, latent: Normal) -> Float[np.ndarray, " n"]:
+        return np.minimum(np.exp(self._log_z(np.ones_like(latent.mean), latent)), 1)
+
+    def _log_z(self, y: Float[np.ndarray, " n"], latent: Normal) -> Float[np.ndarray, " n"]:
+        return in_blocks(lambda *row: project(self.likelihood, *row, method="ep").log_z, y, *latent)

@@ -1,0 +1,57 @@
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import hawkax as hx
+from hawkax.cli import main
+
+RNG = np.random.default_rng(0)
+SIZE, GROUP = RNG.normal(size=60).round(3), RNG.integers(0, 2, 60)
+UP = SIZE + GROUP + 0.7 * RNG.normal(size=60) > 0.5
+
+
+@pytest.fixture(autouse=True)
+def _table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = zip(range(60), SIZE, GROUP, UP, strict=True)
+    lines = [
+        f"n{k},{size},{'ab'[group]},{'=up' if up else '$down'}\n" for k, size, group, up in rows
+    ]
+    Path("t.csv").write_text("name,size,group,class\n" + "".join(lines))
+
+
+def test_gp_fits_saves_shows_and_predicts(capsys):
+    command = ["gp", "t.csv", "--exclude", "name", "--save", "fit", "--plot", "a.png", "--json"]
+    assert main(command) == 0
+    printed, direct = json.loads(capsys.readouterr().out), hx.gp.fit(np.c_[SIZE, GROUP], UP)
+    assert printed["features"] == ["size", "group=b"]
+    assert printed["log_evidence"] == pytest.approx(direct.log_evidence)
+    assert main(["show", "fit", "--plot", "b.png"]) == 0
+    assert "=up (positive)" in capsys.readouterr().out
+    assert main(["predict", "fit", "t.csv", "--where", "group=b", "--output", "out.csv"]) == 0
+    rows = list(csv.DictReader(Path("out.csv").read_text().splitlines()))
+    assert {row["prediction"] for row in rows} == {"'=up", "$down"}
+    assert [int(row["line"]) for row in rows] == list(np.flatnonzero(GROUP) + 2)
+    expected = direct.probability(np.c_[SIZE, GROUP][GROUP == 1])
+    np.testing.assert_allclose([float(row["probability"]) for row in rows], expected)
+    assert main(["forecast", "fit", "t.csv", "--horizon", "1"]) == 2
+    assert "not a Hawkes fit" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([], "'name' of t.csv is text with 60 values"),
+        (["--target", "clas"], "did you mean 'class'"),
+        (["--features", "size,class"], "both the target and a feature"),
+        (["--features", "group", "--target", "size", "--likelihood", "poisson_exp"], "line 2"),
+        (["--features", "size", "--holdout", "2"], "between 0 and 1"),
+    ],
+)
+def test_gp_mistakes_get_one_line(capsys, arguments, message):
+    assert main(["gp", "t.csv", *arguments]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
