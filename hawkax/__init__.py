@@ -2,7 +2,7 @@
 
 __version__ = "0.1.0"
 
-from hawkax import core, gp, hawkes, kernels, plot
+from hawkax import core, gp, hawkes, iv, kernels, plot
 from hawkax.core.errors import ConvergenceWarning, HawkaxWarning, InputError, NumericalError
 from hawkax.hawkes.events import Events
 from hawkax.io.events import read_events
@@ -17,6 +17,7 @@ __all__ = [
     "core",
     "gp",
     "hawkes",
+    "iv",
     "kernels",
     "load",
     "plot",

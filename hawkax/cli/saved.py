@@ -6,9 +6,10 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from hawkax import gp, hawkes, plot
+from hawkax import gp, hawkes, iv, plot
 from hawkax.cli import gp as gp_command
 from hawkax.cli import hawkes as hawkes_command
+from hawkax.cli import iv as iv_command
 from hawkax.cli import options as o
 from hawkax.cli import tables
 from hawkax.cli.output import Report, check_outputs, reporting
@@ -19,6 +20,7 @@ from hawkax.io import saved
 _VIEWS: dict[type, tuple[Callable[[Report, Any], None], Callable[[Any], Any]]] = {
     hawkes.Fit: (hawkes_command.describe, plot.kernel),
     gp.Fit: (gp_command.describe, plot.curve),
+    iv.Fit: (iv_command.describe, plot.curve),
 }
 
 
@@ -50,14 +52,22 @@ def predict(
     check_outputs([saved_fit, file], None, output)
     with reporting(as_json) as report:
         result, reading = saved.read(saved_fit)
-        if not isinstance(result, gp.Fit):
+        if not isinstance(result, gp.Fit | iv.Fit):
             raise InputError(f"{saved_fit} is not a fit to a table's rows, so it cannot predict")
         levels = reading.get("x") or dict.fromkeys(result._scaling.columns or ())
         formats = o.given(decimal=decimal, encoding=encoding, sheet=sheet)
         table = tables.open_table(file, list(levels), where, **formats)
         x = features(table, levels or dict.fromkeys(table.names), "a feature of the fit")
-        columns = {table.row_word: table.lines[table.rows], "prediction": result.predict(x)}
-        if result.classes is not None:
+        extra: dict[str, Any] = {}
+        if isinstance(result, iv.Fit) and result._controls is not None:
+            levels = reading.get("controls") or dict.fromkeys(result._controls.names("control"))
+            extra["controls"] = features(table, levels, "a control of the fit")
+        columns = {
+            table.row_word: table.lines[table.rows],
+            "prediction": result.predict(x, **extra),
+        }
+        if isinstance(result, gp.Fit) and result.classes is not None:
             columns["probability"] = result.probability(x)
-        columns["lower"], columns["upper"] = result.interval(x, level=level)
+        if not isinstance(result, iv.Fit) or result.has_intervals:
+            columns["lower"], columns["upper"] = result.interval(x, level, **extra)
         report.table(columns, output, "rows")

@@ -70,3 +70,14 @@ def in_blocks(function: Callable[..., Any], *arrays: np.ndarray, rows: int = 102
     blocks = (np.minimum(np.arange(k, k + rows), count - 1) for k in range(0, count, rows))
     parts = [jax.device_get(function(*(a[block] for a in arrays))) for block in blocks]
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
+
+
+def sum_blocks(function: Callable[..., Any], *arrays: np.ndarray, rows: int = 1024) -> Any:
+    """The sum of a jitted `function` over blocks of rows. A row of zeros must add nothing."""
+    total = 0
+    for start in range(0, len(arrays[0]), rows):
+        block = [array[start : start + rows] for array in arrays]
+        if short := rows - len(block[0]):
+            block = [np.concatenate([a, np.zeros((short, *a.shape[1:]), a.dtype)]) for a in block]
+        total = total + np.asarray(function(*block))
+    return total

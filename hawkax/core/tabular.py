@@ -95,15 +95,20 @@ class Scaling:
 
     @classmethod
     def learn(
-        cls, name: str, data: Any, *, standardize: bool = True
+        cls, name: str, data: Any, *, standardize: bool = True, jointly: bool = False
     ) -> tuple["Scaling", Float[np.ndarray, "n d"]]:
-        """The scaling to zero mean and unit variance, and `data` scaled. A constant becomes 0."""
+        """The scaling to zero mean and unit variance, and `data` scaled. A constant becomes 0.
+
+        With `jointly` all columns get one scale, as the pixels of an image should.
+        """
         values = as_matrix(name, data)
         centre, scale = np.zeros(values.shape[1]), np.ones(values.shape[1])
         if standardize:
             varies = np.ptp(values, axis=0) > 4 * np.spacing(np.abs(values).max(axis=0))
             centre = np.where(varies, values.mean(axis=0), values[0])
             scale = np.where(varies, values.std(axis=0), 1)
+            if jointly and varies.any():
+                scale = np.full_like(scale, np.sqrt(values.var(axis=0).mean()))
         spread = np.quantile(values, [0, 0.5, 1], axis=0)
         return cls(centre, scale, spread, column_names(data)), (values - centre) / scale
 
@@ -125,3 +130,14 @@ class Scaling:
     def restore(self, scaled: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
         """Scaled rows in their own units."""
         return scaled * self.scale + self.centre
+
+    def names(self, kind: str = "feature") -> list[str]:
+        """The columns' names, or else `kind`, numbered if there are several."""
+        width = len(self.centre)
+        return self.columns or ([f"{kind} {k}" for k in range(width)] if width > 1 else [kind])
+
+    def slice(self, column: int, count: int) -> Float[np.ndarray, "count d"]:
+        """Rows that span one column's range, with the other columns at their medians."""
+        rows = np.tile(self.spread[1], (count, 1))
+        rows[:, column] = np.linspace(self.spread[0, column], self.spread[2, column], count)
+        return rows

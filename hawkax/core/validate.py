@@ -1,9 +1,10 @@
 """Checks of scalar arguments, with messages that name the argument."""
 
 import difflib
+import inspect
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from hawkax.core.errors import InputError
@@ -51,6 +52,16 @@ def choice(name: str, value: Any, options: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(str(value), known, n=1)
     hint = f"; did you mean {nearest[0]!r}?" if nearest else ""
     raise InputError(f"{name} must be one of {', '.join(known)}, not {value!r}{hint}")
+
+
+def options(owner: str, given: Iterable[str], *takers: Callable[..., Any]) -> None:
+    """Raise unless each name is a keyword with a default in one of `takers`."""
+    taken = (item for taker in takers for item in inspect.signature(taker).parameters.values())
+    known = [item.name for item in taken if item.default is not item.empty]
+    for name in given:
+        if not known:
+            raise InputError(f"{owner} takes no options, but was given {name!r}")
+        choice(f"an option of {owner}", name, known)
 
 
 def _number(name: str, value: Any) -> float:

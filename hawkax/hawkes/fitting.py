@@ -84,18 +84,13 @@ def fit(
     """
     events = require_events(events)
     run = METHODS[validate.choice("method", method, METHODS)]
-    known = list(inspect.signature(run).parameters)[1:]
-    if "prior" in known:
-        known = [*known[:-1], *inspect.signature(PriorOptions).parameters]
-    for name in options:
-        if not known:
-            raise InputError(f"method {method!r} takes no options, but was given {name!r}")
-        validate.choice(f"an option of method {method!r}", name, known)
+    prior = [PriorOptions] if "prior" in inspect.signature(run).parameters else []
+    validate.options(f"method {method!r}", options, run, *prior)
     if not isinstance(background, bool | np.bool_):
         raise InputError(f"background must be True or False, not {background!r}")
     if support is not None:
         support = validate.positive("support", events._clock.read(support, "support"))
-    seed = validate.integer("seed", seed, least=0)
+    seed = validate.seed(seed)
     if validate.choice("ties", ties, ("spread", "error")) == "error":
         events._refuse_ties()
     _check_size(events, bool(background))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hawkax import gp, hawkes, kernels
+from hawkax import gp, hawkes, iv, kernels
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import InputError
 from hawkax.core.tabular import Scaling
@@ -18,12 +18,17 @@ from hawkax.gp.priors import Conditional
 from hawkax.hawkes.model import Inference, Model, Record
 from hawkax.hawkes.triggering import Exponentials, PiecewiseLinear
 from hawkax.io.atomic import replacing
+from hawkax.iv.baselines import Polynomial
+from hawkax.iv.instruments import Basis
+from hawkax.iv.mixture import Component, Mixture
+from hawkax.iv.neural import Network
+from hawkax.iv.ridge import Expansion
 
 FORMAT_VERSION = 1
 
 # Loading builds these classes and no others. The names here and the classes' field names are the
 # format: a new field needs a default, and any other change a new version with a migration.
-_RESULTS: dict[str, type] = {"hawkes.Fit": hawkes.Fit, "gp.Fit": gp.Fit}
+_RESULTS: dict[str, type] = {"hawkes.Fit": hawkes.Fit, "gp.Fit": gp.Fit, "iv.Fit": iv.Fit}
 _CLASSES: dict[str, type] = _RESULTS | {
     "Diagnostics": Diagnostics,
     "hawkes.Record": Record,
@@ -46,6 +51,14 @@ _CLASSES: dict[str, type] = _RESULTS | {
     "gp.Gaussian": gp.Gaussian,
     "gp.Laplace": gp.Laplace,
     "gp.StudentT": gp.StudentT,
+    "iv.Basis": Basis,
+    "iv.Component": Component,
+    "iv.Mixture": Mixture,
+    "iv.Expansion": Expansion,
+    "iv.Polynomial": Polynomial,
+    "iv.Network": Network,
+    "iv.MLP": iv.MLP,
+    "iv.CNN": iv.CNN,
 }
 _NAMES = {cls: name for name, cls in _CLASSES.items()}
 
@@ -112,20 +125,24 @@ def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
         return {"class": _NAMES[type(value)], **_encode(fields, key, arrays)}
     if isinstance(value, dict):
         return {"items": {k: _encode(v, f"{key}.{k}", arrays) for k, v in value.items()}}
+    if isinstance(value, list):
+        return [_encode(item, f"{key}.{k}", arrays) for k, item in enumerate(value)]
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, np.ndarray) or (isinstance(value, float) and not math.isfinite(value)):
         arrays[key] = value
         return {"array": key}
-    if not isinstance(value, str | int | float | list | None):
+    if not isinstance(value, str | int | float | None):
         raise InputError(
             f"{key} is a {type(value).__name__}, which is your own code, and a saved fit holds "
-            "no code; keep its learned values, and fit again with them and optimize=False"
+            "no code; keep its arrays with equinox.tree_serialise_leaves"
         )
     return value
 
 
 def _decode(node: Any, archive: np.lib.npyio.NpzFile) -> Any:
+    if isinstance(node, list):
+        return [_decode(item, archive) for item in node]
     if not isinstance(node, dict):
         return node
     if "array" in node:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hawkax import gp
+from hawkax import gp, iv
 from hawkax.core.errors import InputError
 from hawkax.core.tabular import as_vector
 from hawkax.gp.targets import encode
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-Fit = gp.Fit
+Fit = gp.Fit | iv.Fit
 _MAX_POINTS = 2000
 
 
@@ -33,24 +33,23 @@ def curve(
     The rows `x` and `y` are drawn if given.
     """
     scaling = fit._scaling
-    names = scaling.columns or [f"feature {k}" for k in range(len(scaling.centre))]
+    names = scaling.names("x")
     if feature is None:
-        slices = [_slice(fit, k, 9) for k in range(len(names))]
+        slices = [scaling.slice(k, 9) for k in range(len(names))]
         feature = int(np.ptp(_centre(fit, np.vstack(slices)).reshape(-1, 9), axis=1).argmax())
     if feature not in (*names, *range(len(names))):
         raise InputError(f"feature must be a column's name or position, not {feature!r}")
     column = names.index(feature) if isinstance(feature, str) else feature
-    rows, classes = _slice(fit, column, 300), _classes(fit)
+    rows, classes = scaling.slice(column, 300), _classes(fit)
     title = "Fitted function" + (", other features at their medians" if len(names) > 1 else "")
     ax = panel(ax, title, names[column], "y" if classes is None else f"P({classes[1]})")
     if x is not None and y is not None:
         every = 1 + len(y) // _MAX_POINTS
         across = scaling.restore(scaling.apply("x", x))[::every, column]
         ax.plot(across, _observed(fit, y)[::every], ".", color=DATA, alpha=0.35, label="data")
-    band = fit.interval(rows, level=level)
-    ax.fill_between(
-        rows[:, column], *band, color=ESTIMATE, alpha=0.22, lw=0, label=f"{level:.0%} band"
-    )
+    if not isinstance(fit, iv.Fit) or fit.has_intervals:
+        band, label = fit.interval(rows, level), f"{level:.0%} band"
+        ax.fill_between(rows[:, column], *band, color=ESTIMATE, alpha=0.22, lw=0, label=label)
     ax.plot(rows[:, column], _centre(fit, rows), color=ESTIMATE, label="estimate")
     legend(ax)
     return ax
@@ -78,13 +77,6 @@ def draw_fit(fit: Fit, x: Any, y: Any, target: str) -> "Figure":
         left.set_ylabel(target, parse_math=False)
     calibration(fit, x, y, ax=right).set_xlabel("predicted, on the fitted rows")
     return figure
-
-
-def _slice(fit: Fit, column: int, count: int) -> np.ndarray:
-    lowest, median, highest = fit._scaling.spread
-    rows = np.tile(median, (count, 1))
-    rows[:, column] = np.linspace(lowest[column], highest[column], count)
-    return rows
 
 
 def _classes(fit: Fit) -> np.ndarray | None:

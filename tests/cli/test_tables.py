@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import hawkax as hx
+from experiments.iv_designs import low_dimensional
 from hawkax.cli import main
 
 RNG = np.random.default_rng(0)
@@ -55,3 +56,20 @@ def test_gp_mistakes_get_one_line(capsys, arguments, message):
     assert main(["gp", "t.csv", *arguments]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+def test_iv_fits_saves_and_predicts(capsys):
+    x, y, z, _ = low_dimensional("linear", 200, np.random.RandomState(0))
+    np.savetxt("iv.csv", np.c_[x, y, z], delimiter=",", header="dose,cure,coin,age", comments="")
+    roles = ["-y", "cure", "-x", "dose", "-z", "coin", "--controls", "age"]
+    assert (
+        main(["iv", "iv.csv", *roles, "--method=2sls", "--save=fit", "--plot=a.png", "--json"]) == 0
+    )
+    direct = hx.iv.fit(x, y, z[:, 0], controls=z[:, 1], method="2sls")
+    slope = json.loads(capsys.readouterr().out)["coefficients"]["dose"]["mean"]
+    assert slope == pytest.approx(direct.coefficients["x"].mean)
+    assert main(["predict", "fit", "iv.csv", "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    np.testing.assert_allclose(printed["upper"], direct.interval(x, controls=z[:, 1])[1])
+    assert main(["iv", "iv.csv", *roles, "--controls", "dose"]) == 2
+    assert "two roles" in capsys.readouterr().err

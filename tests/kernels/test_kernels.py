@@ -86,3 +86,16 @@ def test_dtype_follows_the_inputs_and_a_vector_is_one_feature(x64, kernel):
 def test_mistakes_are_named(call, message):
     with pytest.raises(hx.InputError, match=message):
         call()
+
+
+def test_wide_rows_and_long_blocks_give_the_plain_gram_matrix(x64):
+    x = np.random.default_rng(0).normal(size=(600, 6)) + 1e6
+    gaps = np.linalg.norm(x[:, None] - x[None], axis=2) / 2
+    np.testing.assert_allclose(hx.kernels.RBF(2.0)(x), np.exp(-(gaps**2) / 2), atol=1e-13)
+    np.testing.assert_allclose(hx.kernels.Matern(2.0, nu=0.5)(x), np.exp(-gaps), atol=1e-13)
+
+
+def test_the_median_distance_ignores_ties():
+    assert hx.kernels.median_distance([0, 1, 5]) == 4
+    assert hx.kernels.median_distance(np.append(np.zeros(50_000), 3)) == 3
+    assert hx.kernels.median_distance([2, 2]) == 1

@@ -136,9 +136,14 @@ def test_mistakes_stop_the_run_before_it_starts(capsys, override, message):
     assert not Path("out").exists()
 
 
+NEED_DATA = {"held_out", "command_line", "cascades", "gp_table", "gp_variances", "iv_vitamin_d"}
+
+
 @pytest.mark.parametrize("config", sorted(ROOT.glob("configs/*.toml")), ids=lambda path: path.stem)
 def test_every_config_runs_at_its_quick_setting(config, request):
-    if config.stem in ("held_out", "command_line", "cascades", "gp_table", "gp_variances"):
+    if "mnist" in config.stem:
+        pytest.importorskip("mlxtend")
+    if config.stem in NEED_DATA:
         request.getfixturevalue("data_folder")
     if config.stem == "sampler_check":
         pytest.skip("the sampler's own tests run this experiment")

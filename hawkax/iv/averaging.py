@@ -1,0 +1,143 @@
+"""The default: Gaussian-process priors on f, averaged by the evidence of the whitened moments.
+
+The moments are m = instruments^T (y - f). At the true f they are normal with mean zero and a
+covariance that the residuals give, which makes a likelihood for f.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from hawkax.core.diagnostics import Diagnostics
+from hawkax.core.memory import sum_blocks
+from hawkax.iv.first_stage import shrink
+from hawkax.iv.instruments import Instruments
+from hawkax.iv.mixture import Component, Mixture, plain_terms
+from hawkax.iv.problem import Outcome, Problem, Rows, gram, whitening
+from hawkax.kernels.base import Kernel
+from hawkax.kernels.landmarks import cluster_centres
+from hawkax.kernels.stationary import RBF, Matern
+
+_LENGTHSCALES = (0.125, 0.25, 0.5, 1.0, 2.0)
+# The variance of f's non-linear part, as a share of y's: flat in its logarithm, up to about 1.
+_SHARES = 10 ** np.arange(-6, 1.1, 1 / 3)
+_ROUNDS, _SAMPLE, _NEGLIGIBLE = 4, 16384, 1e-4
+
+
+class _Candidate(NamedTuple):
+    component: Component  # its `projection` gives the covariance of f with the moments
+    covariance: Float[np.ndarray, "k k"]  # of the moments, at unit variance
+
+
+def fit_by_evidence(
+    problem: Problem, instruments: Instruments, kernel: Kernel | None, rank: int | None, pool: bool
+) -> Outcome:
+    """Average over kernels and variances. With no `rank`, every row is a kernel centre."""
+    values, first = instruments.values, shrink(problem.x, instruments) if pool else None
+    if first is not None:
+        # The part of a coefficient that is first-stage noise predicts the noise in its moment.
+        regress = np.linalg.pinv(first.residuals.T @ first.residuals, 1e-10, hermitian=True)
+        values = values - first.residuals @ (regress @ first.noise.T)
+    inputs, sample = problem.inputs, problem.sample(_SAMPLE)
+    plain = values.T @ plain_terms(instruments.controls, problem.x.shape[1], inputs)
+    candidates = _candidates(problem, values, kernel, rank)
+    template = Mixture(instruments.controls, problem.x.shape[1], plain, [])
+
+    moments, noise, trace = values.T @ problem.y, np.eye(values.shape[1]), []
+    for _ in range(_ROUNDS):
+        curve, evidence = _average(template, candidates, moments, noise)
+        trace.append(evidence)
+        residuals = problem.y[sample] - curve.mean(inputs[sample])
+        noise = np.zeros_like(noise)
+        if first is not None:
+            slopes = np.linalg.lstsq(first.residuals[sample], residuals, 1e-5)[0]
+            residuals = residuals - first.residuals[sample] @ slopes
+            noise = np.tensordot(slopes**2, first.covariance, axes=1)
+        noise += _robust_covariance(instruments.values[sample], residuals, len(values))
+
+    best = max(curve.components, key=lambda component: component.chances.sum())
+    chosen: dict[str, float | str] = {
+        "moments": values.shape[1],
+        "kernels_averaged": len(curve.components),
+    }
+    chosen["non-linear"] = float(sum(c.chances[_SHARES > 1e-3].sum() for c in curve.components))
+    chosen["likeliest_kernel"] = type(best.kernel).__name__
+    return Outcome(curve, chosen, Diagnostics(True, _ROUNDS, "log evidence", np.array(trace)))
+
+
+def _candidates(
+    problem: Problem, values: Rows, kernel: Kernel | None, rank: int | None
+) -> list[_Candidate]:
+    """Kernels of the treatment alone and, to allow interactions, with the controls too."""
+    found: list[_Candidate] = []
+    widths = sorted({problem.x.shape[1], problem.inputs.shape[1]})
+    for width in widths[-1:] if kernel is not None else widths:
+        inputs = problem.inputs[:, :width]
+        points = (
+            inputs
+            if rank is None
+            else cluster_centres(inputs, rank if width > 1 else rank // 3 + 1, problem.seed)
+        )
+        size = np.sqrt(inputs.var(axis=0).sum())
+        scales = _LENGTHSCALES[min(width - 1, 2) :]
+        family = [k for s in scales for k in (RBF(s * size), Matern(s * size, nu=1.5))]
+        for each in family if kernel is None else [kernel]:
+            problem.progress(f"prior {len(found) + 1}")
+            loadings = sum_blocks(lambda *a, k=each, p=points: _loadings(k, p, *a), values, inputs)
+            if rank is None:
+                projection = values
+            else:
+                whiten = whitening(each, points)
+                projection = whiten @ (loadings @ whiten).T
+            variances = _SHARES / _curvature(each, inputs[problem.sample(256)])
+            empty = np.zeros(0)
+            component = Component(each, points, projection, empty, variances, empty, empty, empty)
+            found.append(_Candidate(component, loadings @ projection))
+    return found
+
+
+@eqx.filter_jit
+def _loadings(kernel: Kernel, points: Array, values: Array, inputs: Array) -> Array:
+    return values.T @ kernel(inputs, points)
+
+
+def _curvature(kernel: Kernel, sample: Rows) -> float:
+    """The mean square of what a linear fit leaves of a draw from the kernel."""
+    linear = np.linalg.qr(np.column_stack([np.ones(len(sample)), sample[:, : len(sample) // 4]]))[0]
+    matrix = np.asarray(gram(kernel, sample))
+    return float(np.trace(matrix) * (1 + 1e-3) - np.sum(linear * (matrix @ linear))) / len(sample)
+
+
+def _average(
+    template: Mixture, candidates: list[_Candidate], moments: np.ndarray, noise: np.ndarray
+) -> tuple[Mixture, float]:
+    """One eigendecomposition for each kernel serves all its variances."""
+    from scipy.special import logsumexp
+
+    factor = np.linalg.cholesky(noise + template.loadings @ template.loadings.T)
+    whiten, components, prior = np.linalg.inv(factor), [], -_SHARES / 2
+    for component, covariance in candidates:
+        gains, axes = np.linalg.eigh(whiten @ covariance @ whiten.T)
+        axes, gains = whiten.T @ axes, np.maximum(gains, 0)
+        scores, spread = moments @ axes, 1 + np.outer(component.variances, gains)
+        logs = prior - np.sum(scores**2 / spread + np.log(spread), axis=1) / 2
+        components.append(
+            dataclasses.replace(component, axes=axes, chances=logs, gains=gains, scores=scores)
+        )
+    total = logsumexp([component.chances for component in components])
+    kept = [c for c in components if logsumexp(c.chances) > total + np.log(_NEGLIGIBLE)]
+    norm = logsumexp([component.chances for component in kept])
+    kept = [dataclasses.replace(c, chances=np.exp(c.chances - norm)) for c in kept]
+    evidence = total - logsumexp(prior) - np.log(len(candidates))
+    evidence -= np.sum(np.log(np.sqrt(2 * np.pi) * np.diag(factor)))
+    return dataclasses.replace(template, components=kept), float(evidence)
+
+
+def _robust_covariance(values: Rows, residuals: np.ndarray, count: int) -> np.ndarray:
+    """White's estimate, drawn towards equal variances when there are few rows to a moment."""
+    (rows, size), level = values.shape, np.mean(residuals**2) + 1e-8
+    trust, weighted = 0.97 * rows / (rows + 20 * size), values * residuals[:, None]
+    return trust * count / rows * weighted.T @ weighted + (1 - trust) * level * np.eye(size)

@@ -1,0 +1,94 @@
+"""How the treatment depends on the instruments: its strength, and a posterior for it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from hawkax.core.errors import warn
+from hawkax.iv.instruments import Instruments
+from hawkax.iv.problem import Problem, Rows
+
+_WEAK = 10.0  # the rule of thumb of Staiger and Stock (1997)
+_WIDE = 10
+# A coefficient's prior variance, in units of its sampling variance, is a level times a power of
+# the spectrum times a half-Cauchy square. The lowest level leaves room for a slight bend that
+# the data cannot confirm; a lower one would trust a straight first stage too far.
+_LEVELS, _POWERS = 10 ** np.arange(-0.5, 8, 0.5), np.array([0, 0.5, 1])
+_LOCAL = 10 ** np.arange(-3, 4.1, 0.5)
+
+
+class FirstStage(NamedTuple):
+    """For each treatment: its residual, what shrinkage took off its coefficients, and their
+    posterior covariance."""
+
+    residuals: Float[np.ndarray, "n d"]
+    noise: Float[np.ndarray, "k d"]
+    covariance: Float[np.ndarray, "d k k"]
+
+
+def check_strength(problem: Problem, instruments: Instruments, *, linear: bool) -> float:
+    """The first-stage F statistic, with a warning if it is too low or suspiciously high.
+
+    It is the best over nested sets of instrument functions, or that of z itself if `linear`.
+    Several treatments get the F of their weakest combination (Cragg and Donald, 1993), and an
+    image the F of the strongest among its leading principal components.
+    """
+    x, wide = problem.x, problem.x.shape[1] > _WIDE and not linear
+    if wide:
+        x = x @ np.linalg.svd(x[problem.sample(1000)], full_matrices=False)[2][:_WIDE].T
+    values, fixed = instruments.values, instruments.fixed
+    coefficients, free = values.T @ x, values.shape[1] - fixed
+    spread, axes = np.linalg.eigh(x.T @ x - coefficients[:fixed].T @ coefficients[:fixed])
+    whitened = coefficients[fixed:] @ axes / np.sqrt(np.maximum(spread, 1e-9 * len(x)))
+    extras = [0] if linear and instruments.linear else [0, 1, 2, 4, 8, 16, 32, free]
+    best, share = 0.0, 0.0
+    for size in {min(instruments.linear + extra, free) for extra in extras} - {0}:
+        shares = np.linalg.eigvalsh(whitened[:size].T @ whitened[:size]).clip(0, 1 - 1e-12)
+        found, share = shares[-1 if wide else 0], max(share, shares[0])
+        best = max(best, found / (1 - found) * (len(x) - fixed - size) / size)
+    if share > 0.999:
+        warn(
+            "the instrument equals or all but determines the treatment, so this is a direct "
+            "regression and removes no confounding"
+        )
+    elif best < _WEAK:
+        warn(
+            f"the instrument is weak or unrelated to the treatment (first-stage F {best:.3g}, "
+            f"below {_WEAK:g}); the estimate may be biased and its intervals too narrow"
+        )
+    return float(best)
+
+
+def shrink(x: Rows, instruments: Instruments) -> FirstStage:
+    """Regress each treatment on the instruments, under a hierarchical horseshoe prior."""
+    values, fixed, linear, spectrum, _ = instruments
+    raw, size = values.T @ x, values.shape[1]
+    variances = np.sum((x - values @ raw) ** 2, axis=0) / max(len(x) - size, 1) + 1e-12
+    noise, covariance = np.zeros_like(raw), np.multiply.outer(variances, np.eye(size))
+    groups = [(slice(fixed + linear, size), spectrum)] if spectrum.size else []
+    if linear > 2:  # two coefficients cannot teach each other their scale
+        groups.append((slice(fixed, fixed + linear), np.ones(linear)))
+    for k, variance in enumerate(variances):
+        for rows, decay in groups:
+            mean, spread = _horseshoe(raw[rows, k] / np.sqrt(variance), decay)
+            noise[rows, k] = raw[rows, k] - mean * np.sqrt(variance)
+            covariance[k, rows, rows] = spread * variance
+    return FirstStage(x - values @ (raw - noise), noise, covariance)
+
+
+def _horseshoe(scores: np.ndarray, decay: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The posterior mean and covariance of the means of independent unit normals."""
+    from scipy.special import logsumexp, softmax
+
+    scales = np.multiply.outer(_LEVELS, decay ** _POWERS[:, None]).reshape(-1, len(decay))
+    prior = np.multiply.outer(scales, _LOCAL)
+    logs = (
+        np.log(np.sqrt(_LOCAL) / (1 + _LOCAL))
+        - (scores[:, None] ** 2 / (1 + prior) + np.log1p(prior)) / 2
+    )
+    chances, local = softmax(logsumexp(logs, axis=2).sum(axis=1)), softmax(logs, axis=2)
+    kept, squared = (np.sum(local * (prior / (1 + prior)) ** power, axis=2) for power in (1, 2))
+    mean, within = chances @ kept * scores, chances @ (kept + (squared - kept**2) * scores**2)
+    between = kept * scores - mean
+    return mean, np.diag(within) + between.T @ (chances[:, None] * between)
