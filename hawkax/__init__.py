@@ -2,7 +2,7 @@
 
 __version__ = "0.1.0"
 
-from hawkax import core, gp, hawkes, iv, kernels, plot
+from hawkax import core, embeddings, gp, hawkes, iv, kernels, plot
 from hawkax.core.errors import ConvergenceWarning, HawkaxWarning, InputError, NumericalError
 from hawkax.hawkes.events import Events
 from hawkax.io.events import read_events
@@ -15,6 +15,7 @@ __all__ = [
     "InputError",
     "NumericalError",
     "core",
+    "embeddings",
     "gp",
     "hawkes",
     "iv",

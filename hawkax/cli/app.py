@@ -11,7 +11,7 @@ from typing import Annotated
 import jax
 import typer
 
-from hawkax.cli import gp, hawkes, iv, run, saved
+from hawkax.cli import embeddings, gp, hawkes, iv, run, saved
 from hawkax.cli.output import one_line
 from hawkax.core.errors import InputError, NumericalError
 
@@ -19,6 +19,7 @@ app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_mar
 _HAWKES = (hawkes.demo, hawkes.fit, hawkes.forecast, hawkes.simulate)
 for command in (*_HAWKES, gp.gp, iv.iv, saved.predict, saved.show, run.run):
     app.command()(command)
+app.command("test")(embeddings.kernel_test)
 
 
 @app.callback(invoke_without_command=True)

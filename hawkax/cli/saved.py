@@ -6,7 +6,8 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from hawkax import gp, hawkes, iv, plot
+from hawkax import embeddings, gp, hawkes, iv, plot
+from hawkax.cli import embeddings as test_command
 from hawkax.cli import gp as gp_command
 from hawkax.cli import hawkes as hawkes_command
 from hawkax.cli import iv as iv_command
@@ -16,11 +17,19 @@ from hawkax.cli.output import Report, check_outputs, reporting
 from hawkax.core.errors import InputError
 from hawkax.io import saved
 
+
+def _summarise(report: Report, result: Any) -> None:
+    report.add(result.summary(), kind=type(result).__name__, summary=result.summary())
+
+
 # How each kind of result is reported, and drawn.
 _VIEWS: dict[type, tuple[Callable[[Report, Any], None], Callable[[Any], Any]]] = {
     hawkes.Fit: (hawkes_command.describe, plot.kernel),
     gp.Fit: (gp_command.describe, plot.curve),
     iv.Fit: (iv_command.describe, plot.curve),
+    embeddings.TestResult: (test_command.describe, plot.null),
+    embeddings.LearnedKernel: (_summarise, plot.pseudolikelihood),
+    embeddings.Witness: (_summarise, plot.witness),
 }
 
 
@@ -29,9 +38,11 @@ def show(saved_fit: o.Saved, plot: o.Plot = None, as_json: o.Json = False) -> No
     check_outputs([saved_fit], plot)
     with reporting(as_json) as report:
         result = saved.load(saved_fit)
-        describe, draw = _VIEWS[type(result)]
+        describe, draw = _VIEWS.get(type(result), (_summarise, None))
         describe(report, result)
         if plot is not None:
+            if draw is None:
+                raise InputError(f"a {type(result).__name__} has no figure; leave out --plot")
             report.figure(draw(result).figure, plot)
 
 

@@ -35,6 +35,12 @@ def as_vector(name: str, data: Any) -> Float[np.ndarray, " n"]:
     return one_column(name, _numbers(name, data))
 
 
+def flattened(data: Any) -> tuple[Any, tuple[int, ...]]:
+    """Images as rows of pixels, and the shape of one. Anything else passes through."""
+    shape = tuple(getattr(data, "shape", ()))
+    return (np.reshape(data, (shape[0], -1)) if len(shape) > 2 else data), shape[1:]
+
+
 def one_column(name: str, values: np.ndarray) -> np.ndarray:
     """`values` as a 1-d array, if it has one value a row."""
     if values.size == 0 or values.shape[1:] not in ((), (1,)):

@@ -22,6 +22,7 @@ from hawkax.gp.propagation import Data, Posterior, Settings
 from hawkax.gp.result import Fit
 from hawkax.kernels.base import Kernel, require_kernel
 from hawkax.kernels.landmarks import cluster_centres
+from hawkax.kernels.smoothing import lengthscale_ladder
 from hawkax.kernels.stationary import NAMED, per_feature
 
 _MATRICES = 12  # of points by points, or by inducing points, alive at once in a gradient
@@ -158,13 +159,11 @@ def _level(
 
 
 def _kernels(kernel: Any, points: Float[np.ndarray, "n d"], variance: float) -> list[Kernel]:
-    """Lengthscales from the data's width down to the spacing of its points, a factor 3 apart."""
+    """The kernels to start from."""
     if not isinstance(kernel, str):
         return [require_kernel(kernel)]
-    family, (count, features) = NAMED[validate.choice("kernel", kernel, NAMED)], points.shape
-    width = math.sqrt(points.var(axis=0).sum()) or 1.0
-    rungs = 1 + min(int(math.log(max(count / 10, 1), 3) / features), 4)
-    return [family(width / 3**k, variance) for k in range(rungs)]
+    family = NAMED[validate.choice("kernel", kernel, NAMED)]
+    return [family(width, variance) for width in lengthscale_ladder(points, 3)]
 
 
 def _in_numpy(model: Model) -> Model:

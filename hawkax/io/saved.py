@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hawkax import gp, hawkes, iv, kernels
+from hawkax import embeddings, gp, hawkes, iv, kernels
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import InputError
 from hawkax.core.tabular import Scaling
@@ -28,7 +28,18 @@ FORMAT_VERSION = 1
 
 # Loading builds these classes and no others. The names here and the classes' field names are the
 # format: a new field needs a default, and any other change a new version with a migration.
-_RESULTS: dict[str, type] = {"hawkes.Fit": hawkes.Fit, "gp.Fit": gp.Fit, "iv.Fit": iv.Fit}
+_RESULTS: dict[str, type] = {
+    "hawkes.Fit": hawkes.Fit,
+    "gp.Fit": gp.Fit,
+    "iv.Fit": iv.Fit,
+    "embeddings.LearnedKernel": embeddings.LearnedKernel,
+    "embeddings.KernelPosterior": embeddings.KernelPosterior,
+    "embeddings.TestResult": embeddings.TestResult,
+    "embeddings.Witness": embeddings.Witness,
+    "embeddings.Graph": embeddings.Graph,
+    "embeddings.KernelBayes": embeddings.KernelBayes,
+    "embeddings.KernelFilter": embeddings.KernelFilter,
+}
 _CLASSES: dict[str, type] = _RESULTS | {
     "Diagnostics": Diagnostics,
     "hawkes.Record": Record,
@@ -41,6 +52,8 @@ _CLASSES: dict[str, type] = _RESULTS | {
     "kernels.Matern": kernels.Matern,
     "kernels.Laplacian": kernels.Laplacian,
     "kernels.InverseMultiquadric": kernels.InverseMultiquadric,
+    "kernels.Trace": kernels.Trace,
+    "kernels.CubicSpline": kernels.CubicSpline,
     "kernels.Sum": kernels.Sum,
     "kernels.Product": kernels.Product,
     "gp.Conditional": Conditional,

@@ -16,8 +16,9 @@ from hawkax.core.memory import sum_blocks
 from hawkax.iv.first_stage import shrink
 from hawkax.iv.instruments import Instruments
 from hawkax.iv.mixture import Component, Mixture, plain_terms
-from hawkax.iv.problem import Outcome, Problem, Rows, gram, whitening
+from hawkax.iv.problem import Outcome, Problem, Rows
 from hawkax.kernels.base import Kernel
+from hawkax.kernels.host import gram, whitening
 from hawkax.kernels.landmarks import cluster_centres
 from hawkax.kernels.stationary import RBF, Matern
 

@@ -7,10 +7,11 @@ from jaxtyping import Float
 
 from hawkax.core import validate
 from hawkax.core.errors import InputError
-from hawkax.iv.problem import Column, Outcome, Problem, Rows, solved_directly, times_gram, whitening
+from hawkax.iv.problem import Column, Outcome, Problem, Rows, solved_directly
 from hawkax.iv.ridge import Expansion, resampled
 from hawkax.kernels.bandwidth import median_distance
 from hawkax.kernels.base import Kernel
+from hawkax.kernels.host import times_gram, whitening
 from hawkax.kernels.stationary import RBF
 
 _PENALTIES = 10 ** np.arange(-10, 0.1, 0.5)

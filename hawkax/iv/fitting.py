@@ -10,13 +10,13 @@ from hawkax.core.diagnostics import Progress
 from hawkax.core.errors import InputError
 from hawkax.core.memory import require_memory
 from hawkax.core.precision import in_float64, one_blas_thread
-from hawkax.core.tabular import Scaling, as_vector, same_length
+from hawkax.core.tabular import Scaling, as_vector, flattened, same_length
 from hawkax.iv import baselines, instruments
 from hawkax.iv.averaging import fit_by_evidence
 from hawkax.iv.first_stage import check_strength
 from hawkax.iv.neural import fit_neural
 from hawkax.iv.problem import Outcome, Problem
-from hawkax.iv.result import Fit, flattened
+from hawkax.iv.result import Fit
 from hawkax.iv.ridge import fit_ridge
 from hawkax.kernels.base import Kernel, require_kernel
 

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from hawkax.iv.problem import Problem, Rows, times_gram, whitening
+from hawkax.iv.problem import Problem, Rows
 from hawkax.iv.risks import instrument_kernel
 from hawkax.kernels.base import Kernel
+from hawkax.kernels.host import times_gram, whitening
 from hawkax.kernels.landmarks import cluster_centres
 
 _LANDMARKS, _SAMPLE = 160, 8192

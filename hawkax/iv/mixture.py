@@ -9,8 +9,9 @@ from jaxtyping import Float
 
 from hawkax.core.memory import in_blocks
 from hawkax.iv.instruments import Basis
-from hawkax.iv.problem import Column, Rows, times_gram
+from hawkax.iv.problem import Column, Rows
 from hawkax.kernels.base import Kernel
+from hawkax.kernels.host import times_gram
 
 _PLAIN_DEVIATION = 3.0  # the prior's, for the coefficient of a standardised column
 _BLOCK = 65536

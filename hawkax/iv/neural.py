@@ -17,8 +17,9 @@ from hawkax.core.errors import InputError
 from hawkax.core.memory import in_blocks
 from hawkax.iv import risks
 from hawkax.iv.networks import CNN, MLP
-from hawkax.iv.problem import Column, Outcome, Problem, Rows, times_gram, whitening
+from hawkax.iv.problem import Column, Outcome, Problem, Rows
 from hawkax.kernels.base import Kernel, require_kernel
+from hawkax.kernels.host import times_gram, whitening
 
 _ADAM = optax.scale_by_adam()
 _CHECK_EVERY, _MOST_HELD, _LANDMARKS = 25, 4000, 200

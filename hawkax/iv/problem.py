@@ -3,13 +3,10 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from hawkax.core.diagnostics import Diagnostics, Progress
-from hawkax.core.memory import in_blocks
-from hawkax.kernels.base import Kernel
 
 Rows = Float[np.ndarray, "n d"]
 Column = Float[np.ndarray, " n"]
@@ -64,22 +61,3 @@ class Outcome(NamedTuple):
 def solved_directly(objective: str, value: float) -> Diagnostics:
     """The diagnostics of a closed form."""
     return Diagnostics(True, 1, objective, np.array([value]))
-
-
-def times_gram(kernel: Kernel, x: Rows, points: Rows, right: np.ndarray) -> np.ndarray:
-    """`kernel(x, points) @ right`, in blocks."""
-    return in_blocks(lambda rows: _product(kernel, rows, points, right), x)
-
-
-def whitening(kernel: Kernel, points: Rows) -> Float[np.ndarray, "m m"]:
-    """W such that `kernel(x, points) @ W` are Nyström features. Null directions get zeros."""
-    values, vectors = np.linalg.eigh(gram(kernel, points))
-    return vectors / np.sqrt(np.where(values > 1e-10 * values[-1], values, np.inf))
-
-
-@eqx.filter_jit
-def _product(kernel: Kernel, x: Array, points: Rows, right: np.ndarray) -> Array:
-    return kernel(x, points) @ right
-
-
-gram = eqx.filter_jit(Kernel.__call__)

@@ -10,7 +10,7 @@ from hawkax.core.errors import InputError
 from hawkax.core.estimate import Normal
 from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.summary import tabulate
-from hawkax.core.tabular import Scaling, same_length
+from hawkax.core.tabular import Scaling, flattened, same_length
 from hawkax.iv.baselines import Polynomial
 from hawkax.iv.neural import Network
 from hawkax.iv.problem import Column, Curve, Rows
@@ -117,12 +117,6 @@ class Fit:
             variance = curve.variance(inputs, baseline) * unit**2
             origin = self._outcome.centre if baseline is None else -unit * curve.mean(baseline)
             return Normal(origin + unit * curve.mean(inputs), variance)
-
-
-def flattened(data: Any) -> tuple[Any, tuple[int, ...]]:
-    """Images as rows of pixels, and the shape of one. Anything else passes through."""
-    shape = tuple(getattr(data, "shape", ()))
-    return (np.reshape(data, (shape[0], -1)) if len(shape) > 2 else data), shape[1:]
 
 
 def _words(value: Normal) -> str:

@@ -13,10 +13,11 @@ from hawkax.core.descent import descend, from_logarithms, logarithms
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.summary import hyperparameters
 from hawkax.iv import rkhs
-from hawkax.iv.problem import Column, Outcome, Problem, Rows, solved_directly, times_gram
+from hawkax.iv.problem import Column, Outcome, Problem, Rows, solved_directly
 from hawkax.iv.risks import instrument_kernel
 from hawkax.kernels.bandwidth import median_distance
 from hawkax.kernels.base import Kernel
+from hawkax.kernels.host import times_gram
 from hawkax.kernels.stationary import RBF
 
 RESAMPLES = 200

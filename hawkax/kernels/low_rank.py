@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -26,3 +28,25 @@ def gram_product(
         features = nystrom_features(kernel, x, jnp.asarray(landmarks, x.dtype))
         return features @ (features.T @ right)
     return map_rows(lambda rows: kernel(rows, x) @ right, x, rows=max(_BLOCK // len(x), 16))
+
+
+@eqx.filter_jit
+def incomplete_cholesky(
+    kernel: Kernel, x: Float[Array, "n d"], rank: int, tolerance: float = 1e-9
+) -> Float[Array, "n rank"]:
+    """F with `F @ F.T` near `kernel(x)`, by greedy pivots (Fine and Scheinberg, 2001), in n rank^2.
+
+    Columns are zero once no diagonal entry is off by more than `tolerance` times the largest.
+    """
+    diagonal = kernel.diagonal(x)
+    floor = max(tolerance, 30 * float(jnp.finfo(diagonal.dtype).eps)) * diagonal.max()
+
+    def add(k: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, left = state
+        pivot = jnp.argmax(left)
+        column = kernel(x, x[pivot][None])[:, 0] - rows[:, pivot] @ rows
+        new = jnp.where(left[pivot] > floor, column / jnp.sqrt(jnp.maximum(left[pivot], floor)), 0)
+        return rows.at[k].set(new), left - new**2
+
+    empty = jnp.zeros((rank, len(x)), diagonal.dtype)
+    return jax.lax.fori_loop(0, rank, add, (empty, diagonal))[0].T

@@ -73,3 +73,20 @@ def test_iv_fits_saves_and_predicts(capsys):
     np.testing.assert_allclose(printed["upper"], direct.interval(x, controls=z[:, 1])[1])
     assert main(["iv", "iv.csv", *roles, "--controls", "dose"]) == 2
     assert "two roles" in capsys.readouterr().err
+
+
+def test_kernel_tests_take_groups_files_and_columns(capsys):
+    def p_value(*arguments):
+        assert main(["test", *arguments, "--kernel", "median", "--json"]) == 0
+        return json.loads(capsys.readouterr().out)["p_value"]
+
+    for name, rows in (("a.csv", GROUP == 0), ("b.csv", GROUP == 1)):
+        np.savetxt(name, SIZE[rows], header="size", comments="")
+    samples = hx.embeddings.mmd_test(SIZE[GROUP == 0], SIZE[GROUP == 1], kernel="median").p_value
+    assert p_value("t.csv", "--by", "group", "--features", "size") == samples
+    assert p_value("a.csv", "b.csv", "--plot", "null.png") == samples
+    assert (
+        p_value("t.csv", "-x", "size", "-y", "class")
+        == hx.embeddings.hsic_test(SIZE, UP, kernel="median").p_value
+    )
+    assert main(["test", "t.csv", "--by", "name"]) == main(["test", "t.csv"]) == 2

@@ -136,7 +136,15 @@ def test_mistakes_stop_the_run_before_it_starts(capsys, override, message):
     assert not Path("out").exists()
 
 
-NEED_DATA = {"held_out", "command_line", "cascades", "gp_table", "gp_variances", "iv_vitamin_d"}
+NEED_DATA = {
+    "held_out",
+    "command_line",
+    "cascades",
+    "gp_table",
+    "gp_variances",
+    "iv_vitamin_d",
+    "test_ozone",
+}
 
 
 @pytest.mark.parametrize("config", sorted(ROOT.glob("configs/*.toml")), ids=lambda path: path.stem)

@@ -1,0 +1,186 @@
+"""Permutation tests for equal distributions and for independence."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from hawkax.core import validate
+from hawkax.core.diagnostics import Diagnostics
+from hawkax.core.errors import InputError
+from hawkax.core.memory import require_memory
+from hawkax.core.precision import in_float64, one_blas_thread
+from hawkax.core.summary import hyperparameters, tabulate
+from hawkax.core.tabular import Scaling, as_matrix, same_length
+from hawkax.embeddings import statistics
+from hawkax.embeddings.choices import choose
+from hawkax.kernels.base import Kernel
+from hawkax.kernels.host import Rows
+
+# For each test: the most rows that "auto" treats exactly, and its rank beyond that.
+_AUTO = {"MMD": (6000, 200), "HSIC": (2000, 48)}
+_BLOCK = 2**22
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TestResult:
+    """A permutation test. `p_value` counts the observed arrangement too, so it is never 0.
+
+    Attributes:
+        statistic: the squared MMD or the HSIC; for combined kernels, a soft maximum of z-scores.
+        null: the statistic under each permutation.
+        kernels: the one that gave the most evidence; for HSIC, one for x and one for y.
+        selection: "learned", "median", "combined" or "given", for each of `kernels`.
+        rank: of the low-rank form, or None if the statistic is exact.
+    """
+
+    __test__ = False  # for pytest, which would collect a class of this name
+
+    test: str
+    statistic: float
+    p_value: float
+    null: Float[np.ndarray, " permutations"]
+    kernels: list[Kernel]
+    selection: list[str]
+    rank: int | None
+    diagnostics: Diagnostics
+
+    def summary(self) -> str:
+        """The result as text."""
+        rows: dict[str, Any] = {"statistic": self.statistic, "p-value": self.p_value}
+        names = ["kernel"] if len(self.kernels) == 1 else ["kernel of x", "kernel of y"]
+        for name, kernel, how in zip(names, self.kernels, self.selection, strict=True):
+            width = hyperparameters(kernel).get("lengthscale")
+            shown = f", lengthscale {width:.4g}" if isinstance(width, float) else ""
+            rows[name] = f"{type(kernel).__name__}{shown} ({how})"
+        title = f"{self.test} test, {len(self.null):,} permutations"
+        return tabulate(title, rows | {"rank": self.rank})
+
+    def __repr__(self) -> str:
+        return f"<{self.test} test: p = {self.p_value:.3g}>"
+
+
+@in_float64
+def mmd_test(
+    x: Any,
+    y: Any,
+    *,
+    kernel: Any = "learned",
+    permutations: int = 1000,
+    rank: Any = "auto",
+    seed: int = 0,
+) -> TestResult:
+    """Test whether two samples come from one distribution.
+
+    Args:
+        kernel: "learned" (by `learn_kernel` on the pooled rows, or by the median where that
+            cannot be done), "median", "combined" (seven bandwidths at once), or a kernel.
+        rank: a number of features, for time linear in the rows; None for the exact statistic;
+            or "auto", which is exact up to 6,000 rows in all. The p-value is valid either way.
+    """
+    pooled, count = pool(x, y)
+    rank, seed = _rank(rank, "MMD", len(pooled)), validate.seed(seed)
+    with one_blas_thread():
+        kernels, how = choose(kernel, pooled, seed)
+        table = [
+            _permute(
+                statistics.permuted_mmd(pooled, count, k, rank, seed),
+                len(pooled),
+                permutations,
+                seed,
+            )
+            for k in kernels
+        ]
+    return _conclude("MMD", np.array(table), [[k] for k in kernels], [how], rank)
+
+
+@in_float64
+def hsic_test(
+    x: Any,
+    y: Any,
+    *,
+    kernel: Any = "learned",
+    permutations: int = 1000,
+    rank: Any = "auto",
+    seed: int = 0,
+) -> TestResult:
+    """Test whether paired rows are independent.
+
+    Args:
+        kernel: as for `mmd_test`, on each side alone; or a pair of such choices.
+        rank: as for `mmd_test`; "auto" is exact up to 2,000 rows.
+    """
+    x, y, seed = as_matrix("x", x), as_matrix("y", y), validate.seed(seed)
+    same_length(x=x, y=y)
+    if len(x) < 2:
+        raise InputError("a test of independence needs at least two rows")
+    pair = kernel if isinstance(kernel, tuple | list) else (kernel, kernel)
+    if len(pair) != 2:
+        raise InputError(f"kernel must be one choice or a pair, not {len(pair)}")
+    rank = _rank(rank, "HSIC", len(x))
+    with one_blas_thread():
+        (of_x, how_x), (of_y, how_y) = choose(pair[0], x, seed), choose(pair[1], y, seed)
+        count = max(len(of_x), len(of_y))
+        kernels = [(of_x[k % len(of_x)], of_y[k % len(of_y)]) for k in range(count)]
+        table = [
+            _permute(statistics.permuted_hsic(x, y, k, rank, seed), len(x), permutations, seed)
+            for k in kernels
+        ]
+    return _conclude("HSIC", np.array(table), [list(k) for k in kernels], [how_x, how_y], rank)
+
+
+def pool(x: Any, y: Any) -> tuple[Rows, int]:
+    """Two samples with the same columns as one array, and the size of the first."""
+    columns, first = Scaling.learn("x", x, standardize=False)
+    if first.shape[1] != (width := as_matrix("y", y).shape[1]):
+        raise InputError(f"x has {first.shape[1]} columns but y has {width}")
+    second = columns.apply("y", y)
+    if min(len(first), len(second)) < 2:
+        raise InputError("each sample needs at least two rows")
+    return np.vstack([first, second]), len(first)
+
+
+def _rank(rank: Any, test: str, rows: int) -> int | None:
+    if rank == "auto":
+        rank = None if rows <= _AUTO[test][0] else _AUTO[test][1]
+    if rank is None:
+        remedy = "give a rank, such as rank=200, for the low-rank form"
+        require_memory(5 * rows**2, f"an exact test of {rows:,} rows", remedy)
+        return None
+    rank = min(validate.integer("rank", rank), rows)
+    require_memory(
+        3 * rank * (rows + rank), f"a test of {rows:,} rows at rank {rank:,}", "lower the rank"
+    )
+    return rank
+
+
+def _permute(statistic: statistics.Permuted, rows: int, count: int, seed: int) -> np.ndarray:
+    """The statistic as observed, and then under `count` permutations that the seed fixes."""
+    total, rng = validate.integer("permutations", count) + 1, np.random.default_rng([seed, 1])
+    blocks = -(-total * rows // _BLOCK)
+    size, values = -(-total // blocks), []
+    for start in range(0, total, size):
+        orders = np.tile(np.arange(rows, dtype=np.int32), (size, 1))
+        shuffled = orders[0 if start else 1 :]
+        rng.permuted(shuffled, axis=1, out=shuffled)
+        values.append(np.asarray(statistic(orders)))
+    return np.concatenate(values)[:total]
+
+
+def _conclude(
+    test: str, table: np.ndarray, kernels: list[list[Kernel]], how: list[str], rank: int | None
+) -> TestResult:
+    from scipy.special import logsumexp
+
+    # Every arrangement is scored by one rule that treats them all alike, so the test stays exact.
+    spread, rounding = table.std(axis=1, keepdims=True), 1e-13 * max(1, np.abs(table).max())
+    scores = (table - table.mean(axis=1, keepdims=True)) / np.where(
+        spread > rounding, spread, np.inf
+    )
+    values = table[0] if len(table) == 1 else logsumexp(scores, axis=0)
+    diagnostics = Diagnostics(True, len(values) - 1, "statistic", values[:1])
+    diagnostics.check()
+    p_value = float(np.mean(values >= values[0] - rounding - 1e-9 * values.std()))
+    best = kernels[int(scores[:, 0].argmax())]
+    return TestResult(test, float(values[0]), p_value, values[1:], best, how, rank, diagnostics)
