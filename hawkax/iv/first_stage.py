@@ -16,6 +16,7 @@ _WIDE = 10
 # the data cannot confirm; a lower one would trust a straight first stage too far.
 _LEVELS, _POWERS = 10 ** np.arange(-0.5, 8, 0.5), np.array([0, 0.5, 1])
 _LOCAL = 10 ** np.arange(-3, 4.1, 0.5)
+_LOCAL_CHANCES = np.sqrt(_LOCAL) / (1 + _LOCAL)
 
 
 class FirstStage(NamedTuple):
@@ -66,29 +67,37 @@ def shrink(x: Rows, instruments: Instruments) -> FirstStage:
     raw, size = values.T @ x, values.shape[1]
     variances = np.sum((x - values @ raw) ** 2, axis=0) / max(len(x) - size, 1) + 1e-12
     noise, covariance = np.zeros_like(raw), np.multiply.outer(variances, np.eye(size))
-    groups = [(slice(fixed + linear, size), spectrum)] if spectrum.size else []
+    groups = [(slice(fixed + linear, size), spectrum, True)] if spectrum.size else []
     if linear > 2:  # two coefficients cannot teach each other their scale
-        groups.append((slice(fixed, fixed + linear), np.ones(linear)))
+        groups.append((slice(fixed, fixed + linear), np.ones(linear), False))
     for k, variance in enumerate(variances):
-        for rows, decay in groups:
-            mean, spread = _horseshoe(raw[rows, k] / np.sqrt(variance), decay)
-            noise[rows, k] = raw[rows, k] - mean * np.sqrt(variance)
-            covariance[k, rows, rows] = spread * variance
+        for rows, decay, bends in groups:
+            scores = raw[rows, k] / np.sqrt(variance)
+            mean, spread, straight = _horseshoe(scores, decay)
+            # A first stage that is seen to bend has more bends unseen, so it is not shrunk.
+            share, taken = straight if bends else 1, scores - mean
+            noise[rows, k] = share * taken * np.sqrt(variance)
+            rest = np.eye(len(scores)) + share * np.outer(taken, taken)
+            covariance[k, rows, rows] = variance * (share * spread + (1 - share) * rest)
     return FirstStage(x - values @ (raw - noise), noise, covariance)
 
 
-def _horseshoe(scores: np.ndarray, decay: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The posterior mean and covariance of the means of independent unit normals."""
-    from scipy.special import logsumexp, softmax
+def _horseshoe(scores: np.ndarray, decay: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """The posterior mean and covariance of the means of independent unit normals; and the chance
+    that all are zero, at even odds against this prior."""
+    from scipy.special import expit, logsumexp, softmax
 
     scales = np.multiply.outer(_LEVELS, decay ** _POWERS[:, None]).reshape(-1, len(decay))
     prior = np.multiply.outer(scales, _LOCAL)
     logs = (
-        np.log(np.sqrt(_LOCAL) / (1 + _LOCAL))
+        np.log(_LOCAL_CHANCES / _LOCAL_CHANCES.sum())
         - (scores[:, None] ** 2 / (1 + prior) + np.log1p(prior)) / 2
     )
-    chances, local = softmax(logsumexp(logs, axis=2).sum(axis=1)), softmax(logs, axis=2)
+    totals = logsumexp(logs, axis=2).sum(axis=1)
+    chances, local = softmax(totals), softmax(logs, axis=2)
     kept, squared = (np.sum(local * (prior / (1 + prior)) ** power, axis=2) for power in (1, 2))
     mean, within = chances @ kept * scores, chances @ (kept + (squared - kept**2) * scores**2)
     between = kept * scores - mean
-    return mean, np.diag(within) + between.T @ (chances[:, None] * between)
+    evidence = logsumexp(totals) - np.log(len(totals))
+    zero = float(expit(-scores @ scores / 2 - evidence))
+    return mean, np.diag(within) + between.T @ (chances[:, None] * between), zero

@@ -103,7 +103,8 @@ def test_the_mixtures_moments_by_dense_algebra(x64):
 
 
 def test_the_horseshoe_shrinks_noise_and_spares_signal():
-    mean, covariance = _horseshoe(np.array([40.0, 0.5, -1, 0.3, 1.2, -0.4]), np.ones(6))
+    mean, covariance, all_zero = _horseshoe(np.array([40.0, 0.5, -1, 0.3, 1.2, -0.4]), np.ones(6))
+    assert all_zero < 1e-9
     assert mean[0] == pytest.approx(40, abs=0.1)
     assert covariance[0, 0] == pytest.approx(1, abs=0.01)
     assert np.all(np.abs(mean[1:] / [0.5, -1, 0.3, 1.2, -0.4]) < 0.8)
