@@ -19,13 +19,15 @@ def blob_samples(ratio: float, rng: np.random.Generator, each: int = 100) -> lis
     return [centres + rng.multivariate_normal([0, 0], shape, len(centres)) for shape in shapes]
 
 
-def blobs(*, ratio: float, seed: int, each: int = 100) -> dict[str, float]:
+def blobs(
+    *, ratio: float, seed: int, each: int = 100, kernels: Any = ("learned", "median", "combined")
+) -> dict[str, float]:
     """Whether each choice of kernel rejects at level 0.05."""
     x, y = blob_samples(ratio, np.random.default_rng(stream("blobs", ratio, seed)), each)
     learned = embeddings.learn_kernel(np.vstack([x, y]), seed=seed).lengthscale
     return {"lengthscale": learned, "in_range": 0.5 <= learned <= 1.5} | {
         kernel: embeddings.mmd_test(x, y, kernel=kernel, seed=seed).p_value <= 0.05
-        for kernel in ("learned", "median", "combined")
+        for kernel in kernels
     }
 
 

@@ -29,10 +29,12 @@ def nuts(
 ) -> tuple[Float[Array, "draws chains k"], Array]:
     """Draws of a density whose scales are near 1, and the number of divergent transitions."""
     mcmc = tfp("jax").mcmc
+    # Not `vmap`: two batched factorisations at once can deadlock JAX on two cores.
+    densities = functools.partial(jax.lax.map, log_density)
     # TFP relies on rank promotion, and on calls that JAX has deprecated.
     with jax.numpy_rank_promotion("allow"), warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
-        sampler = mcmc.NoUTurnSampler(jax.vmap(log_density), step_size=0.3, max_tree_depth=8)
+        sampler = mcmc.NoUTurnSampler(densities, step_size=0.3, max_tree_depth=8)
         chain, diverged = mcmc.sample_chain(
             draws,
             start,

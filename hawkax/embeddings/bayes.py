@@ -69,7 +69,7 @@ class KernelBayes:
         """The single x that best stands for the posterior: near its main mode."""
         if not isinstance(self.kernel_x, RBF):
             raise InputError("a preimage needs an RBF kernel_x; use mean")
-        points = self._scaling_x.apply("x", self.x)
+        points = jax.device_put(self._scaling_x.apply("x", self.x))
         found = in_blocks(
             lambda w: _preimages(self.kernel_x, points, w), self.weights(observed), rows=64
         )

@@ -120,8 +120,8 @@ def learn_kernel(
     most 2,000 rows are used.
 
     Args:
-        landmarks: how many rows to hold out as evaluation points; by default a ninth, up to 100.
-            More landmarks favour shorter lengthscales.
+        landmarks: how many rows to hold out as evaluation points; by default a ninth, up to 100,
+            or 10 on one feature. More landmarks favour shorter lengthscales.
         noise: the variance of a kernel value about the embedding.
     """
     noise = validate.positive("noise", noise)
@@ -189,7 +189,7 @@ def _split(points: Rows, count: int | None, seed: int) -> tuple[_Split, float]:
         raise UnlearnableError(f"a kernel is learned on at most {_MOST_FEATURES} features")
     least = 2 * features + 2
     count = (
-        int(np.clip(len(sample) // 9, least, 100))
+        int(np.clip(len(sample) // 9, least, 10 if features == 1 else 100))
         if count is None
         else validate.integer("landmarks", count, least=features + 1)
     )
