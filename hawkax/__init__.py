@@ -2,7 +2,7 @@
 
 __version__ = "0.1.0"
 
-from hawkax import core, embeddings, gp, hawkes, iv, kernels, plot
+from hawkax import core, embeddings, gp, hawkes, iv, kernels, plot, robust
 from hawkax.core.errors import ConvergenceWarning, HawkaxWarning, InputError, NumericalError
 from hawkax.hawkes.events import Events
 from hawkax.io.events import read_events
@@ -23,5 +23,6 @@ __all__ = [
     "load",
     "plot",
     "read_events",
+    "robust",
     "save",
 ]

@@ -11,13 +11,13 @@ from typing import Annotated
 import jax
 import typer
 
-from hawkax.cli import embeddings, gp, hawkes, iv, run, saved
+from hawkax.cli import embeddings, gp, hawkes, iv, robust, run, saved
 from hawkax.cli.output import one_line
 from hawkax.core.errors import InputError, NumericalError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 _HAWKES = (hawkes.demo, hawkes.fit, hawkes.forecast, hawkes.simulate)
-for command in (*_HAWKES, gp.gp, iv.iv, saved.predict, saved.show, run.run):
+for command in (*_HAWKES, gp.gp, iv.iv, robust.robust, saved.predict, saved.show, run.run):
     app.command()(command)
 app.command("test")(embeddings.kernel_test)
 

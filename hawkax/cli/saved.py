@@ -6,12 +6,13 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from hawkax import embeddings, gp, hawkes, iv, plot
+from hawkax import embeddings, gp, hawkes, iv, plot, robust
 from hawkax.cli import embeddings as test_command
 from hawkax.cli import gp as gp_command
 from hawkax.cli import hawkes as hawkes_command
 from hawkax.cli import iv as iv_command
 from hawkax.cli import options as o
+from hawkax.cli import robust as robust_command
 from hawkax.cli import tables
 from hawkax.cli.output import Report, check_outputs, reporting
 from hawkax.core.errors import InputError
@@ -27,6 +28,7 @@ _VIEWS: dict[type, tuple[Callable[[Report, Any], None], Callable[[Any], Any]]] =
     hawkes.Fit: (hawkes_command.describe, plot.kernel),
     gp.Fit: (gp_command.describe, plot.curve),
     iv.Fit: (iv_command.describe, plot.curve),
+    robust.Fit: (robust_command.describe, plot.curve),
     embeddings.TestResult: (test_command.describe, plot.null),
     embeddings.LearnedKernel: (_summarise, plot.pseudolikelihood),
     embeddings.Witness: (_summarise, plot.witness),
@@ -63,7 +65,7 @@ def predict(
     check_outputs([saved_fit, file], None, output)
     with reporting(as_json) as report:
         result, reading = saved.read(saved_fit)
-        if not isinstance(result, gp.Fit | iv.Fit):
+        if not isinstance(result, gp.Fit | iv.Fit | robust.Fit):
             raise InputError(f"{saved_fit} is not a fit to a table's rows, so it cannot predict")
         levels = reading.get("x") or dict.fromkeys(result._scaling.columns or ())
         formats = o.given(decimal=decimal, encoding=encoding, sheet=sheet)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hawkax import embeddings, gp, hawkes, iv, kernels
+from hawkax import embeddings, gp, hawkes, iv, kernels, robust
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import InputError
 from hawkax.core.tabular import Scaling
@@ -23,6 +23,7 @@ from hawkax.iv.instruments import Basis
 from hawkax.iv.mixture import Component, Mixture
 from hawkax.iv.neural import Network
 from hawkax.iv.ridge import Expansion
+from hawkax.robust.result import Curves
 
 FORMAT_VERSION = 1
 
@@ -32,6 +33,7 @@ _RESULTS: dict[str, type] = {
     "hawkes.Fit": hawkes.Fit,
     "gp.Fit": gp.Fit,
     "iv.Fit": iv.Fit,
+    "robust.Fit": robust.Fit,
     "embeddings.LearnedKernel": embeddings.LearnedKernel,
     "embeddings.KernelPosterior": embeddings.KernelPosterior,
     "embeddings.TestResult": embeddings.TestResult,
@@ -72,6 +74,11 @@ _CLASSES: dict[str, type] = _RESULTS | {
     "iv.Network": Network,
     "iv.MLP": iv.MLP,
     "iv.CNN": iv.CNN,
+    "robust.Curves": Curves,
+    "robust.L2": robust.L2,
+    "robust.L1": robust.L1,
+    "robust.Huber": robust.Huber,
+    "robust.Vapnik": robust.Vapnik,
 }
 _NAMES = {cls: name for name, cls in _CLASSES.items()}
 

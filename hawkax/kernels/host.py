@@ -1,6 +1,7 @@
 """Gram matrices for NumPy code: each is computed on the device, by one compiled call a block."""
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -25,7 +26,7 @@ def whitening(kernel: Kernel, points: Rows) -> Float[np.ndarray, "m m"]:
 
 def factor(kernel: Kernel, x: Rows, rank: int) -> Rows:
     """The incomplete Cholesky factor, cut to a power of two in width if it ends early."""
-    columns = np.asarray(incomplete_cholesky(kernel, x, min(rank, len(x))))
+    columns = np.asarray(incomplete_cholesky(kernel, jax.device_put(x), min(rank, len(x))))
     used = int(columns.any(axis=0).sum())
     return columns[:, : max(16, 1 << (used - 1).bit_length())]
 

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from hawkax.kernels.host import Rows
 
-_RATIOS = 10 ** np.arange(-4, 12.01, 0.05)
+_RATIOS = 10 ** np.arange(-4, 9.01, 0.05)
 
 
 class Smooth(NamedTuple):
@@ -18,6 +18,7 @@ class Smooth(NamedTuple):
     scale: float
     noise_variance: float
     fitted: Float[np.ndarray, " n"]
+    variances: Float[np.ndarray, " n"]
 
 
 def smooth(
@@ -29,12 +30,14 @@ def smooth(
     scores, ratios = y @ features @ axes / np.sqrt(gains), _RATIOS * len(y) / gains.sum()
     spread = 1 + np.outer(ratios, gains)
     unexplained = np.sum((y - features @ (axes @ (scores / np.sqrt(gains)))) ** 2)
-    squares = unexplained + np.sum(scores**2 / spread, axis=1) + 1e-12 * (y @ y) + 1e-300
+    squares = unexplained + np.sum(scores**2 / spread, axis=1) + 1e-10 * (y @ y) + 1e-60
     noise = squares / len(y) if noise_variance is None else np.full(len(ratios), noise_variance)
     logs = -(squares / noise + len(y) * np.log(2 * np.pi * noise) + np.log(spread).sum(axis=1)) / 2
     best = logs.argmax()
     fitted = features @ (axes @ (scores * (1 - 1 / spread[best]) / np.sqrt(gains)))
-    return Smooth(float(logs[best]), float(ratios[best] * noise[best]), float(noise[best]), fitted)
+    scale = float(ratios[best] * noise[best])
+    variances = (features @ axes) ** 2 @ (scale / spread[best])
+    return Smooth(float(logs[best]), scale, float(noise[best]), fitted, variances)
 
 
 def lengthscale_ladder(points: Rows, step: float) -> list[float]:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hawkax import gp, iv
+from hawkax import gp, iv, robust
 from hawkax.core.errors import InputError
 from hawkax.core.tabular import as_vector
 from hawkax.gp.targets import encode
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-Fit = gp.Fit | iv.Fit
+Fit = gp.Fit | iv.Fit | robust.Fit
 _MAX_POINTS = 2000
 
 

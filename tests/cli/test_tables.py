@@ -90,3 +90,12 @@ def test_kernel_tests_take_groups_files_and_columns(capsys):
         == hx.embeddings.hsic_test(SIZE, UP, kernel="median").p_value
     )
     assert main(["test", "t.csv", "--by", "name"]) == main(["test", "t.csv"]) == 2
+
+
+def test_robust_names_the_outlying_line(capsys):
+    y = np.sin(SIZE) + 0.1 * UP + 9 * (np.arange(60) == 7)
+    np.savetxt("r.csv", np.c_[SIZE, y], delimiter=",", header="a,b", comments="")
+    assert main(["robust", "r.csv", "--loss=huber", "--save=fit", "--plot=a.png", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["outlying_lines"][0] == 9
+    assert main(["predict", "fit", "r.csv", "--json"]) == 0
+    assert np.abs(json.loads(capsys.readouterr().out)["prediction"] - np.sin(SIZE)).max() < 0.2
