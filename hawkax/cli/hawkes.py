@@ -52,6 +52,12 @@ def fit(
     ] = None,
     where: o.Where = None,
     sequence: o.Sequence = None,
+    types: Annotated[str | None, Option(help="A column of event types.")] = None,
+    marks: Annotated[str | None, Option(help="A column of numbers, such as magnitudes.")] = None,
+    locations: Annotated[str | None, Option(help="Two columns, like longitude,latitude.")] = None,
+    region: Annotated[str | None, Option(help="Their bounds, like -125,-65,24,50.")] = None,
+    drift: Annotated[str | None, Option(help="The background: smooth or periodic.")] = None,
+    period: Annotated[float | None, Option(help="Of a periodic background.")] = None,
     start: o.Start = None,
     end: o.End = None,
     method: Annotated[str, Option(help=", ".join(METHODS) + ".")] = "variational",
@@ -84,7 +90,12 @@ def fit(
     o.check_share("--holdout", holdout)
     reading = o.given(time=time, unit=unit, where=o.filters(where), sequence=sequence)
     reading |= o.given(date_order=date_order, decimal=decimal, encoding=encoding, sheet=sheet)
-    settings = o.given(method=method, support=support, background=background, ties=ties, seed=seed)
+    axes = None if locations is None else [name.strip() for name in locations.split(",")]
+    reading |= o.given(types=types, marks=marks, locations=axes, region=o.bounds(region))
+    if drift is not None and not background:
+        raise InputError("--drift shapes the background, so it cannot go with --no-background")
+    settings = o.given(method=method, support=support, ties=ties, seed=seed, period=period)
+    settings["background"] = drift or background
     settings |= o.given(axis=axis, criterion=criterion, lengthscale=lengthscale, variance=variance)
     with reporting(as_json) as report:
         report.progress(f"reading {file}")
@@ -157,7 +168,10 @@ def simulate(
         result = _read(saved_fit)[0]
         events = result.simulate(end=end, sequences=sequences, seed=seed, max_events=max_events)
         columns = {"sequence": events.sequence} if sequences > 1 else {}
-        columns["time"] = events.times
+        columns |= o.given(time=events.times, type=events.types, mark=events.marks)
+        if events.locations is not None:
+            names = ("longitude", "latitude") if events.geographic else ("x", "y")
+            columns |= dict(zip(names, events.locations.T, strict=True))
         report.table(columns, output, "events")
 
 
@@ -221,6 +235,10 @@ def _add_forecast(report: Report, prediction: Forecast) -> None:
         f"(90% interval {lower:,} to {upper:,})",
         forecast={"horizon": horizon, "mean": prediction.mean, "quantiles": quantiles},
     )
+    if (new := prediction.events) is not None and new.types is not None:
+        means = {str(k): float(np.sum(new.types == k) / new.num_sequences) for k in new.type_labels}
+        shown = ", ".join(f"{label}: {mean:,.1f}" for label, mean in means.items())
+        report.add(f"{'by type':17}{one_line(shown)}", forecast_by_type=means)
 
 
 def _hold_out(report: Report, events: Events, share: float, settings: dict[str, Any]) -> None:

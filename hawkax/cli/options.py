@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from hawkax.core import validate
 from hawkax.core.errors import InputError
 
 File = Annotated[
@@ -48,6 +49,16 @@ def filters(conditions: list[str] | None) -> dict[str, list[str]] | None:
         column, test = condition[: min(signs)].strip(), condition[min(signs) :]
         parsed.setdefault(column, []).append(test.removeprefix("=").removeprefix("="))
     return parsed or None
+
+
+def bounds(text: str | None) -> list[list[float]] | None:
+    """`--region`, as a (lower, upper) pair for each coordinate."""
+    if text is None:
+        return None
+    values = [validate.finite("each bound of --region", part) for part in text.split(",")]
+    if len(values) != 4:
+        raise InputError(f"--region must be four numbers, like -125,-65,24,50, not {text}")
+    return [values[:2], values[2:]]
 
 
 def check_share(option: str, share: float | None) -> None:

@@ -8,7 +8,8 @@ from jaxtyping import Float
 
 from hawkax.core.errors import InputError
 from hawkax.hawkes.model import Model
-from hawkax.hawkes.timeline import Queries, Timeline
+from hawkax.hawkes.process import Process
+from hawkax.hawkes.timeline import Timeline
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class GoodnessOfFit:
         return f"<GoodnessOfFit: KS distance {self.statistic:.3g}, p = {self.p_value:.3g}>"
 
 
-def goodness_of_fit(model: Model, timeline: Timeline) -> GoodnessOfFit:
+def goodness_of_fit(model: Model | Process, timeline: Timeline) -> GoodnessOfFit:
     """Rescale the scored events by the compensator and test the gaps.
 
     Rescaled sequences are joined end to end. Dropping each one's unfinished last gap instead
@@ -37,7 +38,7 @@ def goodness_of_fit(model: Model, timeline: Timeline) -> GoodnessOfFit:
     """
     from scipy import stats  # half a second to import, and only this needs it
 
-    compensator = partial(_compensator, model, timeline)
+    compensator = partial(model.compensator, timeline)
     opened = compensator(timeline.opens)
     before = np.cumulative_sum(compensator(timeline.closes) - opened, include_initial=True)
     sequence = np.searchsorted(timeline.offsets, timeline.scored.stop, side="right") - 1
@@ -60,7 +61,7 @@ def longer_memory(model: Model, timeline: Timeline, longest: float) -> float:
     size = 1 + len(timeline.scored.times) // 32768
     ends = timeline.scored.take(slice(None, None, size))
     same_sequence = np.diff(ends.first) == 0
-    residuals = (size - np.diff(_compensator(model, timeline, ends)))[same_sequence]
+    residuals = (size - np.diff(model.compensator(timeline, ends)))[same_sequence]
     begins, support = ends.take(np.flatnonzero(same_sequence)), model.kernel.knots[-1]
     near, best = timeline.reach(begins, support), 0.0
     for lag in np.geomspace(support, longest, 2 + int(np.log(longest / support)))[1:]:
@@ -68,8 +69,3 @@ def longer_memory(model: Model, timeline: Timeline, longest: float) -> float:
             terms = residuals * (counts - counts.mean())
             best = max(best, terms.sum() / (np.linalg.norm(terms) or 1))
     return best
-
-
-def _compensator(model: Model, timeline: Timeline, queries: Queries) -> Float[np.ndarray, " q"]:
-    """The intensity's integral up to each query, plus a constant for each sequence."""
-    return model.background * queries.times + model.kernel.offspring(timeline, queries)

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from hawkax.core import validate
 from hawkax.core.errors import InputError
 from hawkax.hawkes.clock import Clock, as_stamps
+from hawkax.hawkes.regions import checked_region
 
 
 class Events:
@@ -22,6 +23,9 @@ class Events:
         types, marks, locations: one label, number or row of coordinates per event, shaped like
             `times`. They follow their events through sorting and selection.
         type_labels: every possible type, for records in which some never occur.
+        region: a (lower, upper) pair for each coordinate of the rectangle that was watched; by
+            default the least that holds the locations.
+        geographic: whether locations are (longitude, latitude) in degrees, to be projected.
         sequence_labels: a name for each sequence; 0, 1, ... by default.
         unit: what dates and durations are converted to ("day" by default), counting from the
             first event. For plain numbers it only names their unit.
@@ -47,6 +51,8 @@ class Events:
         marks: Any = None,
         locations: Any = None,
         type_labels: Sequence[Any] | None = None,
+        region: Any = None,
+        geographic: bool = False,
         sequence_labels: Sequence[Any] | None = None,
         unit: str | None = None,
         ties: str = "spread",
@@ -70,6 +76,8 @@ class Events:
         self.marks = _column(marks, "marks", sizes, nested)
         self.locations = _column(locations, "locations", sizes, nested)
         self.type_labels = _type_labels(self.types, type_labels)
+        self.region = checked_region(self.locations, region, geographic)
+        self.geographic = bool(geographic)
         self.windows = self._windows(start, end)
         self._check_inside_windows()
         in_order = (np.diff(self.times) >= 0) | (np.diff(self.sequence) > 0)

@@ -65,21 +65,29 @@ class Expansion(eqx.Module):
 class BlockedDesign:
     """The design on the device, in batches of two fixed shapes whatever the event count."""
 
-    def __init__(self, timeline: Timeline, nodes: Float[np.ndarray, " g"]) -> None:
-        self.count = len(timeline.scored.times)
-        self.exposure = np.append(timeline.duration, hat_exposure(timeline, nodes))
-        sums, blocks = HatSums(timeline, nodes), BLOCKS_PER_BATCH if self.count > BLOCK else 1
+    def __init__(
+        self, scored: Queries, exposure: np.ndarray, fill: Callable[[np.ndarray, Queries], Any]
+    ) -> None:
+        """`fill` writes the rows of some queries into zeros, after their column of ones."""
+        self.count, self.exposure = len(scored.times), exposure
+        blocks = BLOCKS_PER_BATCH if self.count > BLOCK else 1
         device = jnp.zeros(()).device  # worker threads do not inherit `jax.default_device`
 
         @in_float64
         def build(queries: Queries) -> tuple[Array, int]:
-            rows = _aligned_zeros((blocks * BLOCK, 1 + len(nodes)))
+            rows = _aligned_zeros((blocks * BLOCK, len(exposure)))
             rows[: len(queries.times), 0] = 1
-            sums.add_to(rows, queries)
+            fill(rows, queries)
             batch = rows.reshape(blocks, BLOCK, -1)
             return jax.device_put(batch, device), -(-len(queries.times) // BLOCK)
 
-        self._batches = _in_threads(build, list(timeline.scored.chunks(blocks * BLOCK)))
+        self._batches = _in_threads(build, list(scored.chunks(blocks * BLOCK)))
+
+    @classmethod
+    def of(cls, timeline: Timeline, nodes: Float[np.ndarray, " g"]) -> "BlockedDesign":
+        """The design of a constant background and one kernel."""
+        exposure = np.append(timeline.duration, hat_exposure(timeline, nodes))
+        return cls(timeline.scored, exposure, HatSums(timeline, nodes).add_to)
 
     @property
     def is_long(self) -> bool:
@@ -100,7 +108,7 @@ class BlockedDesign:
 
         parts = zip(*_in_threads(reduce, self._batches), strict=True)
         value, gradient, information, used = (np.sum(terms, axis=0) for terms in parts)
-        information *= self.count / used
+        information *= self.count / max(used, 1)
         return Expansion(mean, value, gradient, information, self.exposure, np.float64(1))
 
 

@@ -10,9 +10,12 @@ from hawkax.core import validate
 from hawkax.core.diagnostics import Progress
 from hawkax.core.errors import InputError, warn
 from hawkax.core.precision import in_float64, one_blas_thread
+from hawkax.hawkes.drift import KINDS
 from hawkax.hawkes.em import fit_em
 from hawkax.hawkes.events import Events, require_events
 from hawkax.hawkes.gibbs import fit_gibbs
+from hawkax.hawkes.joint import fit_joint, lay_out
+from hawkax.hawkes.joint_exponential import fit_joint_exponential
 from hawkax.hawkes.model import Inference, Problem, Record
 from hawkax.hawkes.nonparametric import PriorOptions
 from hawkax.hawkes.parametric import fit_exponential, fit_power_law, fit_sum_exponential
@@ -38,7 +41,8 @@ def fit(
     *,
     method: str = "variational",
     support: Any = None,
-    background: bool = True,
+    background: bool | str = True,
+    period: Any = None,
     ties: str = "spread",
     seed: int = 0,
     max_steps: int = 500,
@@ -48,13 +52,16 @@ def fit(
     """Learn how events trigger one another.
 
     The intensity is `background + sum_{t_j < t} kernel(t - t_j)`, in each sequence separately.
+    "variational" also learns from the events' types, marks and locations, and "exponential" from
+    their types. A method that cannot use what the events have refuses them.
 
     Args:
         method: "variational" (Zhang, Walder and Rizoiu, 2020), "gibbs" and "em" (Zhang, Walder,
             Rizoiu and Xie, 2019) assume no shape for the kernel.
             "exponential", "sum_exponential" and "power_law" are maximum-likelihood baselines.
         support: the lag beyond which the kernel is zero; by default the method's choice.
-        background: False for cascades, where each sequence's first event starts all the others.
+        background: "constant" (or True), "smooth" in time, or "periodic" with a given `period`.
+            False is for cascades, where each sequence's first event starts all the others.
         ties: "spread" moves tied and rounded times within their resolution; "error" refuses ties.
         seed: for spreading ties and for the draws behind intervals.
         progress: called with a line of text at each stage.
@@ -70,6 +77,7 @@ def fit(
         criterion: "marginal" averages over priors by the marginal ELBO; "celbo" and "telbo" pick
             the one that is best by that bound.
         corrected: False reports the raw mean-field posterior, whose bands are too narrow.
+        radius: with locations, the distance beyond which nothing is triggered.
 
     Options of "gibbs":
         sweeps, warmup, chains: 1,500 sweeps in each of 4 chains by default, a fifth discarded.
@@ -84,21 +92,33 @@ def fit(
     """
     events = require_events(events)
     run = METHODS[validate.choice("method", method, METHODS)]
+    kind, period = _drift(events, background, period)
+    features = [
+        name for name in ("types", "marks", "locations") if getattr(events, name) is not None
+    ]
+    if features := features + [f"a {kind} background"] * (kind != "constant"):
+        if method != "variational" and (method, features) != ("exponential", ["types"]):
+            lacking = " or ".join(features[method == "exponential" and "types" in features :])
+            raise InputError(
+                f'method {method!r} cannot use {lacking}; use "variational", or do without'
+            )
+        run = fit_joint if method == "variational" else fit_joint_exponential
     prior = [PriorOptions] if "prior" in inspect.signature(run).parameters else []
-    validate.options(f"method {method!r}", options, run, *prior)
-    if not isinstance(background, bool | np.bool_):
-        raise InputError(f"background must be True or False, not {background!r}")
+    owner = f"method {method!r}" + (f" with {' and '.join(features)}" if features else "")
+    validate.options(owner, options, run, *prior)
     if support is not None:
         support = validate.positive("support", events._clock.read(support, "support"))
     seed = validate.seed(seed)
     if validate.choice("ties", ties, ("spread", "error")) == "error":
         events._refuse_ties()
     _check_size(events, bool(background))
-    moved, resolution, note = spread(events, seed, only_if_tied=ties == "error")
+    moved, resolution, note, _ = spread(events, seed, only_if_tied=ties == "error")
     if note:
         warn(note)
     timeline = Timeline.of(moved, background=bool(background))
     _check_support(timeline, support, bool(background))
+    layouts = [lay_out(moved, kind, period, bool(background))] if features else []
+    timeline = layouts[0].attach(timeline, moved) if features else timeline
     problem = Problem(
         timeline,
         support,
@@ -117,7 +137,22 @@ def fit(
         seed,
     )
     with one_blas_thread():
-        return Fit(method, record, run(problem, **options))
+        return Fit(method, record, run(problem, *layouts, **options))
+
+
+def _drift(events: Events, background: Any, period: Any) -> tuple[str, float | None]:
+    """The background's kind, and its period. A period alone implies the kind."""
+    if isinstance(background, bool | np.bool_):
+        kind = "periodic" if background and period is not None else "constant"
+    elif isinstance(background, str):
+        kind = validate.choice("background", background, KINDS)
+    else:
+        raise InputError(f"background must be True or False, or one of {KINDS}, not {background!r}")
+    if (kind == "periodic") != (period is not None):
+        raise InputError('background="periodic" and period= go together; give both or neither')
+    return kind, period if period is None else validate.positive(
+        "period", events._clock.read(period, "period")
+    )
 
 
 def _check_size(events: Events, background: bool) -> None:
@@ -130,8 +165,6 @@ def _check_size(events: Events, background: bool) -> None:
         raise InputError("the windows have no length; give start and end, or check the times")
     if count < _FEW_EVENTS:
         warn(f"with only {counted}, the fit reflects its assumptions more than the data")
-    if unused := [n for n in ("types", "marks", "locations") if getattr(events, n) is not None]:
-        warn(f"this fit uses the times alone, and not the events' {' or '.join(unused)}")
 
 
 def _check_support(timeline: Timeline, support: float | None, background: bool) -> None:

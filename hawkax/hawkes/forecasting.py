@@ -7,8 +7,10 @@ from jaxtyping import Bool, Float, Int
 
 from hawkax.core.errors import warn
 from hawkax.core.estimate import central, levels
+from hawkax.hawkes import futures
 from hawkax.hawkes.events import Events
 from hawkax.hawkes.model import Model
+from hawkax.hawkes.process import Process
 from hawkax.hawkes.simulation import MAX_EVENTS, Generation, Table, over_limit, table_grid
 from hawkax.hawkes.timeline import Timeline
 
@@ -24,12 +26,15 @@ class Forecast:
         paths: for each draw, the number of new events by each of `times`, over all sequences.
         stopped: the draws that reached the event limit. Their counts are lower bounds.
         unit: the unit of `times`, if known.
+        events: for a fit with types, marks, places or drift, the new events themselves: a
+            sequence for each draw, timed from the window's end. None above ten million.
     """
 
     times: Float[np.ndarray, " steps"]
     paths: Int[np.ndarray, "draws steps"]
     stopped: Bool[np.ndarray, " draws"]
     unit: str | None
+    events: Events | None = None
 
     @property
     def counts(self) -> Int[np.ndarray, " draws"]:
@@ -90,12 +95,58 @@ def forecast(
         paths[batch, 1:] = np.cumsum(steps, axis=1)
         if 2 * stopped.sum() > min(batch.stop, draws) >= min(20, draws):
             raise over_limit("forecast", max_events, kernel)
+    _warn_if_stopped(stopped, max_events)
+    return Forecast(np.linspace(0, horizon, _STEPS + 1), paths, stopped, unit)
+
+
+def forecast_process(
+    model: Process,
+    timeline: Timeline,
+    horizon: float,
+    draws: int,
+    max_events: int,
+    rng: np.random.Generator,
+    unit: str | None,
+) -> Forecast:
+    """`forecast`, keeping each new event's type, mark and place."""
+    assert timeline.columns is not None
+    picks, broods = np.resize(rng.permutation(len(model.rates)), draws), []
+    paths, stopped = np.zeros((draws, _STEPS + 1), int), np.zeros(draws, bool)
+    size = int(np.clip(MAX_EVENTS // max(max_events, len(timeline.times)), 1, 100))
+    for batch in (slice(begin, begin + size) for begin in range(0, draws, size)):
+        chosen = replace(
+            model, rates=model.rates[picks[batch]], strength=model.strength[picks[batch]]
+        )
+        simulator = futures.Simulator(chosen, horizon, max_events, rng)
+        first = [
+            simulator.immigrants(timeline.columns.clock(timeline.closes)),
+            simulator.heirs(timeline),
+        ]
+        brood, stopped[batch] = simulator.run(futures.Brood.join(first)), simulator.stopped
+        if 2 * stopped.sum() > min(batch.stop, draws) >= min(20, draws):
+            raise futures.over_limit("forecast", max_events, chosen)
+        step = np.minimum((brood.times * (_STEPS / horizon)).astype(int), _STEPS - 1)
+        np.add.at(paths, (brood.paths + batch.start, step + 1), 1)
+        if paths.sum() <= MAX_EVENTS:
+            broods.append(brood._replace(paths=brood.paths + batch.start))
+    kept = paths.sum() <= MAX_EVENTS
+    events = (
+        futures.Brood.join(broods).as_events(model.layout, draws, 0, horizon, unit)
+        if kept
+        else None
+    )
+    paths = np.cumsum(paths, axis=1)
+    paths[stopped, -1] = max_events
+    _warn_if_stopped(stopped, max_events)
+    return Forecast(np.linspace(0, horizon, _STEPS + 1), paths, stopped, unit, events)
+
+
+def _warn_if_stopped(stopped: Bool[np.ndarray, " draws"], max_events: int) -> None:
     if stopped.any():
         warn(
-            f"{stopped.sum()} of {draws} draws were explosive and stopped at the limit of "
+            f"{stopped.sum()} of {len(stopped)} draws were explosive and stopped at the limit of "
             f"{max_events:,} events, so the mean and the top quantiles are lower bounds"
         )
-    return Forecast(np.linspace(0, horizon, _STEPS + 1), paths, stopped, unit)
 
 
 def _continue(

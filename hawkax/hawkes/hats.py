@@ -35,11 +35,14 @@ class HatSums:
         if np.sum(queries.stop - reach) > len(reach) * len(self.nodes) / 2:
             rows[: len(reach), skip:] += self._by_prefix(queries).T
             return
-        query, _, lags = self.timeline.pairs(queries, reach)
+        query, parent, lags = self.timeline.pairs(queries, reach)
         cell = self._cells(lags)
         fraction = np.minimum((lags - self.nodes[cell]) / np.diff(self.nodes)[cell], 1)
         slot, flat = query * rows.shape[1] + cell, rows.reshape(-1)[skip:]
-        np.add.at(flat, slot, 1 - fraction)
+        whole = 1 if self.timeline.weights is None else self.timeline.weights[parent]
+        if self.timeline.weights is not None:
+            fraction *= whole
+        np.add.at(flat, slot, whole - fraction)
         np.add.at(flat[1:], slot, fraction)
 
     def _cells(self, lags: np.ndarray) -> np.ndarray:
@@ -60,15 +63,19 @@ class HatSums:
         columns = np.zeros((len(self.nodes), len(queries.times)))
         now, node_ticks = self._ticks(queries.times), self._ticks(self.nodes)
         near, near_sum = queries.stop, self._prefix[queries.stop]
+        weighted, (_, totals, unit) = self.timeline.weights is not None, self.timeline.whole_weights
         for cell, width in enumerate(np.diff(self.nodes)):
             far = self.timeline.reach(queries, self.nodes[cell + 1])
-            far_sum, count = self._prefix[far], near - far
+            far_sum, count = (
+                self._prefix[far],
+                totals[near] - totals[far] if weighted else near - far,
+            )
             across = count * (now - node_ticks[cell]) - (near_sum - far_sum)
             upper = np.minimum(np.maximum(across * (self._tick / width), 0), count)
             columns[cell] += count - upper
             columns[cell + 1] = upper
             near, near_sum = far, far_sum
-        return columns
+        return unit * columns if weighted else columns
 
     @cached_property
     def _tick(self) -> float:
@@ -77,12 +84,12 @@ class HatSums:
         In floating point the prefix sums of a million times lose every digit of a short lag.
         Integer sums wrap around instead, so a difference is exact if its value fits in 63 bits.
         """
-        times = self.timeline.times
-        return max(times[-1], len(times) * self.nodes[-1]) / 2.0**60
+        total = self.timeline.whole_weights[1][-1]
+        return max(self.timeline.times[-1], total * self.nodes[-1]) / 2.0**60
 
     @cached_property
     def _prefix(self) -> Int[np.ndarray, " events+1"]:
-        return _prefix_sums(self._ticks(self.timeline.times))
+        return _prefix_sums(self._ticks(self.timeline.times) * self.timeline.whole_weights[0])
 
     def _ticks(self, times: np.ndarray) -> np.ndarray:
         return np.rint(np.clip(times / self._tick, 0, 2.0**62)).astype(np.int64)
@@ -101,11 +108,12 @@ def hat_integral_sums(
             count, first, second = _moments_by_pairs(timeline, chunk, reach, nodes)
         else:
             count, first, second = _moments_by_prefix(timeline, chunk, nodes)
-        beyond = (chunk.stop - chunk.first)[:, None] - np.cumsum(count, axis=1)
+        _, totals, unit = timeline.whole_weights
+        beyond = (totals[chunk.stop] - totals[chunk.first])[:, None] - np.cumsum(count, axis=1)
         rows = np.zeros((len(reach), len(nodes)))
         rows[:, :-1] = widths * (first + (beyond - second) / 2)
         rows[:, 1:] += widths * (beyond + second) / 2
-        yield rows
+        yield unit * rows
 
 
 def hat_exposure(timeline: Timeline, nodes: Float[np.ndarray, " g"]) -> Float[np.ndarray, " g"]:
@@ -130,21 +138,22 @@ def _moments_by_pairs(
     timeline: Timeline, chunk: Queries, reach: np.ndarray, nodes: np.ndarray
 ) -> np.ndarray:
     """Sums of x^0, x^1 and x^2 by query and cell, where x is a lag's fraction of its cell."""
-    query, _, lags = timeline.pairs(chunk, reach)
+    query, parent, lags = timeline.pairs(chunk, reach)
+    whole = np.broadcast_to(timeline.whole_weights[0], timeline.times.shape)[parent]
     cell, fraction = locate(lags, nodes)
     shape = (len(reach), len(nodes) - 1)
     slot = query * shape[1] + cell
-    sums = [np.bincount(slot, fraction**power, shape[0] * shape[1]) for power in range(3)]
+    sums = [np.bincount(slot, whole * fraction**power, shape[0] * shape[1]) for power in range(3)]
     return np.reshape(sums, (3, *shape))
 
 
 def _moments_by_prefix(timeline: Timeline, chunk: Queries, nodes: np.ndarray) -> np.ndarray:
     """The same sums by integer prefix sums. Squares need coarser ticks, sized to each cell."""
     moments = np.zeros((3, len(chunk.times), len(nodes) - 1))
-    near = chunk.stop
+    near, (whole, totals, _) = chunk.stop, timeline.whole_weights
     for cell, width in enumerate(np.diff(nodes)):
         far = timeline.reach(chunk, nodes[cell + 1])
-        count, low, high = near - far, far.min(), near.max()
+        count, low, high = totals[near] - totals[far], far.min(), near.max()
         if count.any():
             origin = timeline.times[low]
             edges = chunk.times - origin - nodes[cell]
@@ -153,9 +162,10 @@ def _moments_by_prefix(timeline: Timeline, chunk: Queries, nodes: np.ndarray) ->
                 np.rint(times * (per_cell / width)).astype(np.int64)
                 for times in (timeline.times[low:high] - origin, edges)
             )
+            weighted = ticks * np.broadcast_to(whole, timeline.times.shape)[low:high]
             total, squares = (
                 prefix[near - low] - prefix[far - low]
-                for prefix in (_prefix_sums(ticks), _prefix_sums(ticks * ticks))
+                for prefix in (_prefix_sums(weighted), _prefix_sums(weighted * ticks))
             )
             moments[0, :, cell] = count
             moments[1, :, cell] = (count * edge - total) / per_cell

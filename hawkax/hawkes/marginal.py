@@ -18,7 +18,7 @@ from hawkax.kernels import Kernel
 
 # The prior variance of f is the prior mean of the branching ratio. Its own prior is log-normal.
 TYPICAL_VARIANCE, LOG_VARIANCE_SPREAD = 0.3, 3.0
-_TOLERANCE, _MAX_STEPS = 1e-3, 300
+_MAX_STEPS = 300
 
 
 class Roots(NamedTuple):
@@ -38,7 +38,7 @@ class Guess(NamedTuple):
     """Where a solve starts: near these roots, with this prior variance of the kernel's weights."""
 
     roots: Roots
-    variance: float
+    variance: AnyArray
 
 
 class Posterior(NamedTuple):
@@ -82,17 +82,24 @@ def prior_factor(
 
 @jax.jit
 def solve(
-    expansion: Expansion, factor: Float[Array, "p p"], guess: Guess, learn: bool
+    expansion: Expansion,
+    factor: Float[Array, "p q"],
+    guess: Guess,
+    learn: bool,
+    groups: Float[Array, "k q"] | None = None,
+    tolerance: float = 1e-3,
 ) -> Posterior:
     """Maximise the marginal ELBO by damped natural-gradient steps, from near `guess`.
 
     The prior variance moves too if `learn` is set. A full step is Newton's on the expected
-    log-likelihood; one that lowers the objective is halved.
+    log-likelihood; one that lowers the objective is halved. Each row of `groups` marks weights
+    that share a variance; by default there is one, for all but the background's.
     """
-    of_kernel = jnp.arange(len(factor)) > 0
+    size = factor.shape[1]
+    shared = (jnp.arange(size) > 0).astype(factor.dtype) if groups is None else groups
 
     def prior_precision(log_variance: Array) -> Array:
-        return jnp.where(of_kernel, jnp.exp(-log_variance), 1)
+        return jnp.exp(-jnp.dot(log_variance, shared))
 
     def surprise(log_variance: Array) -> Array:
         return (log_variance - jnp.log(TYPICAL_VARIANCE)) / LOG_VARIANCE_SPREAD
@@ -103,22 +110,22 @@ def solve(
 
     def evaluate(base: Array, force: Array, precision: Array, log_variance: Array) -> _Iterate:
         cholesky = jnp.linalg.cholesky(precision)
-        inverse = solve_lower(cholesky, jnp.eye(len(factor)))
+        inverse = solve_lower(cholesky, jnp.eye(size))
         covariance = inverse.T @ inverse
         weights = base + covariance @ force
         roots = Roots(factor @ weights, factor @ covariance @ factor.T)
         prior = prior_precision(log_variance)
         terms = prior * (weights**2 + jnp.diag(covariance)) - 1 - jnp.log(prior)
         penalty = (jnp.sum(terms) + log_determinant(cholesky)) / 2
-        penalty += jnp.where(learn, surprise(log_variance) ** 2 / 2, 0)
+        penalty += jnp.where(learn, jnp.sum(surprise(log_variance) ** 2) / 2, 0)
         objective = expansion.expected(*roots.rates()) - penalty
         return _Iterate(weights, precision, log_variance, covariance, roots, objective, penalty)
 
     def variance_step(now: _Iterate) -> Array:
         # MacKay's update, as a Newton step: compare the weights' size with the number determined.
         prior = prior_precision(now.log_variance)
-        size = jnp.sum(of_kernel * prior * now.weights**2)
-        determined = jnp.sum(of_kernel * (1 - prior * jnp.diag(now.covariance)))
+        size = shared @ (prior * now.weights**2)
+        determined = shared @ (1 - prior * jnp.diag(now.covariance))
         gradient = (size - determined) / 2 - surprise(now.log_variance) / LOG_VARIANCE_SPREAD
         step = gradient / (jnp.maximum(size, jnp.abs(determined)) / 2 + LOG_VARIANCE_SPREAD**-2)
         return jnp.where(learn, jnp.clip(step, -1, 1), 0)
@@ -139,7 +146,7 @@ def solve(
         gain = trial.objective - now.objective
         better = gain > 0  # false for the NaN of an indefinite precision
         kept = jax.tree.map(lambda a, b: jnp.where(better, a, b), trial, now)
-        done = (jnp.abs(gain) < _TOLERANCE * damping) & (better | (damping < 0.1))
+        done = (jnp.abs(gain) < tolerance * damping) & (better | (damping < 0.1))
         return (
             kept,
             jnp.where(better, jnp.minimum(1.3 * damping, 0.9), damping / 2),
@@ -151,7 +158,7 @@ def solve(
     start, log_variance = guess.roots, jnp.log(guess.variance)
     weighted = factor.T @ curvature(start, jnp.minimum(expansion.slope(start.rates()[0]), 0))
     precision = weighted @ factor + jnp.diag(prior_precision(log_variance))
-    first = evaluate(jnp.zeros(len(factor)), weighted @ start.mean, precision, log_variance)
+    first = evaluate(jnp.zeros(size), weighted @ start.mean, precision, log_variance)
     last, _, steps, done = jax.lax.while_loop(
         lambda carry: ~carry[3] & (carry[2] < _MAX_STEPS),
         advance,

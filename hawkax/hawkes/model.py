@@ -7,7 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from hawkax.core.diagnostics import Diagnostics, Progress
-from hawkax.hawkes.timeline import Timeline
+from hawkax.hawkes.events import Events
+from hawkax.hawkes.layout import require_columns
+from hawkax.hawkes.process import Process
+from hawkax.hawkes.timeline import Queries, Timeline
 from hawkax.hawkes.triggering import Triggering
 
 DRAWS = 2000
@@ -55,6 +58,32 @@ class Model:
     background: Float[np.ndarray, "*draws"]
     kernel: Triggering
 
+    def timeline(self, events: Events, *, background: bool = True) -> Timeline:
+        """The whole of every window."""
+        require_columns(events, False, False, False)
+        return Timeline.of(events, background=background)
+
+    def intensity(self, timeline: Timeline, queries: Queries) -> Float[np.ndarray, " q"]:
+        """The rate at each query."""
+        return self.background + self.kernel.excitation(timeline, queries)
+
+    def causes(self, timeline: Timeline) -> tuple[np.ndarray, np.ndarray]:
+        """The background, and the whole intensity, at each scored event."""
+        return self.background, self.intensity(timeline, timeline.scored)
+
+    def log_intensity(self, timeline: Timeline) -> Float[np.ndarray, " scored"]:
+        """At each scored event; -inf where it has no possible cause."""
+        logs = self.kernel.log_excitation(timeline, timeline.scored)
+        return np.logaddexp(np.log(self.background), logs) if self.background > 0 else logs
+
+    def compensator(self, timeline: Timeline, queries: Queries) -> Float[np.ndarray, " q"]:
+        """The intensity's integral up to each query, plus a constant for each sequence."""
+        return self.background * queries.times + self.kernel.offspring(timeline, queries)
+
+    def pair_rates(self, timeline: Timeline, children: Any, parents: Any, lags: Any) -> np.ndarray:
+        """What each parent adds to the intensity at its child."""
+        return self.kernel(lags)
+
 
 @dataclass(frozen=True, eq=False)
 class Inference:
@@ -66,8 +95,8 @@ class Inference:
         parameters: each named parameter's estimate, followed by its draws.
     """
 
-    centre: Model
-    draws: Model
+    centre: Model | Process
+    draws: Model | Process
     is_mode: bool
     diagnostics: Diagnostics
     hyperparameters: dict[str, Any]

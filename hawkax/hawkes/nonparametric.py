@@ -77,7 +77,7 @@ def conclude(
         Model(rates[..., 0], PiecewiseLinear(space.nodes[:end], rates[..., 1 : end + 1]))
         for rates in (centre, draws)
     )
-    _warn_if_cut_short(estimate, sample, problem)
+    warn_if_cut_short(estimate, sample, problem)
     offset = space.offsets[best.setting.warp]
     chosen: dict[str, Any] = {
         "kernel_end": float(space.nodes[best.setting.cut]),
@@ -92,7 +92,8 @@ def conclude(
     return Inference(estimate, sample, False, diagnostics, chosen | settings, {})
 
 
-def _warn_if_cut_short(centre: Model, draws: Model, problem: Problem) -> None:
+def warn_if_cut_short(centre: Any, draws: Any, problem: Problem) -> None:
+    """Warn if a model's kernel is still high at its support."""
     support = centre.kernel.knots[-1:]
     # What another support's length of lags would add, were the kernel to stay at its last value.
     beyond = support[0] * np.quantile(draws.kernel(support), 0.05)

@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from hawkax.core.errors import InputError
 from hawkax.hawkes.model import Model
+from hawkax.hawkes.process import Process
 from hawkax.hawkes.statistics import refuse_too_many_pairs
 from hawkax.hawkes.timeline import Timeline
 
@@ -25,17 +26,20 @@ class Parents:
             event of a cascade.
     """
 
-    def __init__(self, model: Model, timeline: Timeline) -> None:
-        self._kernel, self._timeline = model.kernel, timeline
-        scored = timeline.scored
-        self._intensity = model.background + model.kernel.excitation(timeline, scored)
+    def __init__(
+        self, model: Model | Process, timeline: Timeline, order: np.ndarray | None
+    ) -> None:
+        """`order` gives each event's position in the record, if spreading ties has changed it."""
+        self._model, self._kernel, self._timeline = model, model.kernel, timeline
+        self._order = np.arange(len(timeline.times)) if order is None else order
+        scored, (background, self._intensity) = timeline.scored, model.causes(timeline)
         if (impossible := scored.stop[self._intensity <= 0]).size:
             raise InputError(
                 f"event {impossible[0]} has no possible cause: there is no background, and no "
                 "earlier event within the support; refit with a longer support or a background"
             )
         self.background = np.ones(len(timeline.times))
-        self.background[scored.stop] = model.background / self._intensity
+        self.background[self._order[scored.stop]] = background / self._intensity
 
     @property
     def most_likely(self) -> Int[np.ndarray, " events"]:
@@ -62,11 +66,16 @@ class Parents:
             int(np.sum(scored.stop - reach)), "use most_likely, or take part of the record"
         )
         query, parent, lags = timeline.pairs(scored, reach)
-        shares = self._kernel(lags) / self._intensity[query]
-        return csr_array((shares, (scored.stop[query], parent)), shape=(len(timeline.times),) * 2)
+        child = scored.stop[query]
+        shares = self._model.pair_rates(timeline, child, parent, lags) / self._intensity[query]
+        return csr_array(
+            (shares, (self._order[child], self._order[parent])), shape=(len(timeline.times),) * 2
+        )
 
     @cached_property
     def _best(self) -> tuple[np.ndarray, np.ndarray]:
+        if isinstance(self._model, Process):
+            return self._best_of_all_pairs(self._model)
         # The kernel is monotone between knots, so the best parent lies next to one.
         timeline, scored = self._timeline, self._timeline.scored
         parent, probability = np.full(len(timeline.times), -1), self.background.copy()
@@ -80,3 +89,14 @@ class Parents:
                 parent[scored.stop[better]] = candidate[better]
                 probability[scored.stop[better]] = share[better]
         return parent, probability
+
+    def _best_of_all_pairs(self, model: Process) -> tuple[np.ndarray, np.ndarray]:
+        timeline, scored = self._timeline, self._timeline.scored
+        best, probability = np.full(len(timeline.times), -1), self.background.copy()
+        for part, query, parent, lags in model.rows(timeline).pairs(scored):
+            child = scored.stop[part][query]
+            shares = model.pair_rates(timeline, child, parent, lags) / self._intensity[part][query]
+            np.maximum.at(probability, self._order[child], shares)
+            wins = (shares == probability[self._order[child]]) & (shares > 0)
+            best[self._order[child[wins]]] = self._order[parent[wins]]
+        return best, probability

@@ -8,7 +8,7 @@ import copy
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from hawkax.core.errors import InputError
 from hawkax.hawkes.events import Events
@@ -17,11 +17,15 @@ _COARSE = 0.02  # a grid matters without ties once this share of the gaps is a s
 
 
 class Spread(NamedTuple):
-    """Events without ties, and what was done to them. A resolution of 0 means nothing was."""
+    """Events without ties, and what was done to them. A resolution of 0 means nothing was.
+
+    Tied events that differ in type, mark or place change order: `order` gives their old positions.
+    """
 
     events: Events
     resolution: float = 0.0
     note: str = ""
+    order: Int[np.ndarray, " events"] | None = None
 
 
 def spread(events: Events, seed: int, *, only_if_tied: bool, fallback: float = 0.0) -> Spread:
@@ -62,13 +66,23 @@ def spread(events: Events, seed: int, *, only_if_tied: bool, fallback: float = 0
     else:
         return Spread(events)
     moved = times - resolution * moving * np.random.default_rng(seed).random(len(times))
-    result = copy.copy(events)
-    result.times = moved[np.lexsort((moved, events.sequence))]
+    result, order = copy.copy(events), np.lexsort((moved, events.sequence))
+    columns = [c for c in (events.types, events.marks) if c is not None]
+    columns += [] if events.locations is None else list(events.locations.T)
+    if columns:  # which of two tied events came first is chance, and not the order of the file
+        rows = np.lexsort((*columns, np.cumsum(np.append(0, ~tied))))
+        rows = rows[
+            np.lexsort(
+                (np.random.default_rng([seed, 2]).random(len(rows)), np.cumsum(np.append(0, ~tied)))
+            )
+        ]
+        result._keep(rows)
+    result.times = moved[order]
     result.windows = events.windows.copy()
     full = np.diff(events.offsets) > 0
     firsts = result.times[events.offsets[:-1][full]]
     result.windows[full, 0] = np.minimum(events.windows[full, 0], firsts)
-    return Spread(result, resolution, f"{note}, with seed {seed}")
+    return Spread(result, resolution, f"{note}, with seed {seed}", rows if columns else None)
 
 
 def _on_grid(gaps: Float[np.ndarray, " n"], step: float) -> bool:

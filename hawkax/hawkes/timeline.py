@@ -28,6 +28,24 @@ class Queries(NamedTuple):
             yield self.take(slice(begin, begin + size))
 
 
+class Columns(NamedTuple):
+    """What each event has besides its time. Types are positions, and places are projected.
+
+    A sequence begins at its entry of `bases`; adding its entry of `clocks` gives the fit's time.
+    """
+
+    types: Int[np.ndarray, " events"]
+    marks: Float[np.ndarray, " events"] | None
+    places: Float[np.ndarray, "events 2"] | None
+    bases: Float[np.ndarray, " sequences"]
+    clocks: Float[np.ndarray, " sequences"]
+
+    def clock(self, queries: Queries) -> Float[np.ndarray, " q"]:
+        """The queries' times as the background counts them."""
+        sequences = np.searchsorted(self.bases[1:], queries.times, side="right")
+        return queries.times + self.clocks[sequences]
+
+
 @dataclass(frozen=True, eq=False)
 class Timeline:
     """Events, and the part of them that a likelihood covers.
@@ -37,6 +55,7 @@ class Timeline:
         offsets: where each sequence begins in `times`.
         scored: the events whose log intensity is summed.
         opens, closes: the intervals over which the intensity is integrated.
+        weights: what each event counts for as a parent in sums of hat functions, if not 1.
     """
 
     times: Float[np.ndarray, " events"]
@@ -45,6 +64,8 @@ class Timeline:
     scored: Queries
     opens: Queries
     closes: Queries
+    columns: Columns | None = None
+    weights: Float[np.ndarray, " events"] | None = None
 
     @classmethod
     def of(cls, events: Events, *, background: bool = True) -> "Timeline":
@@ -77,6 +98,18 @@ class Timeline:
         """The wait before each scored event that has an earlier one."""
         times, first, stop = self.scored
         return (times - self.times[stop - 1])[stop > first]
+
+    @cached_property
+    def whole_weights(
+        self,
+    ) -> tuple[Int[np.ndarray, " events"] | int, Int[np.ndarray, " events+1"], float]:
+        """The weights as integers, their running totals, and the weight that 1 stands for."""
+        if self.weights is None or not self.weights.any():
+            none = self.weights is not None
+            return 1, np.arange(len(self.times) + 1), 0.0 if none else 1.0
+        unit = float(self.weights.mean()) / 2**14
+        whole = np.rint(self.weights / unit).astype(np.int64)
+        return whole, np.cumulative_sum(whole, include_initial=True), unit
 
     def at(self, times: Float[np.ndarray, " q"], sequence: int) -> Queries:
         """Queries in one sequence, at the events' own times. History is strictly earlier."""

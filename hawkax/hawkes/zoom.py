@@ -133,7 +133,7 @@ class Zoom:
         if last is not None:
             del last.search.design
         space = self._space(grid)
-        search = Search(BlockedDesign(timeline, space.nodes), space, self.problem.max_steps)
+        search = Search(BlockedDesign.of(timeline, space.nodes), space, self.problem.max_steps)
         leader = search.explore(*_start(search, last))
         return Stage(search, search.contenders(leader, thorough=False))
 

@@ -23,6 +23,8 @@ def read_events(
     types: str | None = None,
     marks: str | None = None,
     locations: Sequence[str] | None = None,
+    region: Any = None,
+    geographic: bool | None = None,
     start: Any = None,
     end: Any = None,
     ties: str = "spread",
@@ -44,6 +46,9 @@ def read_events(
         sequence: the column that says which sequence an event is in. Sequences are ordered by
             their labels, which become `sequence_labels`.
         types, marks, locations: a column of labels, one of numbers, and a list of coordinates.
+        region: a (lower, upper) pair for each coordinate; by default the least that holds them.
+        geographic: whether the coordinates are longitude and latitude. By default their names
+            decide, and they are put in that order.
         start, end: the window, as numbers, dates, or text holding either.
         ties: "spread" keeps equal times for a fit to spread out; "error" refuses them.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/03.
@@ -57,6 +62,7 @@ def read_events(
     # These load Polars, which importing hawkax must not.
     from hawkax.io.files import read_table
     from hawkax.io.filters import select_rows
+    from hawkax.io.header import words
     from hawkax.io.time_column import TIME_NAMES, find_time
 
     axes = [locations] if isinstance(locations, str) else list(locations or ())
@@ -76,6 +82,15 @@ def read_events(
         if name is not None
     }
     axes = [table.find(name, "locations= (--locations)") for name in axes]
+    if geographic is None:
+        names = [words(name).replace(" ", "") for name in axes]
+        longitude, latitude = (
+            [n.startswith(("lon", "lng")) for n in names],
+            [n.startswith("lat") for n in names],
+        )
+        geographic = longitude == latitude[::-1] and sorted(latitude) == [False, True]
+        if geographic and latitude[0]:
+            axes, region = axes[::-1], None if region is None else region[::-1]
     if where is not None:
         table = select_rows(table, where)
     time, clock = find_time(table, time, [*named.values(), *axes])
@@ -96,7 +111,9 @@ def read_events(
         order, cuts = np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1]
         columns = {role: np.split(values[order], cuts) for role, values in columns.items()}
         columns["sequence_labels"] = labels.tolist()
-    return Events(**columns, start=start, end=end, unit=unit, ties=ties)
+    return Events(
+        **columns, region=region, geographic=geographic, start=start, end=end, unit=unit, ties=ties
+    )
 
 
 def _bound(value: Any, name: str, table: "Table", times: np.ndarray) -> Any:

@@ -15,7 +15,11 @@ from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import InputError
 from hawkax.core.tabular import Scaling
 from hawkax.gp.priors import Conditional
+from hawkax.hawkes.drift import Drift
+from hawkax.hawkes.layout import Layout
 from hawkax.hawkes.model import Inference, Model, Record
+from hawkax.hawkes.plane import Plane
+from hawkax.hawkes.process import Process
 from hawkax.hawkes.triggering import Exponentials, PiecewiseLinear
 from hawkax.io.atomic import replacing
 from hawkax.iv.baselines import Polynomial
@@ -49,6 +53,10 @@ _CLASSES: dict[str, type] = _RESULTS | {
     "hawkes.Model": Model,
     "hawkes.PiecewiseLinear": PiecewiseLinear,
     "hawkes.Exponentials": Exponentials,
+    "hawkes.Process": Process,
+    "hawkes.Layout": Layout,
+    "hawkes.Drift": Drift,
+    "hawkes.Plane": Plane,
     "Scaling": Scaling,
     "kernels.RBF": kernels.RBF,
     "kernels.Matern": kernels.Matern,

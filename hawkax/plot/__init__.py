@@ -2,13 +2,17 @@
 
 from hawkax.plot.curves import calibration, curve
 from hawkax.plot.embeddings import null, pseudolikelihood, witness
+from hawkax.plot.features import background, branching_matrix, intensity_map
 from hawkax.plot.hawkes import forecast, intensity, kernel, overview, qq
 
 __all__ = [
+    "background",
+    "branching_matrix",
     "calibration",
     "curve",
     "forecast",
     "intensity",
+    "intensity_map",
     "kernel",
     "null",
     "overview",

@@ -1,15 +1,19 @@
 """Figures of a Hawkes fit. Each draws on `ax`, or on a new figure, and returns its axes."""
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hawkax.core.errors import InputError
 from hawkax.core.estimate import central
 from hawkax.hawkes.checks import GoodnessOfFit
 from hawkax.hawkes.events import Events
 from hawkax.hawkes.forecasting import Forecast
+from hawkax.hawkes.process import Process
 from hawkax.hawkes.result import Fit
+from hawkax.plot import features
 from hawkax.plot.style import DATA, ESTIMATE, REFERENCE, legend, new_figure, panel
 
 if TYPE_CHECKING:
@@ -25,22 +29,33 @@ def kernel(
     level: float = 0.9,
     truth: Callable[[Any], Any] | None = None,
     log: bool | None = None,
+    source: Any = None,
+    target: Any = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The kernel and its pointwise band, with `truth` if known.
 
     The axes are logarithmic if `log` says so; by default, when the lags that hold the kernel's
-    mass span more than three decades.
+    mass span more than three decades. With types, give both `source` and `target`, or neither for
+    the children of any type that follow a typical event.
     """
     shortest, longest = _mass_range(fit)
     if log is None:
         log = longest > 1000 * shortest
     lags = np.geomspace(shortest / 10, longest, 400) if log else np.linspace(0, longest, 400)
-    estimate = fit.kernel(lags)
+    if fit.types and (source is None) != (target is None):
+        raise InputError("give both source and target, or neither")
+    if source is None and target is None:
+        estimate = fit._estimate(lambda model: model.kernel(lags))
+        ratio = fit._estimate(lambda model: model.kernel.branching_ratio())
+    else:
+        estimate = fit.kernel(lags, source=source, target=target)
+        cell = (..., fit.types.index(target), fit.types.index(source))
+        ratio = fit._estimate(lambda model: model.kernels.branching_ratio()[cell])
     ax = panel(
         ax,
-        f"Kernel: branching ratio {fit.branching_ratio.mean:.3g} ({{:.3g}} to {{:.3g}})".format(
-            *fit.branching_ratio.interval(level)
+        f"Kernel: branching ratio {ratio.mean:.3g} ({{:.3g}} to {{:.3g}})".format(
+            *ratio.interval(level)
         ),
         _in_units("lag", fit.record.unit),
         _per_unit("extra events", fit.record.unit),
@@ -69,7 +84,11 @@ def intensity(fit: Fit, events: Events, *, sequence: int = 0, ax: "Axes | None" 
     ax = panel(ax, f"Intensity{label}", _time_label(events), _per_unit("events", events.unit))
     ax.plot(times, rates, color=ESTIMATE, linewidth=0.7, label="intensity")
     if fit.record.has_background:
-        ax.axhline(fit.background.mean, color=REFERENCE, linewidth=1, label="background")
+        centre = fit._inference.centre
+        offset = centre.layout.clock_offset(events) if isinstance(centre, Process) else 0
+        ax.plot(
+            times, fit.background_at(times + offset).mean, color=REFERENCE, lw=1, label="background"
+        )
     edge = ax.get_xaxis_transform()
     ax.plot(shown, np.full(len(shown), 0.015), "|", color=DATA, alpha=0.2, transform=edge)
     if rates.max() > 20 * np.median(rates) > 0:
@@ -148,9 +167,20 @@ def draw_overview(
     title: str | None,
 ) -> "Figure":
     """`overview`, when the check has been made already."""
-    figure = new_figure(11, 7)
     layout = [["kernel", "qq"], ["intensity", "forecast" if prediction else "intensity"]]
+    extras: dict[str, Callable[..., Any]] = {}
+    if fit.types:
+        extras["matrix"] = features.branching_matrix
+    if "drift" in fit.hyperparameters:
+        extras["background"] = features.background
+    if events.locations is not None:
+        extras["map"] = functools.partial(features.intensity_map, events=events)
+    names = [*extras, *list(extras)[-1:]]  # an odd one out takes the whole row
+    layout += [names[k : k + 2] for k in range(0, len(extras), 2)]
+    figure = new_figure(11, 3.5 * len(layout))
     axes = figure.subplot_mosaic(layout)  # type: ignore[arg-type]
+    for name, draw in extras.items():
+        draw(fit, ax=axes[name])
     kernel(fit, truth=truth, ax=axes["kernel"])
     qq(check, ax=axes["qq"])
     intensity(fit, events, sequence=int(np.diff(events.offsets).argmax()), ax=axes["intensity"])

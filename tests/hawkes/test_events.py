@@ -123,7 +123,7 @@ def test_bad_input_names_the_value_and_its_position(times, options, message):
 @given(st.lists(st.integers(0, 30), min_size=2, max_size=40), st.integers(0, 9))
 def test_spreading_removes_ties_and_keeps_each_event_in_its_step(steps, seed):
     events = hx.Events(0.1 * np.array([*steps, 3, 4, 4]))
-    moved, resolution, _ = spread(events, seed, only_if_tied=True)
+    moved, resolution, *_ = spread(events, seed, only_if_tied=True)
     assert resolution == pytest.approx(0.1)
     assert np.all(np.diff(moved.times) > 0)
     assert np.all((moved.times <= events.times) & (moved.times > events.times - 0.1))
@@ -138,6 +138,6 @@ def test_spreading_follows_the_seed():
 def test_continuous_times_are_left_alone_apart_from_duplicates():
     times = np.sort(np.random.default_rng(0).random(500))
     assert spread(hx.Events(times), 0, only_if_tied=False).resolution == 0
-    moved, _, note = spread(hx.Events([*times, times[9]]), 0, only_if_tied=False)
+    moved, _, note, _ = spread(hx.Events([*times, times[9]]), 0, only_if_tied=False)
     assert "duplicate" in note
     assert len(np.setdiff1d(moved.times, times)) == 1

@@ -86,13 +86,10 @@ def test_an_empty_sequence_counts_as_exposure(method):
     assert watched == pytest.approx(960, abs=6)
 
 
-@every_method
-def test_types_and_marks_are_not_dropped_in_silence(method):
-    types, labels = ["a"] * len(TIMES), ["a", "never seen"]
-    events = hx.Events(TIMES, start=0, end=800, types=types, type_labels=labels, marks=TIMES)
-    with pytest.warns(hx.HawkaxWarning, match="not the events' types or marks"):
-        fit = hawkes.fit(events, method=method)
-    assert fit.background.mean == fit_of(TIMES, method).background.mean
+@pytest.mark.parametrize("method", ["gibbs", "em", "exponential", "sum_exponential", "power_law"])
+def test_a_method_refuses_what_it_cannot_use(method):
+    with pytest.raises(hx.InputError, match="cannot use marks or a smooth background"):
+        hawkes.fit(hx.Events(TIMES, marks=TIMES), method=method, background="smooth")
 
 
 @every_method

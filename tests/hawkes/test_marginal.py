@@ -31,7 +31,7 @@ def exact(events):
 
 
 def test_the_expansion_has_the_exact_value_slope_and_curvature(events, exact):
-    design, centre = BlockedDesign(Timeline.of(events), NODES), np.linspace(1, 0.3, 9)
+    design, centre = BlockedDesign.of(Timeline.of(events), NODES), np.linspace(1, 0.3, 9)
     none, direction = np.zeros((9, 9)), np.cos(np.arange(9))
     model = design.expand(centre, none)
     errors = [
@@ -43,7 +43,7 @@ def test_the_expansion_has_the_exact_value_slope_and_curvature(events, exact):
 
 
 def test_the_posterior_and_evidence_match_importance_sampling(events, exact):
-    design = BlockedDesign(Timeline.of(events), NODES)
+    design = BlockedDesign.of(Timeline.of(events), NODES)
     factor = marginal.prior_factor(hx.kernels.Matern(0.8), hx.hawkes.LagAxis(1.0), NODES, 2.0)
     roots = marginal.Roots(np.full(9, 0.7), np.zeros((9, 9)))
     for _ in range(6):

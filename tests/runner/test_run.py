@@ -144,6 +144,7 @@ NEED_DATA = {
     "gp_variances",
     "iv_vitamin_d",
     "test_ozone",
+    "features_catalogues",
     "robust_motorcycle",
 }
 

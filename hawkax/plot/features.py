@@ -1,0 +1,81 @@
+"""Figures of a Hawkes fit with types, a drifting background or places."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hawkax.core.errors import InputError
+from hawkax.hawkes.events import Events
+from hawkax.hawkes.process import Process
+from hawkax.hawkes.result import Fit
+from hawkax.plot.style import DATA, ESTIMATE, legend, panel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PIXELS, _MOST_LABELLED = 120, 12
+
+
+def branching_matrix(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
+    """Who triggers whom: the expected children of each type, for one event of each type."""
+    if not fit.types:
+        raise InputError("this fit has no event types")
+    matrix, positions = fit.branching_ratio.mean, range(len(fit.types))
+    title = f"Who triggers whom: spectral radius {fit.spectral_radius.mean:.3g}"
+    ax = panel(ax, title, "source", "target")
+    ax.figure.colorbar(ax.imshow(matrix, cmap="Blues", vmin=0), ax=ax, label="children")
+    for set_ticks in (ax.set_xticks, ax.set_yticks):
+        set_ticks(positions, list(map(str, fit.types)), parse_math=False)
+    for (row, column), value in np.ndenumerate(matrix if len(matrix) <= _MOST_LABELLED else []):
+        colour = "white" if value > 0.6 * matrix.max() else DATA
+        ax.text(column, row, f"{value:.2f}", ha="center", va="center", color=colour, size="small")
+    return ax
+
+
+def background(
+    fit: Fit, *, level: float = 0.9, target: Any = None, ax: "Axes | None" = None
+) -> "Axes":
+    """A background that drifts, over the fitted span or over one period, with its band."""
+    centre = fit._inference.centre
+    if not isinstance(centre, Process) or centre.layout.drift.kind == "constant":
+        raise InputError("this fit's background is constant")
+    drift, unit = centre.layout.drift, fit.record.unit
+    times = drift.start + np.linspace(0, drift.length, 300)
+    since = f" since {fit._clock.describe(0)}" if centre.layout.origin else ""
+    ax = panel(ax, f"Background, {drift.kind}", (f"{unit}s" if unit else "time") + since, "rate")
+    found, label = fit.background_at(times, target=target), f"{level:.0%} band"
+    ax.fill_between(times, *found.interval(level), color=ESTIMATE, alpha=0.22, lw=0, label=label)
+    ax.plot(times, found.mean, color=ESTIMATE, label="estimate")
+    ax.set_ylim(bottom=0)
+    legend(ax)
+    return ax
+
+
+def intensity_map(
+    fit: Fit,
+    events: Events,
+    *,
+    time: Any = None,
+    target: Any = None,
+    sequence: int = 0,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The intensity over the region at one time, by default the window's end."""
+    from matplotlib.colors import LogNorm
+
+    centre, events = fit._inference.centre, events.select(sequence)
+    if not isinstance(centre, Process) or (plane := centre.layout.plane) is None:
+        raise InputError("this fit has no locations")
+    time = events.end if time is None else float(events._clock.read(time, "time"))
+    grid = np.meshgrid(*(np.linspace(low, high, _PIXELS) for low, high in plane.region))
+    rates = fit.intensity(events, time, target=target, locations=np.reshape(grid, (2, -1)).T)
+    names = ("longitude", "latitude") if plane.geographic else ("x", "y")
+    ax = panel(ax, f"Intensity at {events._clock.describe(time)}", *names)
+    rates = np.maximum(rates, 1e-6 * rates.max() + 1e-300).reshape(_PIXELS, _PIXELS)
+    mesh = ax.pcolormesh(*grid, rates, cmap="YlOrRd", norm=LogNorm(), rasterized=True)
+    ax.figure.colorbar(
+        mesh, ax=ax, label="rate per km²" if plane.geographic else "rate per unit area"
+    )
+    earlier = plane.project(events.locations[events.times <= time][-2000:])  # type: ignore[index]
+    ax.plot(*plane.restore(earlier).T, ".", color=DATA, markersize=1, alpha=0.4)
+    return ax
