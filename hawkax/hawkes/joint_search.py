@@ -15,6 +15,7 @@ from hawkax.hawkes.joint_prior import Choice, JointPrior
 from hawkax.hawkes.layout import Rows
 from hawkax.hawkes.marginal import Guess, Posterior, Roots
 from hawkax.hawkes.model import Problem
+from hawkax.hawkes.timeline import Queries
 
 _TOLERANCE, _WORTH_A_MOVE, _AFFORDABLE = 0.03, 0.3, 2.0  # nats
 _FIRST_STEPS, _LONG = 8, 40_000
@@ -106,8 +107,11 @@ class JointSearch:
         self._designs: list[BlockedDesign] = []  # frees the last ones first
         rows = Rows(self.prior.layout, self.problem.timeline, strength)
         exposure = np.append(0, rows.exposure())
+
+        def fill(block: np.ndarray, queries: Queries) -> None:
+            rows.at_events(queries, block[: len(queries.times), 1:])
+
         for target in range(self.prior.layout.types):
-            fill = lambda block, queries: rows.at_events(queries, block[: len(queries.times), 1:])  # noqa: E731
             self._designs.append(BlockedDesign(rows.of_type(target), exposure, fill))
 
     def _start(self, design: BlockedDesign) -> Guess:

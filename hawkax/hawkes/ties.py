@@ -66,23 +66,26 @@ def spread(events: Events, seed: int, *, only_if_tied: bool, fallback: float = 0
     else:
         return Spread(events)
     moved = times - resolution * moving * np.random.default_rng(seed).random(len(times))
-    result, order = copy.copy(events), np.lexsort((moved, events.sequence))
-    columns = [c for c in (events.types, events.marks) if c is not None]
-    columns += [] if events.locations is None else list(events.locations.T)
-    if columns:  # which of two tied events came first is chance, and not the order of the file
-        rows = np.lexsort((*columns, np.cumsum(np.append(0, ~tied))))
-        rows = rows[
-            np.lexsort(
-                (np.random.default_rng([seed, 2]).random(len(rows)), np.cumsum(np.append(0, ~tied)))
-            )
-        ]
+    result, rows = copy.copy(events), _shuffled_ties(events, tied, seed)
+    if rows is not None:
         result._keep(rows)
-    result.times = moved[order]
+    result.times = moved[np.lexsort((moved, events.sequence))]
     result.windows = events.windows.copy()
     full = np.diff(events.offsets) > 0
     firsts = result.times[events.offsets[:-1][full]]
     result.windows[full, 0] = np.minimum(events.windows[full, 0], firsts)
-    return Spread(result, resolution, f"{note}, with seed {seed}", rows if columns else None)
+    return Spread(result, resolution, f"{note}, with seed {seed}", rows)
+
+
+def _shuffled_ties(events: Events, tied: np.ndarray, seed: int) -> np.ndarray | None:
+    """An order in which chance, and not the file, says which of two tied events came first."""
+    columns = [column for column in (events.types, events.marks) if column is not None]
+    columns += [] if events.locations is None else list(events.locations.T)
+    if not columns:
+        return None
+    instants = np.cumsum(np.append(0, ~tied))
+    chance = np.random.default_rng([seed, 2]).random(len(instants))
+    return np.lexsort((*columns, instants))[np.lexsort((chance, instants))]
 
 
 def _on_grid(gaps: Float[np.ndarray, " n"], step: float) -> bool:

@@ -22,7 +22,7 @@ from hawkax.kernels.base import Kernel, require_kernel
 from hawkax.kernels.host import times_gram, whitening
 
 _ADAM = optax.scale_by_adam()
-_CHECK_EVERY, _MOST_HELD, _LANDMARKS = 25, 4000, 200
+_CHECK_EVERY, _MOST_HELD, _LANDMARKS, _WARM_STEPS = 25, 4000, 200, 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +80,10 @@ def fit_neural(
 
     state, data = _ADAM.init(eqx.filter(model, eqx.is_inexact_array)), batch()
     settings, tests = jnp.array([rate, penalty, 1 / len(fitted)]), features[held].astype(float)
+    for _ in range(_WARM_STEPS if shape[1:] else 0):
+        # A few moments cannot teach a network to see, so plain least squares does that first.
+        model, state = _step(model, state, settings.at[2].set(1), *batch())
+    state = _ADAM.init(eqx.filter(model, eqx.is_inexact_array))
     kept, kept_step, best, improved = model, 0, held_residuals(), 0
     trace = [float(_shares(best, best, tests).mean())]
     for step in range(1, validate.integer("max_steps", max_steps) + 1):
