@@ -86,7 +86,7 @@ def test_warnings_reach_both_stderr_and_the_json(capsys):
         ("fit e.csv --save no/f.npz", "folder does not exist"),
         ("fit e.csv --save e.csv", "would replace"),
         ("show e.csv", "not a saved hawkax fit"),
-        ("predict", "predict"),
+        ("foretell", "foretell"),
     ],
 )
 def test_a_mistake_gets_one_line_and_a_non_zero_exit(capsys, line, message):
