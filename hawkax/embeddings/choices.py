@@ -3,7 +3,7 @@
 from typing import Any
 
 from hawkax.core import validate
-from hawkax.embeddings.learning import LearnedKernel, UnlearnableError, in_fixed_order, learn_kernel
+from hawkax.embeddings.learning import LearnedKernel, UnlearnableError, best_mode, in_fixed_order
 from hawkax.kernels.bandwidth import median_distance
 from hawkax.kernels.base import Kernel, require_kernel
 from hawkax.kernels.host import Rows
@@ -20,7 +20,7 @@ def choose(kernel: Any, points: Rows, seed: int) -> tuple[list[Kernel], str]:
         return [require_kernel(kernel)], "given"
     if validate.choice("kernel", kernel, ("learned", "median", "combined")) == "learned":
         try:
-            return [learn_kernel(points, seed=seed).kernel], kernel
+            return [best_mode(points, None, 1.0, seed).kernel], kernel
         except UnlearnableError:
             kernel = "median"
     width = median_distance(in_fixed_order(points))

@@ -17,6 +17,7 @@ from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.summary import tabulate
 from hawkax.core.tabular import as_matrix
 from hawkax.embeddings.model import Frames, PriorCovariance, log_normal
+from hawkax.kernels.bandwidth import median_distance
 from hawkax.kernels.host import Rows
 from hawkax.kernels.stationary import RBF
 
@@ -117,20 +118,32 @@ def learn_kernel(
     """The RBF lengthscale that maximises the marginal pseudolikelihood of a sample.
 
     The result does not depend on the order of the rows, so a permutation test may use it. At
-    most 2,000 rows are used.
+    most 2,000 rows are used. A sample too small, too discrete or too wide to learn on gets the
+    median distance, with a warning.
 
     Args:
         landmarks: how many rows to hold out as evaluation points; by default a ninth, up to 100,
             or 10 on one feature. More landmarks favour shorter lengthscales.
         noise: the variance of a kernel value about the embedding.
     """
-    noise = validate.positive("noise", noise)
+    points, noise = as_matrix("x", x), validate.positive("noise", noise)
+    try:
+        return best_mode(points, landmarks, noise, validate.seed(seed))
+    except UnlearnableError as error:
+        warn(f"{error}; the lengthscale is the median distance instead")
+    width, none = median_distance(in_fixed_order(points)), np.zeros(0)
+    diagnostics = Diagnostics(True, 0, "median distance", np.array([width]))
+    return LearnedKernel(width, np.array([width]), 0, none, none, diagnostics)
+
+
+def best_mode(points: Rows, landmarks: int | None, noise: float, seed: int) -> LearnedKernel:
+    """`learn_kernel` on checked arguments, which raises where that would fall back."""
     with one_blas_thread():
-        split, spread = _split(as_matrix("x", x), landmarks, validate.seed(seed))
+        split, spread = _split(points, landmarks, seed)
         profile = _profile(split, _LOG_RANGE, noise)
         peaks = _peaks(profile)
         if not peaks:
-            raise UnlearnableError("the pseudolikelihood has no maximum; use the median distance")
+            raise UnlearnableError("the pseudolikelihood has no maximum")
         refined = [_refine(split, peak, noise) for peak in peaks[:3]]
     values, places = np.array(sorted(refined, reverse=True)).T
     diagnostics = Diagnostics(True, 2, "pseudolikelihood", np.array([profile[peaks[0]], values[0]]))

@@ -80,8 +80,8 @@ def test_learning_finds_the_blobs_own_scale_in_any_units_and_order():
     assert e.learn_kernel(pooled[::-1]).lengthscale == learned.lengthscale
     moved = np.column_stack([1e3 * pooled + 5, np.ones(900)])
     assert e.learn_kernel(moved).lengthscale == pytest.approx(1e3 * learned.lengthscale)
-    with pytest.raises(hx.InputError, match="distinct rows"):
-        e.learn_kernel(np.arange(100) % 2)
+    with pytest.warns(hx.HawkaxWarning, match="distinct rows"):
+        assert e.learn_kernel(3.0 * (np.arange(100) < 5)).lengthscale == 3
 
 
 def test_nuts_agrees_with_a_grid_and_its_witness_finds_the_peak(tmp_path):
