@@ -11,6 +11,10 @@ from hawkax.core.errors import ConvergenceWarning, NumericalError, warn
 Progress = Callable[[str], None]
 
 
+def silent(_: str) -> None:
+    """The progress that shows nothing."""
+
+
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
     """Whether a fit met its tolerance, its step count, and its objective's name and trace.

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hawkax.core.errors import InputError
+from hawkax.core.processes import ALONE, Processes
 
 
 def column_names(data: Any) -> list[str] | None:
@@ -101,7 +102,13 @@ class Scaling:
 
     @classmethod
     def learn(
-        cls, name: str, data: Any, *, standardize: bool = True, jointly: bool = False
+        cls,
+        name: str,
+        data: Any,
+        *,
+        standardize: bool = True,
+        jointly: bool = False,
+        holders: Processes = ALONE,
     ) -> tuple["Scaling", Float[np.ndarray, "n d"]]:
         """The scaling to zero mean and unit variance, and `data` scaled. A constant becomes 0.
 
@@ -109,13 +116,14 @@ class Scaling:
         """
         values = as_matrix(name, data)
         centre, scale = np.zeros(values.shape[1]), np.ones(values.shape[1])
+        spread = np.array([holders.min(values), holders.median(values), holders.max(values)])
         if standardize:
-            varies = np.ptp(values, axis=0) > 4 * np.spacing(np.abs(values).max(axis=0))
-            centre = np.where(varies, values.mean(axis=0), values[0])
-            scale = np.where(varies, values.std(axis=0), 1)
+            varies = spread[2] - spread[0] > 4 * np.spacing(np.abs(spread).max(axis=0))
+            centre = np.where(varies, holders.mean(values), spread[1])
+            variances = holders.mean((values - centre) ** 2)
+            scale = np.where(varies, np.sqrt(variances), 1)
             if jointly and varies.any():
-                scale = np.full_like(scale, np.sqrt(values.var(axis=0).mean()))
-        spread = np.quantile(values, [0, 0.5, 1], axis=0)
+                scale = np.full_like(scale, np.sqrt(variances.mean()))
         return cls(centre, scale, spread, column_names(data)), (values - centre) / scale
 
     def apply(self, name: str, data: Any) -> Float[np.ndarray, "n d"]:

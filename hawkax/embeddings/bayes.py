@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from hawkax.core import validate
+from hawkax.core.blocks import in_blocks
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import InputError, warn
-from hawkax.core.memory import in_blocks, require_memory
+from hawkax.core.memory import require_memory
 from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.summary import hyperparameters, tabulate
 from hawkax.core.tabular import Scaling, as_matrix, same_length

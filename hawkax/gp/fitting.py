@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from hawkax.core import validate
-from hawkax.core.diagnostics import Diagnostics, Progress
+from hawkax.core.blocks import padded_rows
+from hawkax.core.diagnostics import Diagnostics, Progress, silent
 from hawkax.core.errors import InputError, warn
-from hawkax.core.memory import padded_rows, require_memory
+from hawkax.core.memory import require_memory
 from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.tabular import Scaling, same_length
 from hawkax.gp import targets
@@ -88,7 +89,7 @@ def fit(
     rows, used = padded_rows(len(points))
     data = Data(*jax.device_put((points[rows], values[rows], used, np.float64(centre), anchors)))
 
-    search = (max_steps if optimize else 0, progress or (lambda _: None))
+    search = (max_steps if optimize else 0, progress or silent)
     with one_blas_thread():
         model, posterior, trace, converged = learn(starts, data, settings, *search)
         if negative_sites is None and not chosen.log_concave and not converged:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from hawkax.core import validate
+from hawkax.core.blocks import map_rows
 from hawkax.core.errors import InputError
-from hawkax.core.memory import map_rows
 from hawkax.core.optimize import minimize
 from hawkax.gp.likelihoods import Likelihood
 from hawkax.gp.quadrature import Tilted, tilt

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from hawkax.core.blocks import in_blocks
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import InputError
 from hawkax.core.estimate import Normal, central
-from hawkax.core.memory import in_blocks
 from hawkax.core.precision import in_float64
 from hawkax.core.special import square_quantile
 from hawkax.core.summary import hyperparameters, tabulate

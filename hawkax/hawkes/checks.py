@@ -58,14 +58,16 @@ def longer_memory(model: Model, timeline: Timeline, longest: float) -> float:
     If they do not, the residual count in a run of events is uncorrelated with how many came
     before. This is the largest such score over a ladder of look-backs up to `longest`.
     """
-    size = 1 + len(timeline.scored.times) // 32768
-    ends = timeline.scored.take(slice(None, None, size))
+    (skipped, count), total = timeline.span, timeline.holders.sum
+    size = 1 + count // 32768
+    ends = timeline.scored.take(slice(-skipped % size, None, size))
     same_sequence = np.diff(ends.first) == 0
     residuals = (size - np.diff(model.compensator(timeline, ends)))[same_sequence]
     begins, support = ends.take(np.flatnonzero(same_sequence)), model.kernel.knots[-1]
     near, best = timeline.reach(begins, support), 0.0
     for lag in np.geomspace(support, longest, 2 + int(np.log(longest / support)))[1:]:
-        if np.any(counts := near - timeline.reach(begins, lag)):
-            terms = residuals * (counts - counts.mean())
-            best = max(best, terms.sum() / (np.linalg.norm(terms) or 1))
+        if total(np.sum(counts := near - timeline.reach(begins, lag))):
+            terms = residuals * (counts - timeline.holders.mean(counts))
+            score, squares = total((terms.sum(), terms @ terms))
+            best = max(best, score / (np.sqrt(squares) or 1))
     return best

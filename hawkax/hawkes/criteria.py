@@ -56,7 +56,7 @@ class Criteria:
     def __init__(self, search: Search, timeline: Timeline) -> None:
         self.search, nodes = search, search.space.nodes
         self.data: Statistics
-        if len(timeline.scored.times) <= _EXACT_EVENTS:
+        if timeline.span[1] <= _EXACT_EVENTS:
             self.data = jax.device_put(design_of(timeline, nodes))
         else:
             centre = np.asarray(search.expansion.centre)

@@ -13,9 +13,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from hawkax.core.memory import require_memory
 from hawkax.core.precision import in_float64
+from hawkax.core.team import SOLO, Team
 from hawkax.hawkes.hats import HatSums, hat_exposure
 from hawkax.hawkes.timeline import Queries, Timeline
 
@@ -23,7 +26,8 @@ AnyArray: TypeAlias = Any  # NumPy on the host, JAX under jit: the same formulas
 
 BLOCK = 2048
 BLOCKS_PER_BATCH = 16
-_LONG_BATCHES = 6
+_SHORT_BATCHES = 5
+_FLOATS_PER_EVENT = 16  # of the record and its timeline, beside the design
 _WORKERS = min(os.cpu_count() or 1, 4)
 
 
@@ -63,36 +67,57 @@ class Expansion(eqx.Module):
 
 
 class BlockedDesign:
-    """The design on the device, in batches of two fixed shapes whatever the event count."""
+    """The design on the devices, in batches of two fixed shapes whatever the event count.
+
+    A row has the same place in the same batch however many processes share the rows, so that a
+    rough pass sees the same ones.
+    """
 
     def __init__(
-        self, scored: Queries, exposure: np.ndarray, fill: Callable[[np.ndarray, Queries], Any]
+        self,
+        scored: Queries,
+        exposure: np.ndarray,
+        fill: Callable[[np.ndarray, Queries], Any],
+        team: Team = SOLO,
     ) -> None:
         """`fill` writes the rows of some queries into zeros, after their column of ones."""
-        self.count, self.exposure = len(scored.times), exposure
-        blocks = BLOCKS_PER_BATCH if self.count > BLOCK else 1
+        self.exposure, self.team = exposure, team
+        skipped, self.count = team.holders.span(len(scored.times))
+        if not team.apart:
+            own = team.processes.share(self.count)
+            skipped, scored = own.start, scored.take(own)
+        size = BLOCK * (BLOCKS_PER_BATCH if self.count > BLOCK else 1)
         device = jnp.zeros(()).device  # worker threads do not inherit `jax.default_device`
 
         @in_float64
-        def build(queries: Queries) -> tuple[Array, int]:
-            rows = _aligned_zeros((blocks * BLOCK, len(exposure)))
-            rows[: len(queries.times), 0] = 1
-            fill(rows, queries)
-            batch = rows.reshape(blocks, BLOCK, -1)
-            return jax.device_put(batch, device), -(-len(queries.times) // BLOCK)
+        def build(begin: int) -> tuple[Array, int]:
+            queries, lead = scored.take(slice(max(begin, 0), begin + size)), max(-begin, 0)
+            rows, end = _aligned_zeros((size, len(exposure))), lead + len(queries.times)
+            rows[lead:end, 0] = 1
+            fill(rows[lead:], queries)
+            batch = rows.reshape(-1, BLOCK, len(exposure))
+            placed = jax.device_put(batch, device) if team.mesh is None else team.shard(batch, 1)
+            return placed, -(-end // BLOCK)
 
-        self._batches = _in_threads(build, list(scored.chunks(blocks * BLOCK)))
+        begins = range(-(skipped % size), max(len(scored.times), 1), size)
+        self._batches = _in_threads(build, list(begins))
 
     @classmethod
-    def of(cls, timeline: Timeline, nodes: Float[np.ndarray, " g"]) -> "BlockedDesign":
+    def of(
+        cls, timeline: Timeline, nodes: Float[np.ndarray, " g"], team: Team = SOLO
+    ) -> "BlockedDesign":
         """The design of a constant background and one kernel."""
+        rows = len(timeline.scored.times) // (1 if team.apart else team.processes.count)
+        with team.processes.together():
+            work, remedy = f"a design of {rows:,} events", "lower resolution, or use more machines"
+            require_memory(rows * (len(nodes) + _FLOATS_PER_EVENT), work, remedy)
         exposure = np.append(timeline.duration, hat_exposure(timeline, nodes))
-        return cls(timeline.scored, exposure, HatSums(timeline, nodes).add_to)
+        return cls(timeline.scored, exposure, HatSums(timeline, nodes).add_to, team)
 
     @property
     def is_long(self) -> bool:
         """Whether a rough pass is worth taking before an exact one."""
-        return len(self._batches) >= _LONG_BATCHES
+        return self.count > _SHORT_BATCHES * BLOCKS_PER_BATCH * BLOCK
 
     def expand(self, mean: np.ndarray, covariance: np.ndarray, *, rough: bool = False) -> Expansion:
         """The expansion about rates with this mean and covariance.
@@ -104,21 +129,23 @@ class BlockedDesign:
 
         @in_float64
         def reduce(batch: tuple[Array, int]) -> tuple[np.ndarray, ...]:
-            return jax.device_get(_sums(*batch, every, mean, covariance))
+            sums = Partial(_sums, np.int32(batch[1]), np.int32(every), mean, covariance)
+            return self.team.on_each(sums, batch[0], axis=1)
 
         parts = zip(*_in_threads(reduce, self._batches), strict=True)
-        value, gradient, information, used = (np.sum(terms, axis=0) for terms in parts)
+        totals = [np.concatenate(terms).sum(axis=0) for terms in parts]
+        value, gradient, information, used = self.team.processes.sum(totals)
         information *= self.count / max(used, 1)
         return Expansion(mean, value, gradient, information, self.exposure, np.float64(1))
 
 
 @jax.jit
 def _sums(
-    batch: Float[Array, "blocks events p"],
     blocks: int,
     every: int,
     mean: Float[Array, " p"],
     covariance: Float[Array, "p p"],
+    batch: Float[Array, "blocks events p"],
 ) -> tuple[Array, ...]:
     """The value, the gradient, the information and the count of events behind the information."""
 

@@ -103,8 +103,7 @@ def hat_integral_sums(
     for chunk in queries.chunks(CHUNK):
         reach = timeline.reach(chunk, nodes[-1])
         span = chunk.stop.max(initial=0) - reach.min(initial=len(timeline.times))
-        few = np.sum(chunk.stop - reach) <= (len(reach) + span / 4) * len(nodes) / 2
-        if few:
+        if np.sum(chunk.stop - reach) <= (len(reach) + max(span, 0) / 4) * len(nodes) / 2:
             count, first, second = _moments_by_pairs(timeline, chunk, reach, nodes)
         else:
             count, first, second = _moments_by_prefix(timeline, chunk, nodes)
@@ -122,7 +121,7 @@ def hat_exposure(timeline: Timeline, nodes: Float[np.ndarray, " g"]) -> Float[np
         sum(rows.sum(axis=0) for rows in hat_integral_sums(timeline, queries, nodes))
         for queries in (timeline.closes, timeline.opens)
     )
-    return np.maximum(late - early, 0)
+    return np.maximum(timeline.holders.sum(late - early), 0)
 
 
 def locate(

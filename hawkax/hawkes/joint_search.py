@@ -39,11 +39,13 @@ class JointSearch:
         self.trace: list[float] = []
         count, width = len(problem.timeline.times), prior.layout.width
         work = f"a design of {count:,} events by {width:,} columns"
-        require_memory(
-            1.5 * count * width + 30 * prior.layout.types * width**2,
-            work,
-            "use fewer types or features, or part of the record",
-        )
+        with problem.team.processes.together():
+            require_memory(
+                1.5 * count * width / problem.team.processes.count
+                + 30 * prior.layout.types * width**2,
+                work,
+                "use fewer types or features, or part of the record",
+            )
 
     def settle(self, strength: float | None = None) -> float:
         """The objective at the best posteriors, on a new design if `strength` is given."""
@@ -112,7 +114,9 @@ class JointSearch:
             rows.at_events(queries, block[: len(queries.times), 1:])
 
         for target in range(self.prior.layout.types):
-            self._designs.append(BlockedDesign(rows.of_type(target), exposure, fill))
+            self._designs.append(
+                BlockedDesign(rows.of_type(target), exposure, fill, self.problem.team)
+            )
 
     def _start(self, design: BlockedDesign) -> Guess:
         """A few steps of EM, from half the events being triggered."""

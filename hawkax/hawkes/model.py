@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hawkax.core.diagnostics import Diagnostics, Progress
+from hawkax.core.team import SOLO, Team
 from hawkax.hawkes.events import Events
 from hawkax.hawkes.layout import require_columns
 from hawkax.hawkes.process import Process
@@ -39,11 +40,12 @@ class Problem:
     max_steps: int
     rng: np.random.Generator
     progress: Progress
+    team: Team = SOLO
 
     @property
     def rate(self) -> float:
         """Events per unit of time."""
-        return len(self.timeline.times) / self.timeline.duration
+        return self.timeline.size / self.timeline.duration
 
     @property
     def steady_lag(self) -> float:

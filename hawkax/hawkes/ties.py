@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hawkax.core.errors import InputError
+from hawkax.core.processes import ALONE, Processes
 from hawkax.hawkes.events import Events
 
 _COARSE = 0.02  # a grid matters without ties once this share of the gaps is a single step
@@ -28,7 +29,14 @@ class Spread(NamedTuple):
     order: Int[np.ndarray, " events"] | None = None
 
 
-def spread(events: Events, seed: int, *, only_if_tied: bool, fallback: float = 0.0) -> Spread:
+def spread(
+    events: Events,
+    seed: int,
+    *,
+    only_if_tied: bool,
+    fallback: float = 0.0,
+    holders: Processes = ALONE,
+) -> Spread:
     """Move events back by a uniform share of the resolution, keeping their order.
 
     Moving back keeps every event on its side of a cut at a recorded time. A window opens earlier
@@ -37,35 +45,35 @@ def spread(events: Events, seed: int, *, only_if_tied: bool, fallback: float = 0
     """
     times = events.times
     within = np.diff(events.sequence) == 0
-    noise = 4 * float(np.spacing(np.abs(times).max(initial=0)))
+    noise = 4 * float(np.spacing(max(holders.max(np.abs(times)), 0)))
     steps = np.diff(times)
     tied = within & (steps <= noise)
     gaps = steps[within & ~tied]
-    count = np.count_nonzero(tied)
-    if not count and (only_if_tied or len(gaps) < 20):
+    ties, count = holders.sum((np.count_nonzero(tied), len(gaps)))
+    if not ties and (only_if_tied or count < 20):
         return Spread(events)
-    if not len(gaps) and not fallback:
+    if not count and not fallback:
         raise InputError("every sequence's events are at one instant; check the time column")
-    smallest = gaps.min() if len(gaps) else fallback
-    single = gaps <= smallest * 1.1
-    if not count and single.mean() < _COARSE:
+    single = gaps <= holders.min(gaps) * 1.1
+    if not ties and holders.mean(single) < _COARSE:
         return Spread(events)
-    resolution = float(gaps[single].mean()) if len(gaps) else fallback
-    if _on_grid(gaps, resolution):
+    resolution = float(holders.mean(gaps[single])) if count else fallback
+    if not count or _on_grid(gaps, count, resolution, holders):
         moving = np.ones(len(times), bool)
-        note = f"times are rounded to {resolution:.4g} ({count:,} ties); spread within that"
-    elif count:
+        note = f"times are rounded to {resolution:.4g} ({ties:,} ties); spread within that"
+    elif ties:
         # Rounding makes about as many gaps of one step as it makes tied instants.
-        rank = min(int(np.sum(np.diff(tied, prepend=False) & tied)), len(gaps)) - 1
-        resolution = float(np.partition(gaps, rank)[rank])
-        moving = np.append(tied, False)
+        instants = holders.sum(np.sum(np.diff(tied, prepend=False) & tied))
+        resolution = holders.smallest(gaps, min(instants, count) - 1)
+        moving = np.append(tied, False)[: len(times)]
         note = (
-            f"{count:,} tied times lie on no grid, so may be duplicate rows; "
+            f"{ties:,} tied times lie on no grid, so may be duplicate rows; "
             f"spread within {resolution:.4g}"
         )
     else:
         return Spread(events)
-    moved = times - resolution * moving * np.random.default_rng(seed).random(len(times))
+    stream = np.random.PCG64(seed).advance(holders.span(len(times))[0])
+    moved = times - resolution * moving * np.random.Generator(stream).random(len(times))
     result, rows = copy.copy(events), _shuffled_ties(events, tied, seed)
     if rows is not None:
         result._keep(rows)
@@ -88,7 +96,7 @@ def _shuffled_ties(events: Events, tied: np.ndarray, seed: int) -> np.ndarray | 
     return np.lexsort((*columns, instants))[np.lexsort((chance, instants))]
 
 
-def _on_grid(gaps: Float[np.ndarray, " n"], step: float) -> bool:
+def _on_grid(gaps: Float[np.ndarray, " n"], count: int, step: float, holders: Processes) -> bool:
     # Long gaps would magnify the error in `step`; the shorter half is evidence enough.
-    multiples = np.sort(gaps)[: max(len(gaps) // 2, 10)] / step
-    return bool(np.all(np.abs(multiples - np.rint(multiples)) < 0.1))
+    multiples = gaps[gaps <= holders.smallest(gaps, min(max(count // 2, 10), count) - 1)] / step
+    return bool(holders.max(np.abs(multiples - np.rint(multiples))) < 0.1)

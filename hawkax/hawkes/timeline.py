@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from hawkax.core.processes import ALONE, Processes
 from hawkax.hawkes.events import Events
 
 
@@ -56,6 +57,8 @@ class Timeline:
         scored: the events whose log intensity is summed.
         opens, closes: the intervals over which the intensity is integrated.
         weights: what each event counts for as a parent in sums of hat functions, if not 1.
+        holders: the processes that hold the record's sequences between them. The arrays are this
+            one's, while `size`, `duration`, `longest` and `span` are of the whole record.
     """
 
     times: Float[np.ndarray, " events"]
@@ -66,9 +69,12 @@ class Timeline:
     closes: Queries
     columns: Columns | None = None
     weights: Float[np.ndarray, " events"] | None = None
+    holders: Processes = ALONE
 
     @classmethod
-    def of(cls, events: Events, *, background: bool = True) -> "Timeline":
+    def of(
+        cls, events: Events, *, background: bool = True, holders: Processes = ALONE
+    ) -> "Timeline":
         """The whole of every window. With no background, first events are given, not scored."""
         starts, ends = events.windows.T
         sizes, heads = np.diff(events.offsets), events.offsets[:-1]
@@ -81,17 +87,27 @@ class Timeline:
             scored = scored.take(scored.stop > scored.first)
         opens = Queries(bases, heads, heads)
         closes = Queries(bases + lengths, heads, events.offsets[1:])
-        return cls(times, events.offsets, bases - starts, scored, opens, closes)
+        return cls(times, events.offsets, bases - starts, scored, opens, closes, holders=holders)
+
+    @cached_property
+    def size(self) -> int:
+        """The number of events, scored or not."""
+        return int(self.holders.sum(len(self.times)))
+
+    @cached_property
+    def span(self) -> tuple[int, int]:
+        """How many scored events come before this process's, and how many there are."""
+        return self.holders.span(len(self.scored.times))
 
     @cached_property
     def duration(self) -> float:
         """The total length of the intervals."""
-        return float(np.sum(self.closes.times - self.opens.times))
+        return float(self.holders.sum(np.sum(self.closes.times - self.opens.times)))
 
     @cached_property
     def longest(self) -> float:
         """The length of the longest interval."""
-        return float(np.max(self.closes.times - self.opens.times))
+        return float(self.holders.max(self.closes.times - self.opens.times))
 
     @cached_property
     def gaps(self) -> Float[np.ndarray, " gaps"]:
@@ -131,13 +147,13 @@ class Timeline:
 
         This is the exact likelihood of a shorter watch. Dropping single events would not be.
         """
-        total = len(self.scored.times)
+        skipped, total = self.span
         if total <= count:
             return self
-        heads = np.linspace(1, total - count // runs, runs).astype(int)
+        heads = np.linspace(1, total - count // runs, runs).astype(int) - skipped
         rows = (heads[:, None] + np.arange(count // runs)).ravel()
-        before = self.scored.take(heads - 1)
-        last = self.scored.take(heads + count // runs - 1)
+        rows = rows[(rows >= 0) & (rows < len(self.scored.times))]
+        before, last = self._marks(heads - 1), self._marks(heads + count // runs - 1)
         # Each run meets each window in one interval, which is usually empty.
         opens = np.maximum.outer(before.times, self.opens.times)
         closes = np.minimum.outer(last.times, self.closes.times)
@@ -149,6 +165,13 @@ class Timeline:
             opens=Queries(opens[run, window], first, np.clip(before.stop[run], first, tail)),
             closes=Queries(closes[run, window], first, np.clip(last.stop[run], first, tail)),
         )
+
+    def _marks(self, rows: Int[np.ndarray, " q"]) -> Queries:
+        """Scored events by position. Another process's lies before or after everything here."""
+        early, late = rows < 0, rows >= len(self.scored.times)
+        times, stops = np.where(early, -np.inf, np.inf), late * len(self.times)
+        times[~early & ~late], _, stops[~early & ~late] = self.scored.take(rows[~early & ~late])
+        return Queries(times, 0 * stops, stops)
 
     def reach(self, queries: Queries, lag: float) -> Int[np.ndarray, " q"]:
         """The first event of each query's history that is at most `lag` before it."""

@@ -128,12 +128,13 @@ class Zoom:
         return last
 
     def _search(self, timeline: Timeline, grid: Grid, last: Stage | None) -> Stage:
-        count = len(timeline.scored.times)
+        count = timeline.span[1]
         self.problem.progress(f"searching lags up to {grid.reach:.3g} on {count:,} events")
         if last is not None:
             del last.search.design
         space = self._space(grid)
-        search = Search(BlockedDesign.of(timeline, space.nodes), space, self.problem.max_steps)
+        design = BlockedDesign.of(timeline, space.nodes, self.problem.team)
+        search = Search(design, space, self.problem.max_steps)
         leader = search.explore(*_start(search, last))
         return Stage(search, search.contenders(leader, thorough=False))
 
@@ -149,8 +150,9 @@ class Zoom:
     @cached_property
     def _short_lags(self) -> tuple[float, float]:
         """The shortest support on offer, and the lag below which there is too little to resolve."""
-        gaps = self.problem.timeline.gaps
-        gaps = gaps[:: 1 + len(gaps) // PILOT_EVENTS]
+        gaps, holders = self.problem.timeline.gaps, self.problem.timeline.holders
+        count = holders.sum(len(gaps))
+        gaps = holders.take(gaps, np.arange(0, count, 1 + count // PILOT_EVENTS))
         gaps = np.sort(gaps[gaps > 0])
         if not len(gaps):
             return self.limit, self.limit

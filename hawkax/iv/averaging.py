@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from hawkax.core.blocks import sum_blocks
 from hawkax.core.diagnostics import Diagnostics
-from hawkax.core.memory import sum_blocks
 from hawkax.iv.first_stage import shrink
 from hawkax.iv.instruments import Instruments
 from hawkax.iv.mixture import Component, Mixture, plain_terms
@@ -37,27 +38,31 @@ def fit_by_evidence(
     problem: Problem, instruments: Instruments, kernel: Kernel | None, rank: int | None, pool: bool
 ) -> Outcome:
     """Average over kernels and variances. With no `rank`, every row is a kernel centre."""
-    values, first = instruments.values, shrink(problem.x, instruments) if pool else None
+    values, first = instruments.values, shrink(problem, instruments) if pool else None
     if first is not None:
         # The part of a coefficient that is first-stage noise predicts the noise in its moment.
-        regress = np.linalg.pinv(first.residuals.T @ first.residuals, 1e-10, hermitian=True)
+        squares = problem.total(first.residuals.T @ first.residuals)
+        regress = np.linalg.pinv(squares, 1e-10, hermitian=True)
         values = values - first.residuals @ (regress @ first.noise.T)
-    inputs, sample = problem.inputs, problem.sample(_SAMPLE)
-    plain = values.T @ plain_terms(instruments.controls, problem.x.shape[1], inputs)
+    inputs, sample = problem.inputs, problem.own_sample(_SAMPLE)
+    terms = plain_terms(instruments.controls, problem.x.shape[1], inputs)
+    plain, moments = problem.total((values.T @ terms, values.T @ problem.y))
     candidates = _candidates(problem, values, kernel, rank)
     template = Mixture(instruments.controls, problem.x.shape[1], plain, [])
 
-    moments, noise, trace = values.T @ problem.y, np.eye(values.shape[1]), []
+    noise, trace = np.eye(values.shape[1]), []
     for _ in range(_ROUNDS):
         curve, evidence = _average(template, candidates, moments, noise)
         trace.append(evidence)
-        residuals = problem.y[sample] - curve.mean(inputs[sample])
+        residuals = problem.y[sample] - (curve.mean(inputs[sample]) if len(sample) else 0)
         noise = np.zeros_like(noise)
         if first is not None:
-            slopes = np.linalg.lstsq(first.residuals[sample], residuals, 1e-5)[0]
-            residuals = residuals - first.residuals[sample] @ slopes
+            stage = first.residuals[sample]
+            normal = problem.total((stage.T @ stage, stage.T @ residuals))
+            slopes = np.linalg.lstsq(normal[0], normal[1], 1e-10)[0]
+            residuals = residuals - stage @ slopes
             noise = np.tensordot(slopes**2, first.covariance, axes=1)
-        noise += _robust_covariance(instruments.values[sample], residuals, len(values))
+        noise += _robust_covariance(problem, instruments.values[sample], residuals)
 
     best = max(curve.components, key=lambda component: component.chances.sum())
     chosen: dict[str, float | str] = {
@@ -77,23 +82,23 @@ def _candidates(
     widths = sorted({problem.x.shape[1], problem.inputs.shape[1]})
     for width in widths[-1:] if kernel is not None else widths:
         inputs = problem.inputs[:, :width]
-        points = (
-            inputs
-            if rank is None
-            else cluster_centres(inputs, rank if width > 1 else rank // 3 + 1, problem.seed)
-        )
-        size = np.sqrt(inputs.var(axis=0).sum())
+        points, sample = inputs, problem.take(inputs, 256)
+        if rank is not None:
+            count = rank if width > 1 else rank // 3 + 1
+            points = cluster_centres(inputs, count, problem.seed, problem.team.processes)
+        size = np.sqrt(problem.total(np.sum(inputs**2)) / problem.count)  # the columns are centred
         scales = _LENGTHSCALES[min(width - 1, 2) :]
         family = [k for s in scales for k in (RBF(s * size), Matern(s * size, nu=1.5))]
         for each in family if kernel is None else [kernel]:
             problem.progress(f"prior {len(found) + 1}")
-            loadings = sum_blocks(lambda *a, k=each, p=points: _loadings(k, p, *a), values, inputs)
+            own = sum_blocks(Partial(_loadings, each, points), values, inputs, team=problem.team)
+            loadings = problem.total(own)
             if rank is None:
                 projection = values
             else:
                 whiten = whitening(each, points)
                 projection = whiten @ (loadings @ whiten).T
-            variances = _SHARES / _curvature(each, inputs[problem.sample(256)])
+            variances = _SHARES / _curvature(each, sample)
             empty = np.zeros(0)
             component = Component(each, points, projection, empty, variances, empty, empty, empty)
             found.append(_Candidate(component, loadings @ projection))
@@ -137,8 +142,11 @@ def _average(
     return dataclasses.replace(template, components=kept), float(evidence)
 
 
-def _robust_covariance(values: Rows, residuals: np.ndarray, count: int) -> np.ndarray:
+def _robust_covariance(problem: Problem, values: Rows, residuals: np.ndarray) -> np.ndarray:
     """White's estimate, drawn towards equal variances when there are few rows to a moment."""
-    (rows, size), level = values.shape, np.mean(residuals**2) + 1e-8
-    trust, weighted = 0.97 * rows / (rows + 20 * size), values * residuals[:, None]
-    return trust * count / rows * weighted.T @ weighted + (1 - trust) * level * np.eye(size)
+    size, weighted = values.shape[1], values * residuals[:, None]
+    rows, squares, white = problem.total(
+        (len(values), residuals @ residuals, weighted.T @ weighted)
+    )
+    trust, level = 0.97 * rows / (rows + 20 * size), squares / rows + 1e-8
+    return trust * problem.count / rows * white + (1 - trust) * level * np.eye(size)

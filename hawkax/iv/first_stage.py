@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from hawkax.core.errors import warn
 from hawkax.iv.instruments import Instruments
-from hawkax.iv.problem import Problem, Rows
+from hawkax.iv.problem import Problem
 
 _WEAK = 10.0  # the rule of thumb of Staiger and Stock (1997)
 _WIDE = 10
@@ -37,17 +37,18 @@ def check_strength(problem: Problem, instruments: Instruments, *, linear: bool) 
     """
     x, wide = problem.x, problem.x.shape[1] > _WIDE and not linear
     if wide:
-        x = x @ np.linalg.svd(x[problem.sample(1000)], full_matrices=False)[2][:_WIDE].T
+        x = x @ np.linalg.svd(problem.take(x, 1000), full_matrices=False)[2][:_WIDE].T
     values, fixed = instruments.values, instruments.fixed
-    coefficients, free = values.T @ x, values.shape[1] - fixed
-    spread, axes = np.linalg.eigh(x.T @ x - coefficients[:fixed].T @ coefficients[:fixed])
-    whitened = coefficients[fixed:] @ axes / np.sqrt(np.maximum(spread, 1e-9 * len(x)))
+    coefficients, squares = problem.total((values.T @ x, x.T @ x))
+    count, free = problem.count, values.shape[1] - fixed
+    spread, axes = np.linalg.eigh(squares - coefficients[:fixed].T @ coefficients[:fixed])
+    whitened = coefficients[fixed:] @ axes / np.sqrt(np.maximum(spread, 1e-9 * count))
     extras = [0] if linear and instruments.linear else [0, 1, 2, 4, 8, 16, 32, free]
     best, share = 0.0, 0.0
     for size in {min(instruments.linear + extra, free) for extra in extras} - {0}:
         shares = np.linalg.eigvalsh(whitened[:size].T @ whitened[:size]).clip(0, 1 - 1e-12)
         found, share = shares[-1 if wide else 0], max(share, shares[0])
-        best = max(best, found / (1 - found) * (len(x) - fixed - size) / size)
+        best = max(best, found / (1 - found) * (count - fixed - size) / size)
     if share > 0.999:
         warn(
             "the instrument equals or all but determines the treatment, so this is a direct "
@@ -61,11 +62,12 @@ def check_strength(problem: Problem, instruments: Instruments, *, linear: bool) 
     return float(best)
 
 
-def shrink(x: Rows, instruments: Instruments) -> FirstStage:
+def shrink(problem: Problem, instruments: Instruments) -> FirstStage:
     """Regress each treatment on the instruments, under a hierarchical horseshoe prior."""
     values, fixed, linear, spectrum, _ = instruments
-    raw, size = values.T @ x, values.shape[1]
-    variances = np.sum((x - values @ raw) ** 2, axis=0) / max(len(x) - size, 1) + 1e-12
+    x, raw, size = problem.x, problem.total(values.T @ problem.x), values.shape[1]
+    squares = problem.total(np.sum((x - values @ raw) ** 2, axis=0))
+    variances = squares / max(problem.count - size, 1) + 1e-12
     noise, covariance = np.zeros_like(raw), np.multiply.outer(variances, np.eye(size))
     groups = [(slice(fixed + linear, size), spectrum, True)] if spectrum.size else []
     if linear > 2:  # two coefficients cannot teach each other their scale

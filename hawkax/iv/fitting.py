@@ -5,12 +5,15 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from hawkax.core import validate
-from hawkax.core.diagnostics import Progress
+from hawkax.core.diagnostics import Progress, silent
 from hawkax.core.errors import InputError
 from hawkax.core.memory import require_memory
 from hawkax.core.precision import in_float64, one_blas_thread
-from hawkax.core.tabular import Scaling, as_vector, flattened, same_length
+from hawkax.core.tabular import Scaling, as_matrix, as_vector, column_names, flattened, same_length
+from hawkax.core.team import Team
 from hawkax.iv import baselines, instruments
 from hawkax.iv.averaging import fit_by_evidence
 from hawkax.iv.first_stage import check_strength
@@ -33,6 +36,7 @@ def fit(
     method: str = "auto",
     seed: int = 0,
     progress: Progress | None = None,
+    devices: Any = None,
     **options: Any,
 ) -> Fit:
     """Estimate f in `y = f(x, controls) + error`, given that E[error | z, controls] = 0.
@@ -43,6 +47,8 @@ def fit(
             for images or a given `model`, and else "nystrom". The baselines are "2sls",
             "polynomial", "kernel_iv", and "direct", which ignores z.
         progress: called with a line of text at each stage.
+        devices: JAX devices among which the default shards its features. If they belong to
+            several processes, each makes this call, with all the rows or its own.
 
     Options of "rkhs" and "nystrom". Kernels act on standardised columns.
         selection: "evidence" averages over kernels and penalties, on whitened moments.
@@ -60,30 +66,37 @@ def fit(
         covariance: "robust" or "unadjusted", for "2sls" and "polynomial".
         degree: for "polynomial"; 3.
     """
-    validate.choice("method", method, ["auto", *METHODS])
-    (flat, row_shape), flat_z = flattened(x), flattened(z)
-    if method == "auto":
-        method = "neural" if len(row_shape) > 1 or "model" in options else "nystrom"
-    validate.options(f"method {method!r}", options, METHODS[method])
-    treatment, points = Scaling.learn("x", flat, jointly=len(row_shape) > 1)
-    outcome, values = Scaling.learn("y", as_vector("y", y))
-    exogenous = Scaling.learn("z", flat_z[0], jointly=len(flat_z[1]) > 1)[1]
-    adjusted, others = (
-        (None, points[:, :0]) if controls is None else Scaling.learn("controls", controls)
-    )
-    same_length(x=points, y=values, z=exogenous, controls=others)
-    if len(points) < (least := _FEWEST_ROWS + others.shape[1]):
-        raise InputError(f"there are {len(points)} rows, and a fit needs at least {least}")
-    if not points.any():
+    team = Team.of(devices)
+    with team.processes.together():
+        (x, row_shape), (z, z_shape) = flattened(x), flattened(z)
+        if validate.choice("method", method, ["auto", *METHODS]) == "auto":
+            method = "neural" if len(row_shape) > 1 or "model" in options else "nystrom"
+        validate.options(f"method {method!r}", options, METHODS[method])
+        if devices is not None:
+            _check_sharded(method, options)
+        given = {"x": x, "y": as_vector("y", y), "z": z}
+        given |= {} if controls is None else {"controls": controls}
+        arrays = {name: as_matrix(name, data) for name, data in given.items()}
+        same_length(**arrays)
+        seed = validate.seed(seed)
+    columns = {name: (column_names(given[name]), a.shape[1]) for name, a in arrays.items()}
+    team = team.given(arrays, (method, seed, options, columns))
+    images = {"x": len(row_shape) > 1, "z": len(z_shape) > 1}
+    scalings = {}
+    for name, data in given.items():
+        scalings[name], arrays[name] = Scaling.learn(
+            name, data, jointly=images.get(name, False), holders=team.holders
+        )
+    count, others = int(team.holders.sum(len(given["y"]))), arrays.get("controls")
+    others = arrays["x"][:, :0] if others is None else others
+    if count < (least := max(_FEWEST_ROWS + others.shape[1], team.processes.count)):
+        raise InputError(f"there are {count} rows, and a fit needs at least {least}")
+    if not team.holders.sum(np.count_nonzero(arrays["x"])):
         raise InputError("x is constant, so it has no effect to estimate")
+    own = slice(None) if team.apart else team.processes.share(count)
+    points, values, exogenous = (arrays[name][own] for name in "xyz")
     problem = Problem(
-        points,
-        values[:, 0],
-        exogenous,
-        others,
-        row_shape,
-        validate.seed(seed),
-        progress or (lambda _: None),
+        points, values[:, 0], exogenous, others[own], row_shape, seed, progress or silent, team
     )
     if method == "rkhs":
         remedy = "use method='nystrom', which is linear in the rows"
@@ -98,9 +111,15 @@ def fit(
         shared = [basis] if method in ("rkhs", "nystrom", "direct") else []
         curve, chosen, diagnostics = METHODS[method](problem, *shared, **options)
     diagnostics.check()
-    return Fit(
-        method, len(points), strength, chosen, diagnostics, treatment, adjusted, outcome, curve
-    )
+    units = scalings["x"], scalings.get("controls"), scalings["y"]
+    return Fit(method, count, strength, chosen, diagnostics, *units, curve)
+
+
+def _check_sharded(method: str, options: dict[str, Any]) -> None:
+    by_evidence = options.get("selection", "evidence") == "evidence"
+    fixed = options.get("regularization") is not None or options.get("rank", 1) is None
+    if method not in ("nystrom", "direct") or fixed or not by_evidence:
+        raise InputError("devices needs method 'nystrom' or 'direct', with the default selection")
 
 
 def _fit_kernel(

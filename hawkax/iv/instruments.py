@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from hawkax.core.team import SOLO, Team
 from hawkax.iv.problem import Problem, Rows
 from hawkax.iv.risks import instrument_kernel
 from hawkax.kernels.base import Kernel
@@ -26,10 +27,10 @@ class Basis:
     points: Float[np.ndarray, "m d"]
     mixing: Float[np.ndarray, "m k"]
 
-    def __call__(self, rows: Rows) -> Float[np.ndarray, "n terms"]:
+    def __call__(self, rows: Rows, team: Team = SOLO) -> Float[np.ndarray, "n terms"]:
         parts = [np.ones((len(rows), 1)), rows[:, : None if self.linear else 0]]
         if self.mixing.size:
-            parts.append(times_gram(self.kernel, rows, self.points, self.mixing))
+            parts.append(times_gram(self.kernel, rows, self.points, self.mixing, team))
         return np.hstack(parts)
 
 
@@ -53,15 +54,15 @@ def build(problem: Problem, kernel: Kernel | None = None) -> Instruments:
     the controls cannot pass for one of the treatment.
     """
     controls = _control_basis(problem)
-    fixed, _ = _orthonormal(controls(problem.controls), np.zeros((len(problem.y), 0)))
+    fixed, _ = _orthonormal(problem, controls(problem.controls, problem.team), problem.z[:, :0])
     basis, spectrum = _eigenbasis(problem, problem.z, kernel)
-    free, kept = _orthonormal(basis(problem.z)[:, 1:], fixed)
+    free, kept = _orthonormal(problem, basis(problem.z, problem.team)[:, 1:], fixed)
     straight = len(kept) - len(spectrum)
     linear, spectrum = int(kept[:straight].sum()), spectrum[kept[straight:]]
     values = np.hstack([fixed, free])
-    if fixed.shape[1] > 1 and free.size and len(values) > 2 * _ROWS_EACH * _INTERACTING**2:
+    if fixed.shape[1] > 1 and free.size and problem.count > 2 * _ROWS_EACH * _INTERACTING**2:
         pairs = free[:, :_INTERACTING, None] * fixed[:, None, 1 : 1 + _INTERACTING]
-        products, _ = _orthonormal(pairs.reshape(len(values), -1), values)
+        products, _ = _orthonormal(problem, pairs.reshape(len(values), -1), values)
         values = np.hstack([values, products])
         spectrum = np.append(spectrum, np.full(products.shape[1], 0.3))
     return Instruments(values, fixed.shape[1], linear, spectrum, controls)
@@ -69,8 +70,8 @@ def build(problem: Problem, kernel: Kernel | None = None) -> Instruments:
 
 def _eigenbasis(problem: Problem, columns: Rows, kernel: Kernel | None) -> tuple[Basis, np.ndarray]:
     """Eigenfunctions of the part of the kernel that is not linear, and their eigenvalues."""
-    count, width = columns.shape
-    sample, linear = columns[problem.sample(_SAMPLE)], width <= max(min(count // 10, 100), 1)
+    count, width = problem.count, columns.shape[1]
+    sample, linear = problem.take(columns, _SAMPLE), width <= max(min(count // 10, 100), 1)
     kernel, points = (
         kernel or instrument_kernel(sample),
         cluster_centres(sample, _LANDMARKS, problem.seed),
@@ -93,21 +94,21 @@ def _control_basis(problem: Problem) -> Basis:
         return Basis(True, instrument_kernel([0]), np.zeros((0, 0)), np.zeros((0, 0)))
     basis, spectrum = _eigenbasis(problem, problem.controls, None)
     basis = Basis(True, basis.kernel, basis.points, basis.mixing)
-    terms, kept = _orthonormal(basis(problem.controls), problem.controls[:, :0])
+    terms, kept = _orthonormal(problem, basis(problem.controls, problem.team), problem.z[:, :0])
     targets = np.column_stack([problem.y, problem.x[:, :10]])
     gains = np.zeros((len(kept), targets.shape[1]))
-    gains[kept] = (terms.T @ targets) ** 2
-    left = np.maximum(np.sum(targets**2, axis=0) - np.cumsum(gains, axis=0), 1e-12)
-    scores = len(targets) * np.log(left) + 2 * np.cumsum(kept)[:, None]
+    gains[kept] = problem.total(terms.T @ targets) ** 2
+    left = np.maximum(problem.total(np.sum(targets**2, axis=0)) - np.cumsum(gains, axis=0), 1e-12)
+    scores = problem.count * np.log(left) + 2 * np.cumsum(kept)[:, None]
     size = scores[-1 - len(spectrum) :].argmin(axis=0).max()
     return Basis(True, basis.kernel, basis.points, basis.mixing[:, :size])
 
 
-def _orthonormal(columns: Rows, known: Rows) -> tuple[Rows, np.ndarray]:
+def _orthonormal(problem: Problem, columns: Rows, known: Rows) -> tuple[Rows, np.ndarray]:
     """Gram-Schmidt in order, against `known` too; and which columns added a direction."""
-    lengths = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-    columns = (columns - known @ (known.T @ columns)) / lengths
-    products, factor = columns.T @ columns, np.zeros((columns.shape[1],) * 2)
+    squares, overlap = problem.total((np.sum(columns**2, axis=0), known.T @ columns))
+    columns = (columns - known @ overlap) / np.maximum(np.sqrt(squares), 1e-300)
+    products, factor = problem.total(columns.T @ columns), np.zeros((columns.shape[1],) * 2)
     for k in range(len(factor)):
         rest = products[k:, k] - factor[k:, :k] @ factor[k, :k]
         factor[k:, k] = rest / np.sqrt(rest[0]) if rest[0] > 1e-9 else 0

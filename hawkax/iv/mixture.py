@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from hawkax.core.memory import in_blocks
+from hawkax.core.blocks import in_blocks
 from hawkax.iv.instruments import Basis
 from hawkax.iv.problem import Column, Rows
 from hawkax.kernels.base import Kernel

@@ -12,9 +12,9 @@ import optax
 from jaxtyping import Array
 
 from hawkax.core import validate
+from hawkax.core.blocks import in_blocks
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import InputError
-from hawkax.core.memory import in_blocks
 from hawkax.iv import risks
 from hawkax.iv.networks import CNN, MLP
 from hawkax.iv.problem import Column, Outcome, Problem, Rows

@@ -1,12 +1,14 @@
 """The checked and scaled data that every method takes."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
 
 from hawkax.core.diagnostics import Diagnostics, Progress
+from hawkax.core.team import SOLO, Team
 
 Rows = Float[np.ndarray, "n d"]
 Column = Float[np.ndarray, " n"]
@@ -14,7 +16,10 @@ Column = Float[np.ndarray, " n"]
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Standardised columns. `controls` has none if there are no controls."""
+    """Standardised columns. `controls` has none if there are no controls.
+
+    The arrays hold this process's rows. `count`, `sample`, `take` and `total` are of all rows.
+    """
 
     x: Rows
     y: Column
@@ -23,6 +28,12 @@ class Problem:
     row_shape: tuple[int, ...]
     seed: int
     progress: Progress
+    team: Team = SOLO
+
+    @cached_property
+    def count(self) -> int:
+        """The number of rows."""
+        return int(self.total(len(self.y)))
 
     @property
     def inputs(self) -> Rows:
@@ -37,7 +48,20 @@ class Problem:
     def sample(self, count: int) -> np.ndarray:
         """Up to `count` row numbers, in a random order."""
         rng = np.random.default_rng(self.seed)
-        return rng.choice(len(self.y), min(count, len(self.y)), replace=False)
+        return rng.choice(self.count, min(count, self.count), replace=False)
+
+    def take(self, values: np.ndarray, count: int) -> np.ndarray:
+        """The rows of `values` that `sample(count)` names."""
+        return self.team.processes.take(values, self.sample(count))
+
+    def own_sample(self, count: int) -> np.ndarray:
+        """This process's rows among `sample(count)`, by their position here."""
+        rows = self.sample(count) - self.team.processes.span(len(self.y))[0]
+        return rows[(rows >= 0) & (rows < len(self.y))]
+
+    def total(self, sums: Any) -> Any:
+        """Sums over this process's rows, as sums over all."""
+        return self.team.processes.sum(sums)
 
 
 class Curve(Protocol):

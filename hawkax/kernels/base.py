@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from hawkax.core.blocks import map_rows
 from hawkax.core.errors import InputError
-from hawkax.core.memory import map_rows
 
 _BLOCK = 2**20
 

@@ -3,9 +3,11 @@
 import equinox as eqx
 import jax
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from hawkax.core.memory import in_blocks
+from hawkax.core.blocks import in_blocks
+from hawkax.core.team import SOLO, Team
 from hawkax.kernels.base import Kernel
 from hawkax.kernels.landmarks import cluster_centres
 from hawkax.kernels.low_rank import incomplete_cholesky
@@ -13,9 +15,11 @@ from hawkax.kernels.low_rank import incomplete_cholesky
 Rows = Float[np.ndarray, "n d"]
 
 
-def times_gram(kernel: Kernel, x: Rows, points: Rows, right: np.ndarray) -> np.ndarray:
+def times_gram(
+    kernel: Kernel, x: Rows, points: Rows, right: np.ndarray, team: Team = SOLO
+) -> np.ndarray:
     """`kernel(x, points) @ right`, in blocks."""
-    return in_blocks(lambda rows: _product(kernel, rows, points, right), x)
+    return in_blocks(Partial(_product, kernel, points, right), x, team=team)
 
 
 def whitening(kernel: Kernel, points: Rows) -> Float[np.ndarray, "m m"]:
@@ -43,7 +47,7 @@ def leading_features(kernel: Kernel, x: Rows, rank: int, seed: int) -> Rows:
 
 
 @eqx.filter_jit
-def _product(kernel: Kernel, x: Array, points: Rows, right: np.ndarray) -> Array:
+def _product(kernel: Kernel, points: Rows, right: np.ndarray, x: Array) -> Array:
     return kernel(x, points) @ right
 
 

@@ -3,18 +3,21 @@
 import numpy as np
 from jaxtyping import Float
 
+from hawkax.core.processes import ALONE, Processes
+
 _ROWS_PER_CENTRE = 50
 _ROUNDS = 10
 
 
 def cluster_centres(
-    points: Float[np.ndarray, "n d"], count: int, seed: int
+    points: Float[np.ndarray, "n d"], count: int, seed: int, holders: Processes = ALONE
 ) -> Float[np.ndarray, "m d"]:
     """Up to `count` distinct k-means centres, from a k-means++ start on a subsample."""
     from scipy.cluster.vq import vq
 
     rng = np.random.default_rng(seed)
-    sample = points[rng.choice(len(points), min(len(points), _ROWS_PER_CENTRE * count), False)]
+    total = holders.sum(len(points))
+    sample = holders.take(points, rng.choice(total, min(total, _ROWS_PER_CENTRE * count), False))
     # SciPy's own k-means++ recomputes every distance for each new centre, and fails on duplicates.
     chosen, gaps = [0], np.sum((sample - sample[0]) ** 2, axis=1)
     while len(chosen) < count and gaps.any():

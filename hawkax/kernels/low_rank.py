@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from hawkax.core.blocks import map_rows
 from hawkax.core.linalg import invert_lower, stable_cholesky
-from hawkax.core.memory import map_rows
 from hawkax.kernels.base import Kernel, as_points
 
 _BLOCK = 2**21

@@ -7,9 +7,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from hawkax.core.blocks import in_blocks
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.estimate import Estimate, Normal
-from hawkax.core.memory import in_blocks
 from hawkax.core.precision import in_float64
 from hawkax.core.summary import hyperparameters, tabulate
 from hawkax.core.tabular import Scaling

@@ -20,7 +20,7 @@ from hawkax.runner.journal import Journal
 def find_device(kind: str) -> Any:
     """The first device of a kind."""
     try:
-        return jax.devices(kind)[0]
+        return jax.local_devices(backend=kind)[0]
     except RuntimeError:
         raise InputError(
             f"the config asks for a {kind.upper()}, but JAX finds none; install JAX's support for "
