@@ -29,10 +29,8 @@ def cluster(
     rng, matrix = np.random.default_rng(seed), np.atleast_2d(matrix)
     times = rng.uniform(0, end, rng.poisson(2 * end * len(matrix)))
     times = times[2 * rng.random(len(times)) < background(times)]
-    types, places = (
-        rng.integers(len(matrix), size=len(times)),
-        10 * rng.beta([1, 1], [2, 1], (len(times), 2)),
-    )
+    types = rng.integers(len(matrix), size=len(times))
+    places = 10 * rng.beta([1, 1], [2, 1], (len(times), 2))
     parts = []
     while len(times):
         parts.append((times, types, marks := rng.exponential(size=len(times)), places))
@@ -153,10 +151,8 @@ def catalogue(*, data: str, seed: int, background: str = "constant") -> dict[str
         without += np.mean([np.log(np.mean(full.types[:count] == k)) for k in full.types[count:]])
     if full.locations is not None and full.region is not None:
         squeeze = np.cos(np.radians(full.region[1].mean()))
-        places, area = (
-            full.locations * [111.195 * squeeze, 111.195],
-            np.diff(full.region).prod() * 111.195**2 * squeeze,
-        )
+        places = full.locations * [111.195 * squeeze, 111.195]
+        area = np.diff(full.region).prod() * 111.195**2 * squeeze
         squares = np.sum((places[count:, None] - places[:count]) ** 2, axis=2)
         # A heavy-tailed kernel suits epicentres far better than a normal one.
         densities = [

@@ -116,9 +116,7 @@ def _fitted_kalman(states: np.ndarray, frames: np.ndarray, new: np.ndarray) -> n
         gain = (
             covariance @ view.T @ np.linalg.pinv(view @ covariance @ view.T + blur, hermitian=True)
         )
-        mean, covariance = (
-            mean + gain @ (frame - view @ mean),
-            covariance - gain @ view @ covariance,
-        )
+        mean = mean + gain @ (frame - view @ mean)
+        covariance = covariance - gain @ view @ covariance
         means.append(mean + centre)
     return np.array(means)

@@ -25,7 +25,8 @@ def on_loopback(function: Callable[..., Any], processes: int, devices: int, *giv
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     context = multiprocessing.get_context("spawn")
-    replies, work, found = context.Queue(), functools.partial(function, *given), {}
+    replies, work = context.Queue(), functools.partial(function, *given)
+    found: dict[int, Any] = {}
     members = [
         context.Process(target=_join, args=(work, address, processes, rank, devices, replies))
         for rank in range(processes)

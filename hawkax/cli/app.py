@@ -12,14 +12,15 @@ import jax
 import typer
 
 from hawkax.cli import embeddings, gp, hawkes, iv, robust, run, saved
-from hawkax.cli.output import one_line
+from hawkax.cli.command import command
 from hawkax.core.errors import InputError, NumericalError
+from hawkax.core.summary import one_line
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 _HAWKES = (hawkes.demo, hawkes.fit, hawkes.forecast, hawkes.simulate)
-for command in (*_HAWKES, gp.gp, iv.iv, robust.robust, saved.predict, saved.show, run.run):
-    app.command()(command)
-app.command("test")(embeddings.kernel_test)
+for function in (*_HAWKES, gp.gp, iv.iv, robust.robust, saved.predict, saved.show, run.run):
+    app.command()(command(function))
+app.command("test")(command(embeddings.kernel_test))
 
 
 @app.callback(invoke_without_command=True)
@@ -41,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return app(arguments, prog_name="hawkax", standalone_mode=False) or 0
     except BrokenPipeError:
         return 0
-    except (InputError, NumericalError, OSError, MemoryError) as error:
+    except (InputError, NumericalError, OSError, MemoryError, jax.errors.JaxRuntimeError) as error:
         print(f"hawkax: {one_line(str(error) or type(error).__name__)}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except Exception as error:

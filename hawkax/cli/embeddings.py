@@ -9,7 +9,7 @@ from typer import Argument, Option
 from hawkax import embeddings
 from hawkax.cli import options as o
 from hawkax.cli import tables
-from hawkax.cli.output import Report, check_outputs, reporting
+from hawkax.cli.output import Report, check_outputs
 from hawkax.core.errors import InputError
 from hawkax.core.summary import hyperparameters, line
 from hawkax.core.tabular import Scaling
@@ -22,6 +22,8 @@ Columns = list[str] | None
 
 
 def kernel_test(
+    report: Report,
+    formats: o.Formats,
     file: o.Table,
     second: Annotated[Path | None, Argument(help="A second sample, with the same columns.")] = None,
     by: Annotated[str | None, Option(help="A column of two labels that splits FILE.")] = None,
@@ -35,43 +37,35 @@ def kernel_test(
     standardize: Annotated[bool, Option(help="Give every column unit variance.")] = True,
     plot: o.Plot = None,
     save: o.Save = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
     seed: o.Seed = 0,
-    as_json: o.Json = False,
 ) -> None:
     """Test whether two samples differ, or whether columns depend on each other."""
     check_outputs([file, second], plot, save)
     paired = bool(x or y or given)
     if sum(map(bool, (second, by, paired))) != 1 or (paired and (features or not (x and y))):
         raise InputError("give a second file or --by to compare samples, or else --x and --y")
-    with reporting(as_json) as report:
-        formats = o.given(decimal=decimal, encoding=encoding, sheet=sheet)
-        expected = [by, *(name for names in (features, x, y, given) for name in names or ())]
-        table = tables.open_table(file, expected, where, **formats)
-        settings: dict[str, Any] = {"kernel": kernel, "permutations": permutations, "seed": seed}
-        report.progress("testing")
-        if paired:
-            roles = o.given(**{"--x": x, "--y": y, "--given": given or None}).items()
-            columns = [tables.inputs(table, tables.find_all(table, n, k), k)[0] for k, n in roles]
-            parts = [Scaling.learn("x", part, standardize=standardize)[1] for part in columns]
-            run = embeddings.conditional_test if given else embeddings.hsic_test
-            result = run(*parts, **settings)  # type: ignore[operator]
-        else:
-            other = (
-                None if second is None else tables.open_table(second, expected, where, **formats)
-            )
-            pooled, first = _samples(table, other, by, features)
-            values = Scaling.learn("x", pooled, standardize=standardize)[1]
-            result = embeddings.mmd_test(values[first], values[~first], **settings)
-            sizes = [int(first.sum()), int((~first).sum())]
-        describe(report, result)
-        if not paired:
-            report.add(line("rows", sizes), rows=sizes, features=list(pooled))
-        tables.keep(report, result, save, {})
-        if plot is not None:
-            report.figure(figures.null(result).figure, plot)  # type: ignore[arg-type]
+    expected = [by, *(name for names in (features, x, y, given) for name in names or ())]
+    table = tables.open_table(file, expected, where, formats)
+    settings: dict[str, Any] = {"kernel": kernel, "permutations": permutations, "seed": seed}
+    report.progress("testing")
+    if paired:
+        roles = o.given(**{"--x": x, "--y": y, "--given": given or None}).items()
+        columns = [tables.inputs(table, tables.find_all(table, n, k), k)[0] for k, n in roles]
+        parts = [Scaling.learn("x", part, standardize=standardize)[1] for part in columns]
+        run = embeddings.conditional_test if given else embeddings.hsic_test
+        result = run(*parts, **settings)  # type: ignore[operator]
+    else:
+        other = None if second is None else tables.open_table(second, expected, where, formats)
+        pooled, first = _samples(table, other, by, features)
+        values = Scaling.learn("x", pooled, standardize=standardize)[1]
+        result = embeddings.mmd_test(values[first], values[~first], **settings)
+        sizes = [int(first.sum()), int((~first).sum())]
+    describe(report, result)
+    if not paired:
+        report.add(line("rows", sizes), rows=sizes, features=list(pooled))
+    report.save(result, save, {})
+    if plot is not None:
+        report.figure(figures.null(result).figure, plot)
 
 
 def describe(report: Report, result: embeddings.TestResult) -> None:

@@ -8,7 +8,7 @@ from typer import Option
 from hawkax import gp as family
 from hawkax.cli import options as o
 from hawkax.cli import tables
-from hawkax.cli.output import Report, check_outputs, reporting
+from hawkax.cli.output import Report, check_outputs
 from hawkax.core import validate
 from hawkax.core.errors import InputError
 from hawkax.core.summary import hyperparameters, line
@@ -17,6 +17,8 @@ from hawkax.plot import curves
 
 
 def gp(
+    report: Report,
+    formats: o.Formats,
     file: o.Table,
     target: o.Target = None,
     features: o.Features = None,
@@ -35,37 +37,31 @@ def gp(
     max_steps: o.MaxSteps = 200,
     plot: o.Plot = None,
     save: o.Save = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
     seed: o.Seed = 0,
-    as_json: o.Json = False,
 ) -> None:
     """Fit a Gaussian process to a table's labels, counts or real values."""
     from hawkax.io.columns import labels
 
     check_outputs([file], plot, save)
     o.check_share("--holdout", holdout)
-    with reporting(as_json) as report:
-        formats = o.given(decimal=decimal, encoding=encoding, sheet=sheet)
-        table = tables.open_table(file, [target, *(features or ())], where, **formats)
-        target, names = tables.target_and_features(table, target, features, exclude)
-        (x, levels), y = tables.inputs(table, names, "--features"), labels(table, target)
-        likelihood = validate.choice("--likelihood", likelihood or _usual(y, target), LIKELIHOODS)
-        if LIKELIHOODS[likelihood].targets != "labels":
-            y = table.numbers(target)
-        if LIKELIHOODS[likelihood].targets == "counts":
-            table.require(target, (y >= 0) & (y % 1 == 0), "is not a count")
-        settings = o.given(likelihood=likelihood, method=method, ard=ard, inducing=inducing)
-        settings |= o.given(kernel=kernel, max_steps=max_steps, seed=seed, progress=report.progress)
-        result = family.fit(x, y, **settings)
-        describe(report, result)
-        report.add(line("target", target), target=target, features=list(x))
-        tables.keep(report, result, save, {"x": levels, "target": target})
-        if holdout is not None:
-            _hold_out(report, x, y, holdout, settings)
-        if plot is not None:
-            report.figure(curves.draw_fit(result, x, y, target), plot)
+    table = tables.open_table(file, [target, *(features or ())], where, formats)
+    target, names = tables.target_and_features(table, target, features, exclude)
+    (x, levels), y = tables.inputs(table, names, "--features"), labels(table, target)
+    likelihood = validate.choice("--likelihood", likelihood or _usual(y, target), LIKELIHOODS)
+    if LIKELIHOODS[likelihood].targets != "labels":
+        y = table.numbers(target)
+    if LIKELIHOODS[likelihood].targets == "counts":
+        table.require(target, (y >= 0) & (y % 1 == 0), "is not a count")
+    settings = o.given(likelihood=likelihood, method=method, ard=ard, inducing=inducing)
+    settings |= o.given(kernel=kernel, max_steps=max_steps, seed=seed, progress=report.progress)
+    result = family.fit(x, y, **settings)
+    describe(report, result)
+    report.add(line("target", target), target=target, features=list(x))
+    report.save(result, save, {"x": levels, "target": target})
+    if holdout is not None:
+        _hold_out(report, x, y, holdout, settings)
+    if plot is not None:
+        report.figure(curves.draw_fit(result, x, y, target), plot)
 
 
 def describe(report: Report, result: family.Fit) -> None:
@@ -101,10 +97,8 @@ def _hold_out(
     scored, fitted = np.split(order, [round(share * len(y))])
     if not len(scored) or not len(fitted):
         raise InputError(f"--holdout {share:g} leaves no rows on one side")
-    result, held = (
-        family.fit(tables.rows_of(x, fitted), y[fitted], **settings),
-        tables.rows_of(x, scored),
-    )
+    result = family.fit(tables.rows_of(x, fitted), y[fitted], **settings)
+    held = tables.rows_of(x, scored)
     score, predicted = float(result.log_predictive(held, y[scored]).mean()), result.predict(held)
     real = result.classes is None
     error = float(np.mean(np.abs(predicted - y[scored]) if real else predicted != y[scored]))

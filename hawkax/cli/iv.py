@@ -7,13 +7,15 @@ from typer import Option
 from hawkax import iv as family
 from hawkax.cli import options as o
 from hawkax.cli import tables
-from hawkax.cli.output import Report, check_outputs, reporting
+from hawkax.cli.output import Report, check_outputs
 from hawkax.core.errors import InputError
 from hawkax.iv.fitting import METHODS
 from hawkax.plot import curves
 
 
 def iv(
+    report: Report,
+    formats: o.Formats,
     file: o.Table,
     outcome: Annotated[str, Option("--outcome", "-y", help="The column to explain.")],
     treatment: Annotated[list[str], Option("--treatment", "-x", help="Its cause, or several.")],
@@ -25,37 +27,31 @@ def iv(
     method: Annotated[str, Option(help=", ".join(["auto", *METHODS]) + ".")] = "auto",
     plot: o.Plot = None,
     save: o.Save = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
     seed: o.Seed = 0,
-    as_json: o.Json = False,
 ) -> None:
     """Estimate a treatment's effect on an outcome, through an instrument."""
     check_outputs([file], plot, save)
-    with reporting(as_json) as report:
-        formats = o.given(decimal=decimal, encoding=encoding, sheet=sheet)
-        expected = [outcome, *treatment, *instrument, *(controls or ())]
-        table = tables.open_table(file, list(expected), where, **formats)
-        outcome = table.find(outcome, "--outcome")
-        roles = {"--treatment": treatment, "--instrument": instrument, "--controls": controls}
-        names = {option: tables.find_all(table, given, option) for option, given in roles.items()}
-        for name in (outcome, *names["--controls"]):
-            if [outcome, *(n for role in names.values() for n in role)].count(name) > 1:
-                raise InputError(f"column {name!r} is given two roles; it can have only one")
-        (x, x_levels), (z, _), (others, levels) = (
-            tables.inputs(table, columns, option) for option, columns in names.items()
-        )
-        y = table.numbers(outcome)
-        result = family.fit(
-            x, y, z, controls=others or None, method=method, seed=seed, progress=report.progress
-        )
-        describe(report, result)
-        tables.keep(report, result, save, {"x": x_levels, "controls": levels, "target": outcome})
-        if plot is not None:
-            ax = curves.curve(result, x, y)
-            ax.set_ylabel(outcome, parse_math=False)
-            report.figure(ax.figure, plot)  # type: ignore[arg-type]
+    expected = [outcome, *treatment, *instrument, *(controls or ())]
+    table = tables.open_table(file, expected, where, formats)
+    outcome = table.find(outcome, "--outcome")
+    roles = {"--treatment": treatment, "--instrument": instrument, "--controls": controls}
+    names = {option: tables.find_all(table, given, option) for option, given in roles.items()}
+    for name in (outcome, *names["--controls"]):
+        if [outcome, *(n for role in names.values() for n in role)].count(name) > 1:
+            raise InputError(f"column {name!r} is given two roles; it can have only one")
+    (x, x_levels), (z, _), (others, levels) = (
+        tables.inputs(table, columns, option) for option, columns in names.items()
+    )
+    y = table.numbers(outcome)
+    result = family.fit(
+        x, y, z, controls=others or None, method=method, seed=seed, progress=report.progress
+    )
+    describe(report, result)
+    report.save(result, save, {"x": x_levels, "controls": levels, "target": outcome})
+    if plot is not None:
+        ax = curves.curve(result, x, y)
+        ax.set_ylabel(outcome, parse_math=False)
+        report.figure(ax.figure, plot)
 
 
 def describe(report: Report, result: family.Fit) -> None:

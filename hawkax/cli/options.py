@@ -37,6 +37,9 @@ DateOrder = Annotated[str | None, Option(help="dmy, mdy or ymd, for dates like 0
 Decimal = Annotated[str | None, Option(help="The decimal mark, for numbers like 1,234.")]
 Encoding = Annotated[str | None, Option(help="The text encoding, if it is guessed wrongly.")]
 Sheet = Annotated[str | None, Option(help="The name of the Excel sheet.")]
+Scheduler = Annotated[str | None, Option(help="A Dask scheduler to run on.", metavar="ADDRESS")]
+Workers = Annotated[int | None, Option(help="Run on this many new local processes.")]
+Formats = dict[str, Any]  # `command` fills it from --decimal, --encoding and --sheet
 
 
 def filters(conditions: list[str] | None) -> dict[str, list[str]] | None:

@@ -7,18 +7,18 @@ import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from rich.console import Console
 from rich.text import Text
 
+from hawkax.core.diagnostics import Progress, silent
 from hawkax.core.errors import HawkaxWarning, InputError
+from hawkax.core.summary import line, one_line
+from hawkax.io import saved
 from hawkax.io.atomic import check_writable, replacing
 from hawkax.io.csv_text import csv_text
 from hawkax.plot.style import write_figure
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _LOG_SECONDS = 30
 _IMAGE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
@@ -27,29 +27,21 @@ _IMAGE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 class Report:
     """A command's result, gathered both as text and as JSON values."""
 
-    def __init__(self) -> None:
+    def __init__(self, progress: Progress = silent) -> None:
         self.lines: list[str] = []
-        self.values: dict[str, Any] = {"warnings": []}
-        self._status = Console(stderr=True).status("")
-        self._next_log_line = time.monotonic() + _LOG_SECONDS
+        self.values: dict[str, Any] = {}
+        self.progress, self.failed = progress, False
 
     def add(self, text: str, **values: Any) -> None:
         """Add a line of text, and the same facts by name."""
         self.lines.append(text)
         self.values |= values
 
-    def progress(self, text: str) -> None:
-        """Show what is under way: live on a terminal, and now and then in a log."""
-        self._status.update(Text(one_line(text)))
-        if not self._status.console.is_terminal and time.monotonic() > self._next_log_line:
-            print(one_line(text), file=sys.stderr, flush=True)
-            self._next_log_line = time.monotonic() + _LOG_SECONDS
-
-    def warning(self, message: object, *_: Any) -> None:
-        """Show a warning, once."""
-        if (text := one_line(str(message))) not in self.values["warnings"]:
-            self.values["warnings"].append(text)
-            print(f"warning: {text}", file=sys.stderr)
+    def save(self, result: Any, path: Path | None, reading: dict[str, Any]) -> None:
+        """Save a result if there is a path, with how its file was read."""
+        if path is not None:
+            saved.write(result, path, reading)
+            self.add(line("saved", path), saved=str(path))
 
     def table(self, columns: dict[str, Any], path: Path | None, noun: str) -> None:
         """Write arrays as CSV to `path`, or make them the result. `noun` names the rows."""
@@ -63,23 +55,36 @@ class Report:
             file.write(text.encode())
         self.add(one_line(f"{len(rows):,} {noun} written to {path}"), **count, output=str(path))
 
-    def figure(self, figure: "Figure", path: Path) -> None:
+    def figure(self, figure: Any, path: Path) -> None:
         """Write a figure and close it."""
         write_figure(figure, path)
-        self.add(f"{'figure':17}{one_line(str(path))}", plot=str(path))
+        self.add(line("figure", path), plot=str(path))
 
 
 @contextlib.contextmanager
 def reporting(as_json: bool) -> Iterator[Report]:
     """Gather a report with progress on show, then print it."""
-    report = Report()
-    with warnings.catch_warnings(), report._status:
+    status, said, logged = Console(stderr=True).status(""), [], time.monotonic()
+
+    def progress(text: str) -> None:  # live on a terminal, and now and then in a log
+        nonlocal logged
+        status.update(Text(one_line(text)))
+        if not status.console.is_terminal and time.monotonic() > logged + _LOG_SECONDS:
+            print(one_line(text), file=sys.stderr, flush=True)
+            logged = time.monotonic()
+
+    def warning(message: object, *_: Any) -> None:
+        if (text := one_line(message)) not in said:
+            said.append(text)
+            print(f"warning: {text}", file=sys.stderr)
+
+    report = Report(progress)
+    with warnings.catch_warnings(), status:
         warnings.simplefilter("always", HawkaxWarning)
-        warnings.showwarning = report.warning  # type: ignore[assignment]
+        warnings.showwarning = warning  # type: ignore[assignment]
         yield report
-    print(
-        json.dumps(report.values, indent=2, allow_nan=False) if as_json else "\n".join(report.lines)
-    )
+    values = {"warnings": said} | report.values
+    print(json.dumps(values, indent=2, allow_nan=False) if as_json else "\n".join(report.lines))
 
 
 def check_outputs(inputs: list[Path | None], plot: Path | None, file: Path | None = None) -> None:
@@ -100,8 +105,3 @@ def use_files_for_figures() -> None:
     import matplotlib
 
     matplotlib.use("agg")
-
-
-def one_line(text: str) -> str:
-    """`text` without line breaks or terminal control characters."""
-    return "".join(c if c.isprintable() else " " for c in text).strip()

@@ -8,7 +8,7 @@ from typer import Option
 from hawkax import robust as family
 from hawkax.cli import options as o
 from hawkax.cli import tables
-from hawkax.cli.output import Report, check_outputs, reporting
+from hawkax.cli.output import Report, check_outputs
 from hawkax.core.summary import hyperparameters, line
 from hawkax.plot import curves
 
@@ -16,6 +16,8 @@ _SHOWN = 10
 
 
 def robust(
+    report: Report,
+    formats: o.Formats,
     file: o.Table,
     target: o.Target = None,
     features: o.Features = None,
@@ -27,33 +29,25 @@ def robust(
     sweeps: Annotated[int | None, Option(help="Of each chain of the l1 sampler.")] = None,
     plot: o.Plot = None,
     save: o.Save = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
     seed: o.Seed = 0,
-    as_json: o.Json = False,
 ) -> None:
     """Fit a smooth function to a table with outliers, and list them."""
     check_outputs([file], plot, save)
-    with reporting(as_json) as report:
-        formats = o.given(decimal=decimal, encoding=encoding, sheet=sheet)
-        table = tables.open_table(file, [target, *(features or ())], where, **formats)
-        target, names = tables.target_and_features(table, target, features, exclude)
-        (x, levels), y = tables.inputs(table, names, "--features"), table.numbers(target)
-        report.progress("fitting")
-        result = family.fit(
-            x, y, loss=loss, seed=seed, **o.given(kernel=kernel, noise=noise, sweeps=sweeps)
-        )
-        describe(report, result)
-        report.add(line("target", target), target=target, features=list(x))
-        scores = result.outlier_scores
-        worst = table.lines[table.rows][np.argsort(-scores)[: np.sum(scores > 3)]].tolist()
-        report.add(line(f"worst {table.row_word}s", worst[:_SHOWN] or "none"), outlying_lines=worst)
-        tables.keep(report, result, save, {"x": levels, "target": target})
-        if plot is not None:
-            ax = curves.curve(result, x, y)
-            ax.set_ylabel(target, parse_math=False)
-            report.figure(ax.figure, plot)  # type: ignore[arg-type]
+    table = tables.open_table(file, [target, *(features or ())], where, formats)
+    target, names = tables.target_and_features(table, target, features, exclude)
+    (x, levels), y = tables.inputs(table, names, "--features"), table.numbers(target)
+    settings = o.given(kernel=kernel, noise=noise, sweeps=sweeps, progress=report.progress)
+    result = family.fit(x, y, loss=loss, seed=seed, **settings)
+    describe(report, result)
+    report.add(line("target", target), target=target, features=list(x))
+    scores = result.outlier_scores
+    worst = table.lines[table.rows][np.argsort(-scores)[: np.sum(scores > 3)]].tolist()
+    report.add(line(f"worst {table.row_word}s", worst[:_SHOWN] or "none"), outlying_lines=worst)
+    report.save(result, save, {"x": levels, "target": target})
+    if plot is not None:
+        ax = curves.curve(result, x, y)
+        ax.set_ylabel(target, parse_math=False)
+        report.figure(ax.figure, plot)
 
 
 def describe(report: Report, result: family.Fit) -> None:
@@ -61,7 +55,7 @@ def describe(report: Report, result: family.Fit) -> None:
     report.add(
         result.summary(),
         loss=type(result.loss).__name__.lower(),
-        rows=len(result.outlier_scores),
+        rows=result.rows,
         hyperparameters=hyperparameters(result.kernel) | hyperparameters(result.loss),
         scale=float(result.scale.mean),
         noise=float(result.noise.mean),

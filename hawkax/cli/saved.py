@@ -9,12 +9,11 @@ from typer import Option
 from hawkax import embeddings, gp, hawkes, iv, plot, robust
 from hawkax.cli import embeddings as test_command
 from hawkax.cli import gp as gp_command
-from hawkax.cli import hawkes as hawkes_command
 from hawkax.cli import iv as iv_command
 from hawkax.cli import options as o
 from hawkax.cli import robust as robust_command
-from hawkax.cli import tables
-from hawkax.cli.output import Report, check_outputs, reporting
+from hawkax.cli import survey, tables
+from hawkax.cli.output import Report, check_outputs
 from hawkax.core.errors import InputError
 from hawkax.io import saved
 
@@ -25,7 +24,7 @@ def _summarise(report: Report, result: Any) -> None:
 
 # How each kind of result is reported, and drawn.
 _VIEWS: dict[type, tuple[Callable[[Report, Any], None], Callable[[Any], Any]]] = {
-    hawkes.Fit: (hawkes_command.describe, plot.kernel),
+    hawkes.Fit: (survey.describe, plot.kernel),
     gp.Fit: (gp_command.describe, plot.curve),
     iv.Fit: (iv_command.describe, plot.curve),
     robust.Fit: (robust_command.describe, plot.curve),
@@ -35,52 +34,51 @@ _VIEWS: dict[type, tuple[Callable[[Report, Any], None], Callable[[Any], Any]]] =
 }
 
 
-def show(saved_fit: o.Saved, plot: o.Plot = None, as_json: o.Json = False) -> None:
+def show(
+    report: Report,
+    saved_fit: o.Saved,
+    plot: o.Plot = None,
+) -> None:
     """Summarise a saved fit, and draw it."""
     check_outputs([saved_fit], plot)
-    with reporting(as_json) as report:
-        result = saved.load(saved_fit)
-        describe, draw = _VIEWS.get(type(result), (_summarise, None))
-        describe(report, result)
-        if plot is not None:
-            if draw is None:
-                raise InputError(f"a {type(result).__name__} has no figure; leave out --plot")
-            report.figure(draw(result).figure, plot)
+    result = saved.load(saved_fit)
+    describe, draw = _VIEWS.get(type(result), (_summarise, None))
+    describe(report, result)
+    if plot is not None:
+        if draw is None:
+            raise InputError(f"a {type(result).__name__} has no figure; leave out --plot")
+        report.figure(draw(result).figure, plot)
 
 
 def predict(
+    report: Report,
+    formats: o.Formats,
     saved_fit: o.Saved,
     file: o.Table,
     level: Annotated[float, Option(help="The probability that an interval holds.")] = 0.9,
     where: o.Where = None,
     output: Annotated[Path | None, Option(help="Write the CSV here, not to stdout.")] = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
-    as_json: o.Json = False,
 ) -> None:
     """Predict each row of FILE from a saved regression or classifier, as CSV."""
     from hawkax.io.columns import features
 
     check_outputs([saved_fit, file], None, output)
-    with reporting(as_json) as report:
-        result, reading = saved.read(saved_fit)
-        if not isinstance(result, gp.Fit | iv.Fit | robust.Fit):
-            raise InputError(f"{saved_fit} is not a fit to a table's rows, so it cannot predict")
-        levels = reading.get("x") or dict.fromkeys(result._scaling.columns or ())
-        formats = o.given(decimal=decimal, encoding=encoding, sheet=sheet)
-        table = tables.open_table(file, list(levels), where, **formats)
-        x = features(table, levels or dict.fromkeys(table.names), "a feature of the fit")
-        extra: dict[str, Any] = {}
-        if isinstance(result, iv.Fit) and result._controls is not None:
-            levels = reading.get("controls") or dict.fromkeys(result._controls.names("control"))
-            extra["controls"] = features(table, levels, "a control of the fit")
-        columns = {
-            table.row_word: table.lines[table.rows],
-            "prediction": result.predict(x, **extra),
-        }
-        if isinstance(result, gp.Fit) and result.classes is not None:
-            columns["probability"] = result.probability(x)
-        if not isinstance(result, iv.Fit) or result.has_intervals:
-            columns["lower"], columns["upper"] = result.interval(x, level, **extra)
-        report.table(columns, output, "rows")
+    result, reading = saved.read(saved_fit)
+    if not isinstance(result, gp.Fit | iv.Fit | robust.Fit):
+        raise InputError(f"{saved_fit} is not a fit to a table's rows, so it cannot predict")
+    levels = reading.get("x") or dict.fromkeys(result._scaling.columns or ())
+    table = tables.open_table(file, list(levels), where, formats)
+    x = features(table, levels or dict.fromkeys(table.names), "a feature of the fit")
+    extra: dict[str, Any] = {}
+    if isinstance(result, iv.Fit) and result._controls is not None:
+        levels = reading.get("controls") or dict.fromkeys(result._controls.names("control"))
+        extra["controls"] = features(table, levels, "a control of the fit")
+    columns = {
+        table.row_word: table.lines[table.rows],
+        "prediction": result.predict(x, **extra),
+    }
+    if isinstance(result, gp.Fit) and result.classes is not None:
+        columns["probability"] = result.probability(x)
+    if not isinstance(result, iv.Fit) or result.has_intervals:
+        columns["lower"], columns["upper"] = result.interval(x, level, **extra)
+    report.table(columns, output, "rows")

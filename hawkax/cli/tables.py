@@ -1,29 +1,27 @@
 """What the commands that model a table share. Polars is loaded when a file is opened."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hawkax.cli import options as o
-from hawkax.cli.output import Report
 from hawkax.core.errors import InputError
-from hawkax.core.summary import line
-from hawkax.io import saved
 
 if TYPE_CHECKING:
     from hawkax.io.table import Table
 
 
 def open_table(
-    file: Path, expected: list[str | None], where: list[str] | None, **formats: Any
+    file: Path, expected: Sequence[str | None], where: list[str] | None, formats: dict[str, Any]
 ) -> "Table":
     """The rows of a file that pass `--where`."""
     from hawkax.io.files import read_table
     from hawkax.io.filters import select_rows
 
     names = [part for name in expected if name for part in (name, *name.split(","))]
-    table = read_table(file, expected=names, **o.given(**formats))
+    table = read_table(file, expected=names, **formats)
     return select_rows(table, conditions) if (conditions := o.filters(where)) else table
 
 
@@ -61,10 +59,3 @@ def target_and_features(
 def rows_of(columns: dict[str, np.ndarray], rows: Any) -> dict[str, np.ndarray]:
     """Some rows of named columns."""
     return {name: values[rows] for name, values in columns.items()}
-
-
-def keep(report: Report, result: Any, path: Path | None, reading: dict[str, Any]) -> None:
-    """Save a result if asked to, with how its table was read."""
-    if path is not None:
-        saved.write(result, path, reading)
-        report.add(line("saved", path), saved=str(path))

@@ -19,6 +19,8 @@ class Estimate:
         mean: the posterior mean, or the maximum-likelihood estimate.
     """
 
+    mean: Any
+
     def __init__(
         self,
         mean: Any,
@@ -28,7 +30,7 @@ class Estimate:
     ) -> None:
         # `draw` gives the draws for a slice of the flattened entries, so that a long array
         # costs memory only when all its draws are asked for.
-        self.mean: Any = np.asarray(mean, float)[()]
+        self.mean = np.asarray(mean, float)[()]
         self._draw, self._is_mode = draw, is_mode
 
     @classmethod
@@ -70,7 +72,7 @@ class Estimate:
     def __repr__(self) -> str:
         if self.mean.ndim:
             return f"<Estimate of shape {self.mean.shape}>"
-        return "{:.4g} (90% interval {:.4g} to {:.4g})".format(self.mean, *self.interval())
+        return in_words(self)
 
     def _reduce(self, statistic: Callable[[np.ndarray], np.ndarray]) -> Any:
         starts = range(0, max(self.mean.size, 1), _CHUNK)
@@ -93,6 +95,11 @@ class Normal(NamedTuple):
         """The central (lower, upper) interval that holds `level` of the probability."""
         half = NormalDist().inv_cdf(central(level)[1]) * self.std
         return self.mean - half, self.mean + half
+
+
+def in_words(number: Estimate | Normal) -> str:
+    """One number's mean and interval."""
+    return "{:.4g} (90% interval {:.4g} to {:.4g})".format(number.mean, *number.interval())
 
 
 def levels(q: Any) -> Float[np.ndarray, "..."]:

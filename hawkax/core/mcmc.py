@@ -10,6 +10,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from hawkax.core.diagnostics import Diagnostics
+
+_R_HAT_LIMIT = 1.05
+
 
 @functools.cache
 def tfp(substrate: str) -> ModuleType:
@@ -44,6 +48,15 @@ def nuts(
             seed=key,
         )
     return chain, diverged.sum()
+
+
+def diagnose(
+    draws: Float[np.ndarray, "draws chains k"], steps: int, objective: str, trace: np.ndarray
+) -> Diagnostics:
+    """A sampler's diagnostics. It has converged if every R-hat is below 1.05."""
+    r_hat, size = mixing(draws)
+    worst = float(r_hat.max())
+    return Diagnostics(worst < _R_HAT_LIMIT, steps, objective, trace, worst, float(size.min()))
 
 
 def mixing(

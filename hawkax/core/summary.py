@@ -15,11 +15,23 @@ def hyperparameters(module: eqx.Module) -> dict[str, Any]:
     return {jax.tree_util.keystr(path)[1:]: np.asarray(leaf).tolist() for path, leaf in leaves}
 
 
+def one_line(text: Any) -> str:
+    """`text` without line breaks or terminal control characters."""
+    return "".join(c if c.isprintable() else " " for c in str(text)).rstrip()
+
+
+def columns(rows: list[list[Any]]) -> list[list[str]]:
+    """Cells as text, each padded to the width of its column."""
+    cells = [[one_line(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return [list(map(str.ljust, row, widths)) for row in cells]
+
+
 def line(name: str, value: Any) -> str:
     """A name and its value, in two columns, with no control characters."""
     values = value if isinstance(value, list) else [value]
     text = ", ".join(f"{v:.4g}" if isinstance(v, float) else str(v) for v in values)
-    return "".join(c if c.isprintable() else " " for c in f"{name.replace('_', ' '):16} {text}")
+    return one_line(f"{name.replace('_', ' '):16} {text}")
 
 
 def tabulate(title: str, rows: dict[str, Any], diagnostics: Diagnostics | None = None) -> str:

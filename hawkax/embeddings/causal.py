@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from hawkax.core import validate
-from hawkax.core.diagnostics import Diagnostics, Progress
+from hawkax.core.diagnostics import Diagnostics, Progress, silent
 from hawkax.core.errors import InputError
 from hawkax.core.precision import in_float64
 from hawkax.core.summary import line
@@ -51,7 +51,7 @@ class Graph:
 def pc_search(
     data: Any,
     *,
-    level: float = 0.05,
+    significance: float = 0.05,
     max_given: int = 3,
     time: Any = None,
     kernel: str = "learned",
@@ -62,15 +62,17 @@ def pc_search(
     """Find the graphs that fit the columns' conditional independences, if none is confounded.
 
     Args:
-        level: an edge goes when a test's p-value is above this.
+        significance: an edge goes when a test's p-value is above this.
         max_given: the most variables to condition on at once.
         time: when each row was seen, to pre-whiten the columns.
         kernel: "learned" or "median".
     """
     scaling, values = Scaling.learn("data", data)
     validate.choice("kernel", kernel, ("learned", "median"))
-    if not 1 / (validate.integer("permutations", permutations) + 1) < level < 1:
-        raise InputError(f"level must be below 1 and above 1 / (permutations + 1), not {level}")
+    if not 1 / (validate.integer("permutations", permutations) + 1) < significance < 1:
+        raise InputError(
+            f"significance must be below 1 and above 1 / (permutations + 1), not {significance}"
+        )
     values, p_values = values if time is None else residuals(values, time), []
 
     @functools.cache
@@ -84,9 +86,8 @@ def pc_search(
         p_values.append(
             hsic_test(x, y, kernel=(of_x, of_y), permutations=permutations, seed=seed).p_value
         )
-        if progress is not None:
-            progress(f"test {len(p_values)}, given {len(given)} others")
-        return p_values[-1] > level
+        (progress or silent)(f"test {len(p_values)}, given {len(given)} others")
+        return p_values[-1] > significance
 
     found = search(values.shape[1], independent, validate.integer("max_given", max_given, least=0))
     return Graph(

@@ -50,10 +50,8 @@ class FilterModel(eqx.Module):
     ) -> "FilterModel":
         """From one run, with a row per step. The conditioning's penalty is `2 epsilon`."""
         features = incomplete_cholesky(kernel_x, states, rank)
-        before, ridge = (
-            features[:-1],
-            (len(states) - 1) * epsilon * jnp.eye(rank, dtype=features.dtype),
-        )
+        before = features[:-1]
+        ridge = (len(states) - 1) * epsilon * jnp.eye(rank, dtype=features.dtype)
         weigh = jnp.linalg.solve(before.T @ before + ridge, before.T).T
         # An embedding becomes weights on the states, which move to their successors, whose
         # embedding becomes weights on the states again.
@@ -72,10 +70,8 @@ class FilterModel(eqx.Module):
         # Negative prior weights would feed back and grow, so they are cut to zero.
         prior = _normalised(jnp.maximum(self.forward @ (belief @ self.features), 0), self.init())
         right = prior[:, None] * self.seen
-        moment, asked = (
-            self.seen.T @ right,
-            self.kernel_y(self.observations, observation[None])[:, 0],
-        )
+        moment = self.seen.T @ right
+        asked = self.kernel_y(self.observations, observation[None])[:, 0]
         system = moment @ moment + self.delta * jnp.eye(len(moment), dtype=moment.dtype)
         return _normalised(right @ jnp.linalg.solve(system, asked @ right), prior)
 
@@ -169,14 +165,12 @@ def kernel_filter(
     )
     same_length(states=x, observations=y)
     rank, half = checked_rank(rank, len(x), 10), len(x) // 2
-    pairs = [
-        (
-            require_kernel(kernel_x or RBF(w * mx), "kernel_x"),
-            require_kernel(kernel_y or RBF(w * my), "kernel_y"),
-        )
-        for mx, my in [(median_distance(x), median_distance(y))]
-        for w in (_WIDTHS[:1] if kernel_x and kernel_y else _WIDTHS)
-    ]
+    for name, given in (("kernel_x", kernel_x), ("kernel_y", kernel_y)):
+        if given is not None:
+            require_kernel(given, name)
+    size_x, size_y = median_distance(x), median_distance(y)
+    widths = _WIDTHS[:1] if kernel_x and kernel_y else _WIDTHS
+    pairs = [(kernel_x or RBF(w * size_x), kernel_y or RBF(w * size_y)) for w in widths]
     epsilons = _EPSILONS if epsilon is None else [validate.positive("epsilon", epsilon)]
     grid, scored = list(itertools.product(pairs, epsilons)), slice(half, half + _MOST_SCORED)
 

@@ -174,11 +174,7 @@ def sample_kernel(
         logs, trace, divergences = jax.device_get(
             _sample(split, mode, jax.random.key(seed), draws, chains)
         )
-    r_hat, size = mcmc.mixing(logs)
-    mixed = bool(r_hat.max() < 1.05)
-    diagnostics = Diagnostics(
-        mixed, draws, "log posterior", trace, float(r_hat.max()), float(size.min())
-    )
+    diagnostics = mcmc.diagnose(logs, draws, "log posterior", trace)
     diagnostics.check("draws")
     if divergences:
         warn(f"{divergences} transitions diverged, so the draws may be biased; try more landmarks")
@@ -194,9 +190,8 @@ def _split(points: Rows, count: int | None, seed: int) -> tuple[_Split, float]:
     sample = np.random.default_rng(seed).permutation(in_fixed_order(points))[:_MOST_ROWS]
     sample = sample - sample.mean(axis=0)
     _, lengths, axes = np.linalg.svd(sample, full_matrices=False)
-    used = (
-        lengths > 1e-7 * lengths[0]
-    )  # a constant or repeated column leaves the Jacobian no volume
+    # A constant or repeated column would leave the Jacobian no volume.
+    used = lengths > 1e-7 * lengths[0]
     features, spread = int(used.sum()), float(np.linalg.norm(lengths) / np.sqrt(len(sample)))
     if features > _MOST_FEATURES:
         raise UnlearnableError(f"a kernel is learned on at most {_MOST_FEATURES} features")

@@ -83,15 +83,8 @@ def mmd_test(
     rank, seed = _rank(rank, "MMD", len(pooled)), validate.seed(seed)
     with one_blas_thread():
         kernels, how = choose(kernel, pooled, seed)
-        table = [
-            _permute(
-                statistics.permuted_mmd(pooled, count, k, rank, seed),
-                len(pooled),
-                permutations,
-                seed,
-            )
-            for k in kernels
-        ]
+        each = (statistics.permuted_mmd(pooled, count, k, rank, seed) for k in kernels)
+        table = [_permute(statistic, len(pooled), permutations, seed) for statistic in each]
     return _conclude("MMD", np.array(table), [[k] for k in kernels], [how], rank)
 
 
@@ -123,10 +116,8 @@ def hsic_test(
         (of_x, how_x), (of_y, how_y) = choose(pair[0], x, seed), choose(pair[1], y, seed)
         count = max(len(of_x), len(of_y))
         kernels = [(of_x[k % len(of_x)], of_y[k % len(of_y)]) for k in range(count)]
-        table = [
-            _permute(statistics.permuted_hsic(x, y, k, rank, seed), len(x), permutations, seed)
-            for k in kernels
-        ]
+        each = (statistics.permuted_hsic(x, y, k, rank, seed) for k in kernels)
+        table = [_permute(statistic, len(x), permutations, seed) for statistic in each]
     return _conclude("HSIC", np.array(table), [list(k) for k in kernels], [how_x, how_y], rank)
 
 
@@ -175,9 +166,8 @@ def _conclude(
 
     # Every arrangement is scored by one rule that treats them all alike, so the test stays exact.
     spread, rounding = table.std(axis=1, keepdims=True), 1e-13 * max(1, np.abs(table).max())
-    scores = (table - table.mean(axis=1, keepdims=True)) / np.where(
-        spread > rounding, spread, np.inf
-    )
+    centred = table - table.mean(axis=1, keepdims=True)
+    scores = centred / np.where(spread > rounding, spread, np.inf)
     values = table[0] if len(table) == 1 else logsumexp(scores, axis=0)
     diagnostics = Diagnostics(True, len(values) - 1, "statistic", values[:1])
     diagnostics.check()

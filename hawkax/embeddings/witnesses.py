@@ -96,14 +96,13 @@ def _condition(samples: list[Rows], points: Rows, width: float) -> tuple[Any, ..
     The noise has the covariance that the central limit theorem gives the sample embeddings.
     """
     means, noise = [], np.zeros((len(points),) * 2)
+    # A region that one sample never reached is uncertain by about one row's worth.
+    unreached = np.asarray(gram(RBF(2**0.5 * width), points)) + 1e-3 * np.eye(len(points))
     for sample in samples:
         values = times_gram(RBF(width), sample, points, np.eye(len(points)))
         means.append(values.mean(axis=0))
-        # A region that one sample never reached is uncertain by about one row's worth.
         noise += np.atleast_2d(np.cov(values.T)) / len(sample)
-        noise += (np.asarray(gram(RBF(2**0.5 * width), points)) + 1e-3 * np.eye(len(points))) / len(
-            sample
-        ) ** 2
+        noise += unreached / len(sample) ** 2
     variance = float(np.mean(means[0] ** 2 + means[1] ** 2)) + 1e-12
     prior = np.asarray(gram(RBF(2**0.5 * width, variance), points))
     root = np.linalg.inv(np.linalg.cholesky(prior + noise + 1e-12 * np.eye(len(points))))

@@ -37,7 +37,7 @@ def fit(
     *,
     likelihood: Any = "probit",
     method: Any = "qp",
-    kernel: Kernel | str | None = None,
+    kernel: Kernel | str = "rbf",
     ard: bool = False,
     optimize: bool = True,
     standardize: bool = True,
@@ -83,7 +83,7 @@ def fit(
     centre, variance = _level(chosen, values, standardize, mean)
     if isinstance(likelihood, str) and isinstance(chosen, Noise):
         chosen = dataclasses.replace(chosen, scale=math.sqrt(variance) / 3)
-    kernels = _kernels(kernel or "rbf", points, variance)
+    kernels = _kernels(kernel, points, variance)
     kernels = [per_feature(k, points.shape[1]) if ard else k for k in kernels]
     starts = [_in_numpy((k, chosen)) for k in kernels]
     rows, used = padded_rows(len(points))
@@ -100,11 +100,11 @@ def fit(
             converged, steps, "ELBO" if method == "vb" else "log evidence", trace
         )
         diagnostics.check("max_steps" if posterior.converged else "max_sweeps")
-        conditional = jax.device_get(eqx.filter_jit(Posterior.conditional)(posterior))
+        conditional = jax.device_get(eqx.filter_jit(Posterior._conditional)(posterior))
     if posterior.error > _QUADRATURE_ERROR:
         warn(
             f"quadrature could not resolve this likelihood (error up to {posterior.error:.1g}); "
-            "subclass Likelihood and list its jumps and narrow modes in `landmarks`"
+            "subclass Likelihood and list its jumps and narrow modes in `breakpoints`"
         )
     return Fit(
         method=method if isinstance(method, str) else "custom",

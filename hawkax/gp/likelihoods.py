@@ -36,7 +36,7 @@ class Likelihood(eqx.Module):
     def log_density(self, y: Scalar, f: Values) -> Values:
         """log p(y | f), elementwise in f."""
 
-    def landmarks(self, y: Scalar, mean: Scalar, variance: Scalar) -> Float[Array, " k"]:
+    def breakpoints(self, y: Scalar, mean: Scalar, variance: Scalar) -> Float[Array, " k"]:
         """Values of f that quadrature must visit: kinks, and narrow modes if there are several."""
         return jnp.zeros(0, mean.dtype)
 
@@ -53,7 +53,7 @@ class Likelihood(eqx.Module):
 
     def expected_log_density(self, y: Scalar, mean: Scalar, variance: Scalar) -> Scalar:
         """E[log p(y | f)] when f ~ N(mean, variance)."""
-        marks = self.landmarks(y, mean, variance)
+        marks = self.breakpoints(y, mean, variance)
         return quadrature.expectation(lambda f: self.log_density(y, f), mean, variance, marks)
 
     def closed_form(
@@ -71,7 +71,7 @@ class LogDensity(Likelihood):
     def log_density(self, y: Scalar, f: Values) -> Values:
         return jax.vmap(self.function, (None, 0))(y, f.ravel()).reshape(f.shape)
 
-    def landmarks(self, y: Scalar, mean: Scalar, variance: Scalar) -> Float[Array, " k"]:
+    def breakpoints(self, y: Scalar, mean: Scalar, variance: Scalar) -> Float[Array, " k"]:
         return y[None]  # where a noise model has its peak; harmless otherwise
 
 
@@ -79,7 +79,7 @@ class _Binary(Likelihood):
     targets: ClassVar[str] = "labels"
     log_concave: ClassVar[bool] = True
 
-    def landmarks(self, y: Scalar, mean: Scalar, variance: Scalar) -> Float[Array, " k"]:
+    def breakpoints(self, y: Scalar, mean: Scalar, variance: Scalar) -> Float[Array, " k"]:
         return jnp.zeros(1, mean.dtype)
 
 
@@ -119,7 +119,7 @@ class PoissonSquare(Counts):
         square = jnp.maximum(f**2, jnp.finfo(f.dtype).tiny ** 0.25)
         return xlogy(y, square) - f**2 - gammaln(y + 1)
 
-    def landmarks(self, y: Scalar, mean: Scalar, variance: Scalar) -> Float[Array, " k"]:
+    def breakpoints(self, y: Scalar, mean: Scalar, variance: Scalar) -> Float[Array, " k"]:
         centre, spread = mean / (1 + 2 * variance), variance / (1 + 2 * variance)
         gap = jnp.sqrt(centre**2 / 4 + 2 * y * spread + spread / 100)
         return jnp.stack([centre / 2 - gap, centre / 2 + gap])
@@ -145,7 +145,7 @@ class PoissonExp(Counts):
     def log_density(self, y: Scalar, f: Values) -> Values:
         return y * f - jnp.exp(f) - gammaln(y + 1)
 
-    def landmarks(self, y: Scalar, mean: Scalar, variance: Scalar) -> Float[Array, " k"]:
+    def breakpoints(self, y: Scalar, mean: Scalar, variance: Scalar) -> Float[Array, " k"]:
         return jnp.log(y + 0.5)[None]
 
     def guess(self, y: Values) -> tuple[Values, Values]:
@@ -178,7 +178,7 @@ class Noise(Likelihood):
         scale = jnp.asarray(self.scale, f.dtype)
         return self.standard((y - f) / scale) - jnp.log(scale)
 
-    def landmarks(self, y: Scalar, mean: Scalar, variance: Scalar) -> Float[Array, " k"]:
+    def breakpoints(self, y: Scalar, mean: Scalar, variance: Scalar) -> Float[Array, " k"]:
         return y[None]
 
     def guess(self, y: Values) -> tuple[Values, Values]:

@@ -80,16 +80,12 @@ def _gap(z: float, normal_shares: Float[np.ndarray, " k"]) -> Float[np.ndarray, 
     hazard = math.sqrt(2 / math.pi) / special.erfcx(-z / math.sqrt(2))
     spread = 1 - hazard * (z + hazard) if z > -200 else z**-2 - 6 * z**-4
     variance = (1 / normal_shares[:, None] - 1) / spread
-    mean, deviation = (
-        z * np.sqrt(1 + variance),
-        np.sqrt(variance / (1 + variance) / normal_shares[:, None]),
-    )
+    mean = z * np.sqrt(1 + variance)
+    deviation = np.sqrt(variance / (1 + variance) / normal_shares[:, None])
     centre = (mean + variance * np.sqrt(1 + variance) * (z + hazard)) / (1 + variance)
     # The points crowd where Phi bends, at f = 0, and reach past an exponential tail.
-    lower, upper = (
-        np.maximum(centre - 10 * deviation, np.minimum(centre, 0) - 10),
-        centre + 30 * deviation,
-    )
+    lower = np.maximum(centre - 10 * deviation, np.minimum(centre, 0) - 10)
+    upper = centre + 30 * deviation
     bend, unit = np.clip(0, lower, upper), 3 * np.maximum(np.minimum(deviation, 1), lower)
     first, last = (np.arcsinh((end - bend) / unit) for end in (lower, upper))
     t = first + (last - first) * np.linspace(0, 1, 1201)

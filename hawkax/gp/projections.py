@@ -79,7 +79,7 @@ def _one(
         log_z, moved, matched, transported = known
         narrowed = matched if method == "ep" else transported
         return Projection(log_z, moved, narrowed, jnp.zeros_like(mean))
-    marks = likelihood.landmarks(y, mean, variance)
+    marks = likelihood.breakpoints(y, mean, variance)
     tilted = tilt(lambda f: likelihood.log_density(y, f), mean, variance, marks)
     shift, narrowed = match_moments(tilted) if method == "ep" else match_quantiles(tilted, p)
     return Projection(tilted.log_z, tilted.origin + shift, narrowed, tilted.error)

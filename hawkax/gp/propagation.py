@@ -40,13 +40,12 @@ class Posterior(eqx.Module):
     _mean: Float[Array, ""]
     _prior: Dense | LowRank
 
-    def conditional(self) -> Conditional:
-        """The factors from which `latent` works."""
+    def _conditional(self) -> Conditional:
         return self._prior.conditional(self.sites)
 
     def latent(self, x: Float[ArrayLike, "k ..."]) -> Normal:
         """The posterior at new points."""
-        mean, variance = self.conditional()(self._kernel, as_points(x).astype(self.sites.dtype))
+        mean, variance = self._conditional()(self._kernel, as_points(x).astype(self.sites.dtype))
         return Normal(mean + self._mean, variance)
 
 

@@ -21,7 +21,7 @@ _RUNNING = legendre.legvander(_ROOTS, _ORDER) @ legendre.legint(
 _PROBES = (chebyshev.chebpts2(_ORDER + 1) + 1) / 2
 _LAST_TERMS = np.linalg.inv(chebyshev.chebvander(2 * _PROBES - 1, _ORDER))[-2:]
 _LADDER = np.array([-1e6, -1e3, -9, -6, -3.5, -1.5, 0, 1.5, 3.5, 6, 9, 1e3, 1e6])
-_NEAR_LANDMARK = np.concatenate([-(3.0 ** -np.arange(8)), [0], 3.0 ** -np.arange(8)])
+_NEAR_BREAKPOINT = np.concatenate([-(3.0 ** -np.arange(8)), [0], 3.0 ** -np.arange(8)])
 
 LogDensity = Callable[[Float[Array, "..."]], Float[Array, "..."]]
 
@@ -53,11 +53,11 @@ def tilt(
     log_density: LogDensity,
     mean: Float[Array, ""],
     variance: Float[Array, ""],
-    landmarks: Float[Array, " k"],
+    breakpoints: Float[Array, " k"],
 ) -> Tilted:
     """exp(log_density(f)) N(f | mean, variance), normalised, on points that do not move with it."""
     origin, scale = jax.lax.stop_gradient((mean, jnp.sqrt(variance)))
-    marks, ladder = (landmarks - origin) / scale, jnp.asarray(_LADDER, mean.dtype)
+    marks, ladder = (breakpoints - origin) / scale, jnp.asarray(_LADDER, mean.dtype)
     for mark in marks:  # a rung just beside a sharp edge would stop panels shrinking towards it
         ladder = jnp.where(jnp.abs(ladder - mark) < 0.7, mark, ladder)
     edges = jax.lax.stop_gradient(_edges(ladder, marks))
@@ -74,11 +74,11 @@ def expectation(
     function: LogDensity,
     mean: Float[Array, ""],
     variance: Float[Array, ""],
-    landmarks: Float[Array, " k"],
+    breakpoints: Float[Array, " k"],
 ) -> Float[Array, ""]:
-    """E[function(f)] for f ~ N(mean, variance), on panels that shrink towards each landmark."""
+    """E[function(f)] for f ~ N(mean, variance), on panels that shrink towards each breakpoint."""
     origin, scale = jax.lax.stop_gradient((mean, jnp.sqrt(variance)))
-    near = jnp.add.outer((landmarks - origin) / scale, _NEAR_LANDMARK.astype(mean.dtype))
+    near = jnp.add.outer((breakpoints - origin) / scale, _NEAR_BREAKPOINT.astype(mean.dtype))
     edges = jax.lax.stop_gradient(_edges(jnp.asarray(_LADDER[2:-2], mean.dtype), near.ravel()))
     offsets, log_weights = _gaussian_rule(edges[:-1], jnp.diff(edges), mean, variance)
     return jax.nn.softmax(log_weights.ravel()) @ function(origin + offsets).ravel()

@@ -23,7 +23,7 @@ def fit_em(problem: Problem, *, samples: int | None = None, **prior: Any) -> Inf
     if samples is not None:
         samples = validate.integer("samples", samples)
     options = PriorOptions(covariance=prior.pop("covariance", "cosine"), **prior)
-    stage = options.search(problem).best_only()
+    stage = options.search(problem, copies=4).best_only()
     model, gaussian = Branching.of(problem.timeline, stage)
     problem.progress("expectation-maximisation")
     if samples is None:

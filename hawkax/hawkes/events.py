@@ -40,6 +40,13 @@ class Events:
     times: Float[np.ndarray, " events"]
     offsets: Int[np.ndarray, " sequences+1"]
     windows: Float[np.ndarray, "sequences 2"]
+    types: np.ndarray | None
+    marks: Float[np.ndarray, " events"] | None
+    locations: Float[np.ndarray, "events d"] | None
+    type_labels: tuple[Any, ...]
+    sequence_labels: tuple[Any, ...]
+    region: Float[np.ndarray, "d 2"] | None
+    geographic: bool
 
     def __init__(
         self,

@@ -16,7 +16,6 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from hawkax.core.memory import require_memory
 from hawkax.core.precision import in_float64
 from hawkax.core.team import SOLO, Team
 from hawkax.hawkes.hats import HatSums, hat_exposure
@@ -27,7 +26,6 @@ AnyArray: TypeAlias = Any  # NumPy on the host, JAX under jit: the same formulas
 BLOCK = 2048
 BLOCKS_PER_BATCH = 16
 _SHORT_BATCHES = 5
-_FLOATS_PER_EVENT = 16  # of the record and its timeline, beside the design
 _WORKERS = min(os.cpu_count() or 1, 4)
 
 
@@ -107,10 +105,6 @@ class BlockedDesign:
         cls, timeline: Timeline, nodes: Float[np.ndarray, " g"], team: Team = SOLO
     ) -> "BlockedDesign":
         """The design of a constant background and one kernel."""
-        rows = len(timeline.scored.times) // (1 if team.apart else team.processes.count)
-        with team.processes.together():
-            work, remedy = f"a design of {rows:,} events", "lower resolution, or use more machines"
-            require_memory(rows * (len(nodes) + _FLOATS_PER_EVENT), work, remedy)
         exposure = np.append(timeline.duration, hat_exposure(timeline, nodes))
         return cls(timeline.scored, exposure, HatSums(timeline, nodes).add_to, team)
 

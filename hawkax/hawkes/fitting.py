@@ -77,7 +77,7 @@ def fit(
         covariance: "rbf", "matern52", "matern32" or "cosine"; or a `Kernel`, to be used as it is.
             By default "rbf" for "variational", and "cosine" for the other two.
         lengthscale, variance: the covariance's, on an axis that runs from 0 to 1.
-        resolution: the number of nodes, 48 by default.
+        num_nodes: between which the kernel is linear; 48 by default.
 
     Options of "variational":
         criterion: "marginal" averages over priors by the marginal ELBO; "celbo" and "telbo" pick

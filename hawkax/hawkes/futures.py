@@ -79,20 +79,16 @@ class Simulator:
         times = self.rng.random(len(paths)) * self.length
         hats = self.layout.drift(times + self.rng.choice(clocks, len(times)))
         rates = np.vecdot(hats, self.background[paths, types, where])
-        plane, kept = (
-            self.layout.plane,
-            self.rng.random(len(paths)) * peaks[paths, types, where] < rates,
-        )
+        plane = self.layout.plane
+        kept = self.rng.random(len(paths)) * peaks[paths, types, where] < rates
         self.totals -= np.bincount(paths[~kept], minlength=self.count)
         places = np.zeros((len(paths), 2)) if plane is None else plane.draw(where, self.rng)
         return self._born(paths, times, types, places).take(kept)
 
     def founders(self) -> Brood:
         """One event at time 0 in each path, to start a cascade."""
-        types, plane = (
-            self.rng.choice(self.layout.types, self.count, p=self.draws.mix),
-            self.layout.plane,
-        )
+        types = self.rng.choice(self.layout.types, self.count, p=self.draws.mix)
+        plane = self.layout.plane
         places = np.zeros((self.count, 2)) if plane is None else plane.draw(0 * types, self.rng)
         return self._born(np.arange(self.count), np.zeros(self.count), types, places)
 

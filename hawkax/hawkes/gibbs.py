@@ -6,16 +6,14 @@ import jax
 import numpy as np
 
 from hawkax.core import validate
-from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import InputError
-from hawkax.core.mcmc import mixing
+from hawkax.core.mcmc import diagnose
 from hawkax.hawkes.branching import Branching
 from hawkax.hawkes.model import DRAWS, Inference, Problem
 from hawkax.hawkes.nonparametric import PriorOptions, conclude
 from hawkax.hawkes.sweeps import Sampler, run_sweeps
 
 _SWEEPS_PER_CALL = 100
-_R_HAT_LIMIT = 1.05
 
 
 def fit_gibbs(
@@ -28,16 +26,14 @@ def fit_gibbs(
     **prior: Any,
 ) -> Inference:
     """Sample the posterior. `fit` documents the options."""
-    sweeps, chains = (
-        validate.integer("sweeps", sweeps, least=10),
-        validate.integer("chains", chains),
-    )
+    sweeps = validate.integer("sweeps", sweeps, least=10)
+    chains = validate.integer("chains", chains)
     warmup = sweeps // 5 if warmup is None else validate.integer("warmup", warmup, least=0)
     if sweeps - warmup < 8:
         raise InputError(f"sweeps ({sweeps}) includes warmup ({warmup}), so must be well above it")
     paper = validate.choice("background_prior", background_prior, ("conjugate", "paper")) == "paper"
     options = PriorOptions(covariance=prior.pop("covariance", "cosine"), **prior)
-    stage = options.search(problem).best_only()
+    stage = options.search(problem, copies=4).best_only()
     model, gaussian = Branching.of(problem.timeline, stage)
     spread = np.linalg.cholesky(gaussian.covariance)
     sampler = Sampler(model, gaussian.mean, jax.device_put(spread), paper and problem.background)
@@ -53,11 +49,8 @@ def fit_gibbs(
     rates = (path[warmup:] @ np.asarray(model.factor).T) ** 2
 
     ratio = np.trapezoid(rates[..., 1:], stage.search.space.nodes)
-    r_hat, size = mixing(np.dstack([rates[..., rates.any(axis=(0, 1))], ratio]))
-    worst = float(r_hat.max())
-    diagnostics = Diagnostics(
-        worst < _R_HAT_LIMIT, sweeps, "log posterior", values.mean(axis=1), worst, float(size.min())
-    )
+    watched = np.dstack([rates[..., rates.any(axis=(0, 1))], ratio])
+    diagnostics = diagnose(watched, sweeps, "log posterior", values.mean(axis=1))
     diagnostics.check()
     kept = np.linspace(0, len(rates) - 1, min(len(rates), max(DRAWS // chains, 4))).astype(int)
     draws = rates[kept].swapaxes(0, 1).reshape(-1, rates.shape[-1])

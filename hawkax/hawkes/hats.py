@@ -66,10 +66,8 @@ class HatSums:
         weighted, (_, totals, unit) = self.timeline.weights is not None, self.timeline.whole_weights
         for cell, width in enumerate(np.diff(self.nodes)):
             far = self.timeline.reach(queries, self.nodes[cell + 1])
-            far_sum, count = (
-                self._prefix[far],
-                totals[near] - totals[far] if weighted else near - far,
-            )
+            far_sum = self._prefix[far]
+            count = totals[near] - totals[far] if weighted else near - far
             across = count * (now - node_ticks[cell]) - (near_sum - far_sum)
             upper = np.minimum(np.maximum(across * (self._tick / width), 0), count)
             columns[cell] += count - upper

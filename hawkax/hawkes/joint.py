@@ -72,7 +72,7 @@ def fit_joint(
         raise InputError(
             "radius limits the distance of triggering, but the events have no locations"
         )
-    reaches = Reaches(problem, layout, options, radius, prior.get("resolution"))
+    reaches = Reaches(problem, layout, options, radius, prior.get("num_nodes"))
     peak = profile.Peak(0.0, 0.0, np.zeros((layout.types, 1)))
     for _ in range(2):
         search = JointSearch(problem, *reaches.prior())
@@ -102,9 +102,8 @@ def fit_joint(
             mean + normal_draws(problem.rng, len(mean))[:DRAWS] @ np.linalg.cholesky(covariance).T
         )
         draws.append(np.float32((weights @ search.factor(k).T + along * shift[k])[:, 1:] ** 2))
-    rates = (np.array([target.posterior.roots.rates()[0] for target in search.targets]) + shift**2)[
-        :, 1:
-    ]
+    means = np.array([target.posterior.roots.rates()[0] for target in search.targets])
+    rates = (means + shift**2)[:, 1:]
     centre = process(problem, search.prior.layout, rates, strength)
     sample = replace(
         centre, rates=np.stack(draws, axis=1), strength=strength + deviation * along[:, 0]

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from hawkax.core import validate
 from hawkax.core.diagnostics import Diagnostics
+from hawkax.core.memory import require_memory
 from hawkax.hawkes import profile
 from hawkax.hawkes.axis import LagAxis
 from hawkax.hawkes.joint import DRAWS, process
@@ -23,6 +24,9 @@ def fit_joint_exponential(
 ) -> Inference:
     """Maximum likelihood, which is concave at each decay. The kernels are kept as tables."""
     timeline, support = problem.timeline, problem.support or np.inf
+    work = f"an exponential fit of {layout.types:,} types"
+    floats = layout.types * (3 * timeline.size + 2 * DRAWS * _NODES * layout.types)
+    require_memory(floats, work, "use fewer types, or part of the record")
     rows = Rows(replace(layout, nodes=np.array([0.0, 1])), timeline, 0)
     parts = [(s, _own_timeline(timeline, s.sums.timeline.times, s.ranks)) for s in rows.sources]
     found: list[tuple[float, np.ndarray, np.ndarray, bool]] = []
@@ -30,10 +34,8 @@ def fit_joint_exponential(
     def evaluate(log_decay: float) -> tuple[float, np.ndarray]:
         problem.progress(f"trying a decay of {np.exp(log_decay):.3g}")
         kernel, scored = Exponentials(np.ones(1), np.exp([log_decay]), support), timeline.scored
-        design, exposure = (
-            np.zeros((len(scored.times), 1 + layout.types)),
-            np.zeros(1 + layout.types),
-        )
+        design = np.zeros((len(scored.times), 1 + layout.types))
+        exposure = np.zeros(1 + layout.types)
         design[:, 0], exposure[0] = problem.background, timeline.duration * problem.background
         for source, part in parts:
             design[:, 1 + source.kind] = kernel.excitation(part, source.view(scored))

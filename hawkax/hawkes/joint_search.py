@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from hawkax.core.errors import NumericalError
-from hawkax.core.memory import require_memory
 from hawkax.hawkes import marginal
 from hawkax.hawkes.expansion import BlockedDesign, Expansion
 from hawkax.hawkes.joint_prior import Choice, JointPrior
@@ -37,28 +36,14 @@ class JointSearch:
         self.problem, self.prior, self.choice = problem, prior, choice
         self.targets: list[Target] = []
         self.trace: list[float] = []
-        count, width = len(problem.timeline.times), prior.layout.width
-        work = f"a design of {count:,} events by {width:,} columns"
-        with problem.team.processes.together():
-            require_memory(
-                1.5 * count * width / problem.team.processes.count
-                + 30 * prior.layout.types * width**2,
-                work,
-                "use fewer types or features, or part of the record",
-            )
 
     def settle(self, strength: float | None = None) -> float:
         """The objective at the best posteriors, on a new design if `strength` is given."""
         if strength is not None:
             self._build(strength)
-        guesses = [_guess(t.posterior) for t in self.targets] or [
-            self._start(d) for d in self._designs
-        ]
-        known = (
-            [t.expansion for t in self.targets]
-            if strength is None and self.targets
-            else [None] * len(guesses)
-        )
+        guesses = [_guess(t.posterior) for t in self.targets] or [*map(self._start, self._designs)]
+        reusable = strength is None and self.targets
+        known = [t.expansion for t in self.targets] if reusable else [None] * len(guesses)
         self.targets = [
             self._settle(k, *start) for k, start in enumerate(zip(guesses, known, strict=True))
         ]

@@ -162,10 +162,8 @@ class Rows:
             rings = list(masses.T * (1 if weights is None else weights))
         for kind in np.unique(self.columns.types).tolist():
             chosen = self.columns.types == kind
-            ranks, times = (
-                np.cumulative_sum(chosen, include_initial=True),
-                self.timeline.times[chosen],
-            )
+            ranks = np.cumulative_sum(chosen, include_initial=True)
+            times = self.timeline.times[chosen]
             for ring, each in enumerate(rings):
                 part = replace(
                     self.timeline, times=times, weights=None if each is None else each[chosen]
@@ -188,10 +186,8 @@ class Rows:
         """A row for each query, at its place or else for the region; put in `rows` if given."""
         layout = self.layout
         rows = np.zeros((len(queries.times), layout.width)) if rows is None else rows
-        (background, kernels), in_time = (
-            layout.split(rows),
-            layout.drift(self.columns.clock(queries)),
-        )
+        (background, kernels) = layout.split(rows)
+        in_time = layout.drift(self.columns.clock(queries))
         if places is None or layout.plane is None or layout.areas is None:
             background[:] = in_time[:, None]
             for source in self.sources:
@@ -202,10 +198,8 @@ class Rows:
             squares = self.areas(places[part][query], parent)
             near = squares <= layout.areas[-1]
             query, parent = query[near], parent[near]
-            (ring, out), (cell, late) = (
-                locate(squares[near], layout.areas),
-                locate(lags[near], layout.nodes),
-            )
+            (ring, out) = locate(squares[near], layout.areas)
+            (cell, late) = locate(lags[near], layout.nodes)
             block, weights = kernels[part], 1 if self.weights is None else self.weights[parent]
             for i, j in np.ndindex(2, 2):
                 slots = np.ravel_multi_index(

@@ -102,10 +102,8 @@ def maximize(
     root = _root_covariance(information, estimate, split, free)
     sample = np.vstack([estimate, estimate + normal_draws(problem.rng, len(estimate)) @ root])
     # Clip at 0 but keep each draw's total weight, which is known even when its parts are not.
-    weights, totals = (
-        np.maximum(sample[:, 1:split], 0),
-        np.maximum(sample[:, 1:split].sum(axis=1), 0),
-    )
+    weights = np.maximum(sample[:, 1:split], 0)
+    totals = np.maximum(sample[:, 1:split].sum(axis=1), 0)
     weights *= (totals / np.maximum(weights.sum(axis=1), 1e-300))[:, None]
     linears = np.column_stack([rate * np.maximum(sample[:, 0], 0), weights])
     return linears, np.clip(sample[:, split:], start.lower, start.upper), diagnostics

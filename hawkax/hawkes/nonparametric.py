@@ -10,6 +10,7 @@ from jaxtyping import Float
 from hawkax.core import validate
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import InputError, warn
+from hawkax.core.memory import require_memory
 from hawkax.hawkes.bases import CosineCovariance
 from hawkax.hawkes.model import Inference, Model, Problem
 from hawkax.hawkes.triggering import PiecewiseLinear
@@ -18,7 +19,8 @@ from hawkax.kernels.base import Kernel
 from hawkax.kernels.stationary import NAMED
 
 _FAMILIES: dict[str, Callable[..., Kernel]] = {**NAMED, "cosine": CosineCovariance}
-_MAX_RESOLUTION = 512
+_MAX_NODES = 512
+_FLOATS_PER_EVENT = 16  # of the record and its timeline
 
 
 @dataclass(frozen=True)
@@ -30,19 +32,25 @@ class PriorOptions:
     covariance: str | Kernel = "rbf"
     lengthscale: float | None = None
     variance: float | None = None
-    resolution: int = 48
+    num_nodes: int = 48
 
-    def search(self, problem: Problem) -> Stage:
-        """Choose whatever is not fixed."""
+    def search(self, problem: Problem, copies: int = 1) -> Stage:
+        """Choose whatever is not fixed, for a method that holds this many copies of the design."""
         validate.choice("axis", self.axis, ("auto", "linear", "log"))
-        if validate.integer("resolution", self.resolution, least=8) > _MAX_RESOLUTION:
-            raise InputError(f"resolution must be at most {_MAX_RESOLUTION}, not {self.resolution}")
+        if validate.integer("num_nodes", self.num_nodes, least=8) > _MAX_NODES:
+            raise InputError(f"num_nodes must be at most {_MAX_NODES}, not {self.num_nodes}")
         offset = (
             None if self.lag_offset is None else validate.positive("lag_offset", self.lag_offset)
         )
         if offset is not None and self.axis == "linear":
             raise InputError('lag_offset sets the log axis, so cannot go with axis="linear"')
-        return Zoom(problem, self.axis, offset, *self._base(), self.resolution).run()
+        team = problem.team
+        rows = len(problem.timeline.times) // (1 if team.apart else team.processes.count)
+        remedy = "use the default method, fewer nodes, part of the record, or several machines"
+        with team.processes.together():
+            floats = rows * (copies * self.num_nodes + _FLOATS_PER_EVENT)
+            require_memory(floats, f"a design of {rows:,} events", remedy)
+        return Zoom(problem, self.axis, offset, *self._base(), self.num_nodes).run()
 
     def _base(self) -> tuple[Kernel, bool, bool]:
         """The covariance, and whether its lengthscale and its variance are learned."""

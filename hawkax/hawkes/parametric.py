@@ -77,10 +77,8 @@ def _fit_exponentials(problem: Problem, count: int, fixed: Any) -> Inference:
     linear, chosen = pick_shapes(problem, nodes, shapes, count)
     if fixed is not None:
         lower = upper = options[chosen]
-    data, start = (
-        Gaps.of(problem.timeline, support, background=problem.background),
-        Start(linear, options[chosen], lower, upper),
-    )
+    data = Gaps.of(problem.timeline, support, background=problem.background)
+    start = Start(linear, options[chosen], lower, upper)
     linear, shape, diagnostics = maximize(
         problem, _exponential_likelihood, data, start, _merge_twins
     )

@@ -26,6 +26,8 @@ class Parents:
             event of a cascade.
     """
 
+    background: Float[np.ndarray, " events"]
+
     def __init__(
         self, model: Model | Process, timeline: Timeline, order: np.ndarray | None
     ) -> None:

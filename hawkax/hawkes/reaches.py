@@ -1,5 +1,6 @@
 """Placing the nodes of a `Layout`, starting from a plain fit of the times."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from hawkax.core import validate
 from hawkax.core.errors import InputError
+from hawkax.core.memory import require_memory
 from hawkax.hawkes.axis import LagAxis
 from hawkax.hawkes.joint_prior import LENGTHSCALES, Choice, JointPrior
 from hawkax.hawkes.layout import Layout
@@ -36,6 +38,9 @@ class Reaches:
         count: int | None,
     ) -> None:
         self.problem, self.layout, self.options = problem, layout, options
+        self.count, self.rings = _SIZES[layout.plane is not None, layout.types > 1]
+        self.count = validate.integer("num_nodes", count or self.count)
+        self._require_memory()
         search, found = options.search(problem)
         space, best = search.space, found[0].setting
         self.end = float(
@@ -51,8 +56,6 @@ class Reaches:
             # A tail longer than the background's own steps cannot be told from drift.
             self.reach = min(self.reach, layout.drift.length / 32)
             self.end = min(self.end, self.reach)
-        self.count, self.rings = _SIZES[layout.plane is not None, layout.types > 1]
-        self.count = count or self.count
         self.free_area, self.area = radius is None, 0.0
         if layout.plane is not None:
             from scipy.spatial import KDTree
@@ -112,9 +115,8 @@ class Reaches:
         bends = (
             int(np.argmin(np.abs(np.log(offsets / prior.options["end"][k]) + 1))) for k in ends
         )
-        return [{"end": k, "offset": bend} | smooth for k, bend in zip(ends, bends, strict=True)][
-            ::2
-        ]
+        moves = [{"end": k, "offset": bend} | smooth for k, bend in zip(ends, bends, strict=True)]
+        return moves[::2]
 
     def move(self, chosen: dict[str, float]) -> bool:
         """Bring the nodes in to where the kernel ended, if most of them lay beyond it."""
@@ -125,6 +127,15 @@ class Reaches:
         if self.free_area and self.area_end < self.area / 16:
             self.area, moved = 2.5 * self.area_end, True
         return moved
+
+    def _require_memory(self) -> None:
+        layout, processes = self.layout, self.problem.team.processes
+        rows = self.problem.timeline.size // processes.count
+        width = math.prod(layout.background_shape) + layout.types * self.rings * self.count
+        work = f"a design of {rows:,} events by {width:,} columns"
+        remedy = "use fewer types or features, or part of the record"
+        with processes.together():
+            require_memory(1.5 * rows * width + 30 * layout.types * width**2, work, remedy)
 
     def _affordable(self, pairs: float) -> float:
         reach = self.reach * _MOST_PAIRS / pairs

@@ -11,6 +11,7 @@ from hawkax.core import validate
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import InputError, warn
 from hawkax.core.estimate import Estimate
+from hawkax.core.memory import require_memory
 from hawkax.core.precision import in_float64
 from hawkax.core.tabular import as_matrix
 from hawkax.hawkes import checks, forecasting, futures, simulation, summary
@@ -231,13 +232,15 @@ class Fit:
             rate = self.record.events / self.record.duration
             typical = length * rate * require_events(events).num_sequences
             max_events = int(np.clip(10 * typical, 100_000, simulation.MAX_EVENTS))
+        draws = validate.integer("draws", draws)
+        require_memory(400 * draws, f"a forecast of {draws:,} draws", "ask for fewer")
         model: Any = self._inference.draws
         run = forecasting.forecast_process if isinstance(model, Process) else forecasting.forecast
         return run(
             model,
             self._timeline(events),
             length,
-            validate.integer("draws", draws),
+            draws,
             validate.integer("max_events", max_events),
             np.random.default_rng(validate.seed(seed)),
             self.record.unit,

@@ -130,12 +130,12 @@ def simulate_table(
     background = validate.positive("background", background, or_zero=True)
     sequences = validate.integer("sequences", sequences)
     max_events = validate.integer("max_events", max_events)
-    rng = np.random.default_rng(validate.integer("seed", seed, least=0))
+    rng = np.random.default_rng(validate.seed(seed))
     length = end - start
-    if (expected := background * length * sequences) > max_events:
+    if (expected := max(background * length, 1) * sequences) > max_events:
         raise InputError(
-            f"the background alone gives about {expected:.3g} events, above the limit of "
-            f"{max_events:,}; shorten the window or raise max_events"
+            f"the background alone gives about {expected:.3g} events or sequences, above the limit "
+            f"of {max_events:,}; shorten the window or raise max_events"
         )
     immigrants = rng.poisson(background * length, sequences) if background else 1
     paths = np.repeat(np.arange(sequences), immigrants)

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from hawkax.core import validate
 from hawkax.core.errors import InputError
+from hawkax.core.memory import require_memory
 from hawkax.hawkes.events import Events
 from hawkax.hawkes.hats import CHUNK, HatSums, hat_exposure
 from hawkax.hawkes.timeline import Timeline
@@ -122,6 +123,8 @@ def design_of(timeline: Timeline, nodes: np.ndarray, size: int | None = None) ->
     """`design`, for the part of a record that a timeline covers."""
     count = len(timeline.scored.times)
     mask = pad(np.ones(count, bool), size or padded_size(count), False)
+    work = f"a design of {len(mask):,} rows by {len(nodes):,} nodes"
+    require_memory(2 * len(mask) * len(nodes), work, "use part of the record, or the default fit")
     rows = np.zeros((len(mask), len(nodes)))
     sums = HatSums(timeline, nodes)
     for k, chunk in enumerate(timeline.scored.chunks(CHUNK)):
@@ -151,6 +154,7 @@ def refuse_too_many_pairs(count: int, remedy: str) -> None:
     """Raise before listing more pairs than memory is likely to hold."""
     if count > MAX_PAIRS:
         raise InputError(f"{count:,} pairs of events is above the limit of {MAX_PAIRS:,}; {remedy}")
+    require_memory(10 * count, f"a list of {count:,} pairs of events", remedy)
 
 
 def _quadrature(remaining: np.ndarray, support: float) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hawkax.core.estimate import Estimate
-from hawkax.core.summary import ending, line
+from hawkax.core.summary import ending, line, one_line
 
 if TYPE_CHECKING:
     from hawkax.hawkes.result import Fit
@@ -56,11 +56,11 @@ def describe(fit: "Fit") -> str:
                 f"{name:17}{row['mean']:11.4g}{row['std']:11.3g}   "
                 f"{row['lower']:.4g} to {row['upper']:.4g}{per}"
             )
-    lines += ["", f"{'support':17}{fit.support:.4g}{unit if np.isfinite(fit.support) else ''}"]
+    lines += ["", line("support", f"{fit.support:.4g}{unit if np.isfinite(fit.support) else ''}")]
     lines += [line(k, value) for k, value in fit.hyperparameters.items() if value is not None]
     lines += ending(diagnostics)
     if record.resolution:
-        lines.append(f"{'rounded times':17}spread within {record.resolution:.4g}{unit}")
+        lines.append(line("rounded times", f"spread within {record.resolution:.4g}{unit}"))
     if fit.spectral_radius.mean >= 1:
         growth = "spectral radius" if fit.types else "branching ratio"
         lines += ["", f"A {growth} of 1 or more means that the process is not stationary."]
@@ -74,7 +74,7 @@ def _values(estimate: Estimate) -> dict[str, Any]:
 
 def _rows(fit: "Fit") -> Iterator[tuple[str, dict[str, Any]]]:
     """Every estimate with its name. Of many links, only the strongest."""
-    labels = ["".join(c if c.isprintable() else " " for c in str(label)) for label in fit.types]
+    labels = [one_line(label) for label in fit.types]
     for name, row in facts(fit)["estimates"].items():
         means = np.array(row["mean"])
         cells = list(np.ndindex(means.shape))

@@ -53,11 +53,9 @@ class Sampler(eqx.Module):
         changes one is refused, so that the move is its own reverse.
         """
         noise_key, accept_key = jax.random.split(key)
-        terms, laplace, old = (
-            self.model.kernel_terms(counts),
-            self.model.kernel_mode(counts, z),
-            z[1:],
-        )
+        terms = self.model.kernel_terms(counts)
+        laplace = self.model.kernel_mode(counts, z)
+        old = z[1:]
         noise = jax.random.normal(noise_key, old.shape)
         new = laplace.mode + solve_triangular(laplace.cholesky, noise, lower=True, trans="T")
 

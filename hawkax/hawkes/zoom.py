@@ -71,7 +71,7 @@ class Zoom:
     covariance: Kernel
     learn_lengthscale: bool
     learn_variance: bool
-    resolution: int
+    num_nodes: int
 
     @property
     def limit(self) -> float:
@@ -109,9 +109,9 @@ class Zoom:
         search, cut = stage.search, _cut_quantile(stage.found, 0.8)
         leader = next(candidate for candidate in stage.found if candidate.setting.cut >= cut)
         if not self.learn_support and _is_heavy_tailed(stage):
-            cut = self.resolution - 1  # such a kernel fades from view without ending
+            cut = self.num_nodes - 1  # such a kernel fades from view without ending
             leader = search.polish(search.evaluate(leader.setting._replace(cut=cut), leader.guess))
-        search.space = replace(search.space, cuts=range(cut, self.resolution, _CUT_STEP))
+        search.space = replace(search.space, cuts=range(cut, self.num_nodes, _CUT_STEP))
         return Stage(search, search.contenders(leader, thorough=True))
 
     def _pilot_reach(self, pilot: Timeline) -> float:
@@ -161,7 +161,7 @@ class Zoom:
 
     def _space(self, grid: Grid) -> Space:
         shortest, finest = self._short_lags
-        nodes, last = grid.nodes(self.resolution), self.resolution - 1
+        nodes, last = grid.nodes(self.num_nodes), self.num_nodes - 1
         count = 1 + int(np.log(max(grid.reach / finest, 1)) / np.log(_WARP_RATIO))
         warped = [grid.reach / _WARP_RATIO**k for k in range(count + 1)]
         offsets = {"auto": [np.inf, *warped], "linear": [np.inf], "log": warped}[self.axis]

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -59,61 +59,99 @@ def read_events(
     Raises:
         InputError: with the line and column of a bad cell, or the option that settles a doubt.
     """
-    # These load Polars, which importing hawkax must not.
-    from hawkax.io.files import read_table
-    from hawkax.io.filters import select_rows
-    from hawkax.io.header import words
-    from hawkax.io.time_column import TIME_NAMES, find_time
+    return _Columns(path, None, dict(locals())).events(slice(None))
 
-    axes = [locations] if isinstance(locations, str) else list(locations or ())
-    roles = {"sequence": sequence, "types": types, "marks": marks}
-    expected = [str(name) for name in (time, *roles.values(), *axes) if name is not None]
-    table = read_table(
-        path,
-        expected=[*expected, *TIME_NAMES],
-        date_order=date_order,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
-    )
-    named = {
-        role: table.find(name, f"{role}= (--{role})")
-        for role, name in roles.items()
-        if name is not None
-    }
-    axes = [table.find(name, "locations= (--locations)") for name in axes]
+
+class Group(NamedTuple):
+    """One label's events, or why it has none; and the `where` that would read them alone."""
+
+    label: Any
+    where: dict[str, Any]
+    events: Events | InputError
+
+
+def read_groups(path: str | os.PathLike[str], by: str, **options: Any) -> list[Group]:
+    """The events of each label in column `by`, in order. The options are those of `read_events`."""
+    found, groups = _Columns(path, by, options), []
+    table, name = found.table, found.named["by"]
+    labels, codes = table.categories(name, fold_case=True)
+    # Conditions on this column are met by the label already, and more values would widen it.
+    where = {k: v for k, v in options.get("where", {}).items() if table.find(k, "--where") != name}
+    for label, rows in zip(labels.tolist(), _rows_by_code(codes), strict=True):
+        try:
+            events: Events | InputError = found.events(rows)
+        except InputError as error:
+            events = error
+        groups.append(Group(label, where | {name: [f"=={label}"]}, events))
+    return groups
+
+
+class _Columns:
+    """A file's columns, found and converted, from which any of its rows make a record."""
+
+    def __init__(self, path: Any, by: str | None, options: dict[str, Any]) -> None:
+        # These load Polars, which importing hawkax must not.
+        from hawkax.io.files import read_table
+        from hawkax.io.filters import select_rows
+        from hawkax.io.time_column import TIME_NAMES, find_time
+
+        given: dict[str, Any] = {k: v for k, v in (options | {"by": by}).items() if v is not None}
+        roles = {
+            role: given[role] for role in ("sequence", "types", "marks", "by") if role in given
+        }
+        axes = given.get("locations", ())
+        axes = [axes] if isinstance(axes, str) else list(axes)
+        expected = [str(n) for n in (given.get("time"), *roles.values(), *axes) if n is not None]
+        formats = {name: given.get(name) for name in ("date_order", "decimal", "encoding", "sheet")}
+        table = read_table(path, expected=[*expected, *TIME_NAMES], **formats)
+        self.named = {role: table.find(name, f"{role}= (--{role})") for role, name in roles.items()}
+        axes = [table.find(name, "locations= (--locations)") for name in axes]
+        axes, self.settings = _oriented(axes, given.get("region"), given.get("geographic"))
+        self.table = table = select_rows(table, given["where"]) if "where" in given else table
+        time, clock = find_time(table, given.get("time"), [*self.named.values(), *axes])
+
+        times = table.times(time, clock)
+        start, end = (_bound(given.get(side), side, table, times) for side in ("start", "end"))
+        _check_window(table, time, times, start, end)
+        self.settings |= {"start": start, "end": end}
+        self.settings |= {name: given[name] for name in ("unit", "ties") if name in given}
+        self.columns: dict[str, np.ndarray] = {"times": times}
+        if "types" in roles:
+            labels, codes = table.categories(self.named["types"], fold_case=True)
+            self.columns["types"] = labels[codes]
+        if "marks" in roles:
+            self.columns["marks"] = table.numbers(self.named["marks"])
+        if axes:
+            self.columns["locations"] = np.column_stack([table.numbers(name) for name in axes])
+        self.sequences = table.categories(self.named["sequence"]) if "sequence" in roles else None
+
+    def events(self, rows: Any) -> Events:
+        columns: dict[str, Any] = {role: values[rows] for role, values in self.columns.items()}
+        if self.sequences is not None:
+            labels, codes = self.sequences[0], self.sequences[1][rows]
+            parts = _rows_by_code(codes)
+            columns = {role: [values[part] for part in parts] for role, values in columns.items()}
+            columns["sequence_labels"] = labels[np.unique(codes)].tolist()
+        return Events(**columns, **self.settings)
+
+
+def _rows_by_code(codes: np.ndarray) -> list[np.ndarray]:
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+
+
+def _oriented(axes: list[str], region: Any, geographic: Any) -> tuple[list[str], dict[str, Any]]:
+    """The coordinates in order, and their settings. Names can say that they are geographic."""
+    from hawkax.io.header import words
+
     if geographic is None:
         names = [words(name).replace(" ", "") for name in axes]
-        longitude, latitude = (
-            [n.startswith(("lon", "lng")) for n in names],
-            [n.startswith("lat") for n in names],
-        )
+        longitude = [name.startswith(("lon", "lng")) for name in names]
+        latitude = [name.startswith("lat") for name in names]
         geographic = longitude == latitude[::-1] and sorted(latitude) == [False, True]
         if geographic and latitude[0]:
             axes, region = axes[::-1], None if region is None else region[::-1]
-    if where is not None:
-        table = select_rows(table, where)
-    time, clock = find_time(table, time, [*named.values(), *axes])
-
-    times = table.times(time, clock)
-    start, end = _bound(start, "start", table, times), _bound(end, "end", table, times)
-    _check_window(table, time, times, start, end)
-    columns: dict[str, Any] = {"times": times}
-    if "types" in named:
-        labels, codes = table.categories(named["types"], fold_case=True)
-        columns["types"] = labels[codes]
-    if "marks" in named:
-        columns["marks"] = table.numbers(named["marks"])
-    if axes:
-        columns["locations"] = np.column_stack([table.numbers(name) for name in axes])
-    if "sequence" in named:
-        labels, codes = table.categories(named["sequence"])
-        order, cuts = np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1]
-        columns = {role: np.split(values[order], cuts) for role, values in columns.items()}
-        columns["sequence_labels"] = labels.tolist()
-    return Events(
-        **columns, region=region, geographic=geographic, start=start, end=end, unit=unit, ties=ties
-    )
+    return axes, {"region": region, "geographic": geographic}
 
 
 def _bound(value: Any, name: str, table: "Table", times: np.ndarray) -> Any:

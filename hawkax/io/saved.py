@@ -13,6 +13,7 @@ import numpy as np
 from hawkax import embeddings, gp, hawkes, iv, kernels, robust
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import InputError
+from hawkax.core.memory import require_memory
 from hawkax.core.tabular import Scaling
 from hawkax.gp.priors import Conditional
 from hawkax.hawkes.drift import Drift
@@ -125,6 +126,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
         raise InputError(f"there is no file {path}")
     try:
         with source.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            size = sum(entry.file_size for entry in archive.zip.infolist())  # type: ignore
+            require_memory(size / 8, str(path), "it is damaged, or needs a larger machine")
             header = json.loads(archive["header"].tobytes())
             if header["format"] != "hawkax":
                 raise ValueError(header["format"])

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from hawkax.core import validate
 from hawkax.core.errors import InputError
+from hawkax.core.memory import require_memory
 from hawkax.iv.problem import Column, Outcome, Problem, Rows, solved_directly
 from hawkax.iv.ridge import Expansion, resampled
 from hawkax.kernels.bandwidth import median_distance
@@ -73,6 +74,8 @@ def fit_kernel_iv(problem: Problem, *, rank: int = 300) -> Outcome:
     Each stage is fitted on one half of the rows, and its penalty is chosen on the other.
     """
     order, rank = problem.sample(len(problem.y)), validate.integer("rank", rank)
+    work = f"KernelIV on {len(order):,} rows"
+    require_memory(8 * len(order) * min(rank, len(order)), work, "use the default, or a lower rank")
     y, one, two = problem.y[order], slice(len(order) // 2), slice(len(order) // 2, None)
     kernel, points, whiten, x = _features(problem.inputs[order], rank)
     z = _features(problem.exogenous[order], rank)[3]

@@ -7,10 +7,9 @@ from jaxtyping import Float
 
 from hawkax.core.errors import warn
 from hawkax.iv.instruments import Instruments
-from hawkax.iv.problem import Problem
+from hawkax.iv.problem import MANY_TREATMENTS, Problem
 
 _WEAK = 10.0  # the rule of thumb of Staiger and Stock (1997)
-_WIDE = 10
 # A coefficient's prior variance, in units of its sampling variance, is a level times a power of
 # the spectrum times a half-Cauchy square. The lowest level leaves room for a slight bend that
 # the data cannot confirm; a lower one would trust a straight first stage too far.
@@ -35,9 +34,9 @@ def check_strength(problem: Problem, instruments: Instruments, *, linear: bool) 
     Several treatments get the F of their weakest combination (Cragg and Donald, 1993), and an
     image the F of the strongest among its leading principal components.
     """
-    x, wide = problem.x, problem.x.shape[1] > _WIDE and not linear
+    x, wide = problem.x, problem.x.shape[1] > MANY_TREATMENTS and not linear
     if wide:
-        x = x @ np.linalg.svd(problem.take(x, 1000), full_matrices=False)[2][:_WIDE].T
+        x = x @ np.linalg.svd(problem.take(x, 1000), full_matrices=False)[2][:MANY_TREATMENTS].T
     values, fixed = instruments.values, instruments.fixed
     coefficients, squares = problem.total((values.T @ x, x.T @ x))
     count, free = problem.count, values.shape[1] - fixed

@@ -137,6 +137,9 @@ def _fit_kernel(
         if given is not None:
             require_kernel(given, name)
     rank = None if rank is None else validate.integer("rank", rank, least=2)
+    if rank is not None:
+        size = min(rank, problem.count)
+        require_memory(6 * size**2, f"a fit at rank {size:,}", "use a lower rank")
     validate.choice("selection", selection, ("evidence", "leave_out"))
     if selection == "evidence" and regularization is None:
         if instrument_kernel is not None:

@@ -72,10 +72,8 @@ def _eigenbasis(problem: Problem, columns: Rows, kernel: Kernel | None) -> tuple
     """Eigenfunctions of the part of the kernel that is not linear, and their eigenvalues."""
     count, width = problem.count, columns.shape[1]
     sample, linear = problem.take(columns, _SAMPLE), width <= max(min(count // 10, 100), 1)
-    kernel, points = (
-        kernel or instrument_kernel(sample),
-        cluster_centres(sample, _LANDMARKS, problem.seed),
-    )
+    kernel = kernel or instrument_kernel(sample)
+    points = cluster_centres(sample, _LANDMARKS, problem.seed)
     whiten = whitening(kernel, points)
     features = times_gram(kernel, sample, points, whiten)
     plain = Basis(linear, kernel, points, whiten[:, :0])(sample)

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from hawkax.core.blocks import in_blocks
 from hawkax.iv.instruments import Basis
-from hawkax.iv.problem import Column, Rows
+from hawkax.iv.problem import MANY_TREATMENTS, Column, Rows
 from hawkax.kernels.base import Kernel
 from hawkax.kernels.host import times_gram
 
@@ -49,7 +49,10 @@ class Component:
 
 def plain_terms(controls: Basis, treatments: int, inputs: Rows) -> Rows:
     """The terms that every prior shares: the treatment, a constant, and those of the controls."""
-    return _PLAIN_DEVIATION * np.hstack([inputs[:, :treatments], controls(inputs[:, treatments:])])
+    # Pixels far outnumber the moments, so together they get only the variance of y.
+    deviation = treatments**-0.5 if treatments > MANY_TREATMENTS else _PLAIN_DEVIATION
+    others = _PLAIN_DEVIATION * controls(inputs[:, treatments:])
+    return np.hstack([deviation * inputs[:, :treatments], others])
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,8 @@ from hawkax.core.team import SOLO, Team
 Rows = Float[np.ndarray, "n d"]
 Column = Float[np.ndarray, " n"]
 
+MANY_TREATMENTS = 10  # more columns than this are taken to describe one thing, as pixels do
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:

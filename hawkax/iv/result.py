@@ -7,7 +7,7 @@ import numpy as np
 
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import InputError
-from hawkax.core.estimate import Normal
+from hawkax.core.estimate import Normal, in_words
 from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.summary import tabulate
 from hawkax.core.tabular import Scaling, flattened, same_length
@@ -52,10 +52,8 @@ class Fit:
 
         `baseline` is one row, or one for each row of `x`.
         """
-        inputs, start = (
-            self._inputs(x, controls),
-            self._scaling.apply("baseline", flattened(baseline)[0]),
-        )
+        inputs = self._inputs(x, controls)
+        start = self._scaling.apply("baseline", flattened(baseline)[0])
         if len(start) > 1:
             same_length(x=inputs, baseline=start)
         reference = inputs.copy()
@@ -85,11 +83,13 @@ class Fit:
         """What was fitted and chosen, and the effect of a typical change, as text."""
         rows: dict[str, Any] = {"first-stage F": self.first_stage_f}
         if self.method == "2sls":
-            rows |= {f"slope of {name}": _words(slope) for name, slope in self.coefficients.items()}
+            rows |= {
+                f"slope of {name}": in_words(slope) for name, slope in self.coefficients.items()
+            }
         elif len(self._scaling.centre) == 1 and self.has_intervals:
             lower, upper = self._scaling.restore(np.array([-1, 1]))
             rise = Normal(*(float(part[0]) for part in self.effect([upper], [lower])))
-            rows["effect"] = f"{_words(rise)} as x goes from {lower:.4g} to {upper:.4g}"
+            rows["effect"] = f"{in_words(rise)} as x goes from {lower:.4g} to {upper:.4g}"
         title = f"Instrumental-variable regression, {self.method} fit: {self.rows:,} rows"
         return tabulate(title, rows | self.hyperparameters, self.diagnostics)
 
@@ -117,7 +117,3 @@ class Fit:
             variance = curve.variance(inputs, baseline) * unit**2
             origin = self._outcome.centre if baseline is None else -unit * curve.mean(baseline)
             return Normal(origin + unit * curve.mean(inputs), variance)
-
-
-def _words(value: Normal) -> str:
-    return "{:.4g} (90% interval {:.4g} to {:.4g})".format(value.mean, *value.interval())

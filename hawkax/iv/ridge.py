@@ -69,11 +69,11 @@ def fit_ridge(
         kernel, regularization, diagnostics = _select(kernel, given, weighting, x, y, z, rank)
     else:
         diagnostics = None
-    landmarks = None if rank is None else np.arange(min(rank, len(y)))
+    landmark_rows = None if rank is None else np.arange(min(rank, len(y)))
 
     def solve(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         penalty = np.asarray(regularization)
-        return jax.device_get(_solve(kernel, weighting, x, y, z, penalty, landmarks))
+        return jax.device_get(_solve(kernel, weighting, x, y, z, penalty, landmark_rows))
 
     points, weights = solve(y)
     residuals = y - times_gram(kernel, x, points, weights)
@@ -115,12 +115,12 @@ def _select(
 @eqx.filter_value_and_grad
 def _error(position: Any, like: Any, weighting: Kernel, x: Any, y: Any, z: Any, rows: Any) -> Any:
     kernel, penalty = from_logarithms(position, like)
-    return rkhs.leave_out_error(kernel, weighting, x, y, z, penalty, landmarks=rows)
+    return rkhs.leave_out_error(kernel, weighting, x, y, z, penalty, landmark_rows=rows)
 
 
 @eqx.filter_jit
 def _solve(
     kernel: Kernel, weighting: Kernel, x: Any, y: Any, z: Any, penalty: Any, rows: Any
 ) -> Any:
-    found = rkhs.posterior(kernel, weighting, x, y, z, penalty, landmarks=rows)
+    found = rkhs.posterior(kernel, weighting, x, y, z, penalty, landmark_rows=rows)
     return found.points, found.weights

@@ -45,23 +45,21 @@ def posterior(
     z: Float[ArrayLike, "n ..."],
     regularization: Float[ArrayLike, ""],
     *,
-    landmarks: Int[ArrayLike, " m"] | None = None,
+    landmark_rows: Int[ArrayLike, " m"] | None = None,
 ) -> Posterior:
     """Minimise `mmr_risk(y - f(x), z) + regularization |f|^2` over the kernel's space.
 
     The prior's scale is 1 / (regularization n^2). Each column of a matrix `y` gets its own fit.
 
     Args:
-        landmarks: the rows on which to approximate both kernels, for a cost of n m^2, not n^3.
+        landmark_rows: the rows on which to approximate both kernels, for a cost of n m^2, not n^3.
     """
     x, z = as_points(x), as_points(z)
-    y, scale = (
-        jnp.asarray(y, x.dtype),
-        1 / (jnp.asarray(regularization, x.dtype) * float(len(x)) ** 2),
-    )
+    y = jnp.asarray(y, x.dtype)
+    scale = 1 / (jnp.asarray(regularization, x.dtype) * float(len(x)) ** 2)
     if not len(x) == len(y) == len(z):
         raise InputError(f"x, y and z have {len(x)}, {len(y)} and {len(z)} rows")
-    if landmarks is None:
+    if landmark_rows is None:
         weighting = scale * instrument_kernel(z)
         system = jnp.eye(len(x), dtype=x.dtype) + weighting @ kernel(x)
         factors = jax.scipy.linalg.lu_factor(system)
@@ -69,7 +67,7 @@ def posterior(
             jax.scipy.linalg.lu_solve(factors, b) for b in (weighting @ y, weighting)
         )
         return Posterior(kernel, x, weights, scale, explained)
-    points, instruments = x[landmarks], nystrom_features(instrument_kernel, z, z[landmarks])
+    points, instruments = x[landmark_rows], nystrom_features(instrument_kernel, z, z[landmark_rows])
     whiten = invert_lower(stable_cholesky(kernel(points)))
     moments = instruments.T @ kernel(x, points) @ whiten.T
     root = inverse_root(scale * moments.T @ moments)[0]
@@ -87,7 +85,7 @@ def leave_out_error(
     regularization: Float[ArrayLike, ""],
     *,
     size: int = 2,
-    landmarks: Int[ArrayLike, " m"] | None = None,
+    landmark_rows: Int[ArrayLike, " m"] | None = None,
 ) -> Float[Array, ""]:
     """The analytic leave-`size`-out error, as a mean over groups of consecutive rows.
 
@@ -99,7 +97,9 @@ def leave_out_error(
     y, groups = jnp.asarray(y, x.dtype), len(x) // validate.integer("size", size)
     if not groups:
         raise InputError(f"size is {size}, but there are only {len(x)} rows")
-    found = posterior(kernel, instrument_kernel, x, y, z, regularization, landmarks=landmarks)
+    found = posterior(
+        kernel, instrument_kernel, x, y, z, regularization, landmark_rows=landmark_rows
+    )
 
     def error(x: Any, y: Any, z: Any) -> Array:
         weighting = instrument_kernel(z)

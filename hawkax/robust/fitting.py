@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from hawkax.core import mcmc, validate
-from hawkax.core.diagnostics import Diagnostics
+from hawkax.core.diagnostics import Diagnostics, Progress, silent
 from hawkax.core.errors import InputError
 from hawkax.core.memory import require_memory
 from hawkax.core.precision import in_float64, one_blas_thread
@@ -46,6 +46,7 @@ def fit(
     sweeps: int = 600,
     chains: int = 4,
     seed: int = 0,
+    progress: Progress | None = None,
 ) -> Fit:
     """Kernel regression that outliers do not drag (Aravkin, Bell, Burke and Pillonetto, 2015).
 
@@ -59,13 +60,12 @@ def fit(
         standardize: scale the features, and centre y at its median.
         rank: the most kernel centres to use; None for one at every distinct row.
         sweeps, chains: of the L1 sampler. The first fifth of each chain is discarded.
+        progress: called with a line of text at each stage.
     """
     name = type(loss).__name__.lower() if isinstance(loss, Loss) else loss
     validate.choice("loss", name, LOSSES)
-    if validate.choice("selection", selection, ("evidence", "cp")) == "cp" and name in (
-        "l2",
-        "huber",
-    ):
+    quadratic = name in ("l2", "huber")
+    if validate.choice("selection", selection, ("evidence", "cp")) == "cp" and quadratic:
         raise InputError(
             "selection='cp' counts the rows at a kink, so it needs loss 'l1' or 'vapnik'"
         )
@@ -85,7 +85,9 @@ def fit(
     centre = float(np.median(values)) if standardize else 0.0
     values, landmarks = values - centre, cluster_centres(points, size, validate.seed(seed))
 
+    progress = progress or silent
     with one_blas_thread():
+        progress("choosing the kernel")
         run = pilot.gaussian if name == "l2" else pilot.laplace
         first = run(_kernels(kernel, points), points, values, landmarks, noise)
         least = _LEAST_NOISE * (pilot.robust_deviation(values) or abs(centre) or 1)
@@ -95,6 +97,7 @@ def fit(
         deviation = noise or (first.noise if name == "l2" else first.deviation)
         scales, noises, mean, sampling = np.array([first.scale]), np.array([deviation]), None, None
         if name == "l1" and selection == "evidence" and regularization is None:
+            progress("sampling")
             draws, sampling = _sample(first, features, noise, *runs, seed)
             scales, noises, mean = draws.scale, draws.noise, whiten @ draws.weights.mean(axis=0)
             gains, axes = np.linalg.eigh(np.atleast_2d(np.cov(draws.weights.T)))
@@ -107,12 +110,12 @@ def fit(
         if regularization is None:
             # The log posterior, over its factor on the loss, is the penalised loss.
             width = np.median(noises) if sampling else first.noise
-            quadratic = name in ("l2", "huber")
             regularization = float(
                 (deviation**2 if quadratic else width / 8**0.5) / np.median(scales)
             )
             if selection == "cp":
                 regularization = _least_cp(problem, span, regularization, deviation)
+        progress("solving")
         found = jax.device_get(solve(*problem, regularization, landmarks=span))
 
     solved = Diagnostics(
@@ -185,11 +188,8 @@ def _sample(
     known = None if noise is None else np.asarray(noise)
     found = jax.device_get(_chains(features, first.y, starts, known, jax.random.key(seed), sweeps))
     kept = [part[:, sweeps // 5 :] for part in found]
-    r_hat, size = mcmc.mixing(np.stack(kept[1 : 2 if noise else 3]).T)
-    trace = np.log(found.scale).mean(axis=0)
-    diagnostics = Diagnostics(
-        bool(r_hat.max() < 1.05), sweeps, "log scale", trace, float(r_hat.max()), float(size.min())
-    )
+    watched = np.stack(kept[1 : 2 if noise else 3]).T
+    diagnostics = mcmc.diagnose(watched, sweeps, "log scale", np.log(found.scale).mean(axis=0))
     diagnostics.check()
     return Draw(*(part.reshape(-1, *part.shape[2:]) for part in kept)), diagnostics
 

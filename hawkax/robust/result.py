@@ -58,6 +58,11 @@ class Fit:
     _noises: Float[np.ndarray, " draws"]
 
     @property
+    def rows(self) -> int:
+        """How many were fitted."""
+        return len(self.outlier_scores)
+
+    @property
     def scale(self) -> Estimate:
         """The kernel's scale: its posterior for a sampled fit, and else the one value chosen."""
         return Estimate.scalar(self._scales.mean(), self._scales)
@@ -105,5 +110,4 @@ class Fit:
         return tabulate(repr(self)[1:-1], rows, self.diagnostics)
 
     def __repr__(self) -> str:
-        loss, rows = type(self.loss).__name__, len(self.outlier_scores)
-        return f"<Robust regression, {loss} loss: {rows:,} rows>"
+        return f"<Robust regression, {type(self.loss).__name__} loss: {self.rows:,} rows>"

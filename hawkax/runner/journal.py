@@ -27,9 +27,12 @@ class Journal:
         self._note_versions()
         self._records = {_key(record["trial"]): record for record in self._read()}
 
-    def get(self, trial: dict[str, Any]) -> dict[str, Any] | None:
-        """The record of a trial, if it has run."""
-        return self._records.get(_key(trial))
+    def __getitem__(self, trial: dict[str, Any]) -> dict[str, Any]:
+        return self._records[_key(trial)]
+
+    def has_succeeded(self, trial: dict[str, Any]) -> bool:
+        """Whether a trial has run without an error."""
+        return _key(trial) in self._records and not self[trial]["error"]
 
     def add(self, record: dict[str, Any]) -> None:
         """Append a record, and return only once it is on disk."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hawkax.core.summary import columns
 from hawkax.io.atomic import replacing
 from hawkax.io.csv_text import csv_text
 from hawkax.plot.style import legend, new_figure, panel, write_figure
@@ -36,8 +37,8 @@ def summarise(records: list[Row], axes: list[str]) -> list[Row]:
 
 def write_csv(rows: list[Row], path: Path) -> None:
     """Write rows so that a spreadsheet reads their text as text."""
-    columns = _columns(rows)
-    lines: list[list[Any]] = [columns, *([row.get(name) for name in columns] for row in rows)]
+    names = _columns(rows)
+    lines: list[list[Any]] = [names, *([row.get(name) for name in names] for row in rows)]
     with replacing(path) as file:
         file.write(csv_text(map(_cell, line) for line in lines).encode())
 
@@ -51,30 +52,24 @@ def as_markdown(summary: list[Row]) -> str:
         error = row.get(name.removesuffix("_mean") + "_se")
         return f"{row[name]:.4g}" + (f" ± {error:.2g}" if error else "")
 
-    columns = [name for name in _columns(summary) if not name.endswith("_se")]
-    lines = [[name.removesuffix("_mean") for name in columns], ["---"] * len(columns)]
-    lines += [[shown(row, name) for name in columns] for row in summary]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    padded = (map(str.ljust, line, widths) for line in lines)
-    return "\n".join(f"| {' | '.join(cells)} |" for cells in padded)
+    names = [name for name in _columns(summary) if not name.endswith("_se")]
+    lines = [[name.removesuffix("_mean") for name in names], ["---"] * len(names)]
+    lines += [[shown(row, name) for name in names] for row in summary]
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in columns(lines))
 
 
 def draw_summary(summary: list[Row], axes: list[str], path: Path) -> None:
     """One panel per result, against the grid's last axis, with a line for each of the rest."""
-    names = [n.removesuffix("_mean") for n in _columns(summary) if n.endswith("_mean")][
-        :_MAX_PANELS
-    ]
-    if not names:
+    means = [n.removesuffix("_mean") for n in _columns(summary) if n.endswith("_mean")]
+    if not (names := means[:_MAX_PANELS]):
         return
     *others, last = axes or ["trials"]
     ticks = list(dict.fromkeys(str(row[last]) for row in summary))
     across, down = min(len(names), 3), -(-len(names) // 3)
     figure = new_figure(4.5 * across, 3.2 * down)
     for index, name in enumerate(names, 1):
-        ax, lines = (
-            panel(figure.add_subplot(down, across, index), name, last, ""),
-            defaultdict(list),
-        )
+        ax = panel(figure.add_subplot(down, across, index), name, last, "")
+        lines = defaultdict(list)
         for row in summary:
             if (mean := row.get(f"{name}_mean")) is not None:
                 point = ticks.index(str(row[last])), mean, row.get(f"{name}_se", 0)

@@ -1,5 +1,6 @@
 """Running a config's trials."""
 
+import functools
 import json
 import time
 import traceback
@@ -13,6 +14,7 @@ import numpy as np
 
 from hawkax.core.diagnostics import Progress
 from hawkax.core.errors import HawkaxWarning, InputError
+from hawkax.runner.cluster import Cluster, Lost
 from hawkax.runner.config import Config
 from hawkax.runner.journal import Journal
 
@@ -29,18 +31,33 @@ def find_device(kind: str) -> Any:
 
 
 def run_trials(
-    function: Callable[..., Any], config: Config, journal: Journal, progress: Progress
+    function: Callable[..., Any],
+    config: Config,
+    journal: Journal,
+    cluster: Cluster,
+    progress: Progress,
 ) -> list[dict[str, Any]]:
     """The record of every trial, running those that are missing or failed before."""
-    trials, records = config.trials(), []
-    for number, trial in enumerate(trials, 1):
-        record = journal.get(trial)
-        if record is None or record["error"]:
-            named = ", ".join(f"{name}={value}" for name, value in trial.items())
-            progress(f"trial {number} of {len(trials)}: {named}")
-            journal.add(record := run_trial(function, config, trial))
-        records.append(record)
-    return records
+    trials = config.trials()
+    wanted = [trial for trial in trials if not journal.has_succeeded(trial)]
+    # Each task carries its config, so the grid stays behind.
+    work = functools.partial(
+        run_trial, function, config.model_copy(update={"grid": {}, "seeds": []})
+    )
+    done = len(trials) - len(wanted)
+    progress(f"{done:,} of {len(trials):,} trials done")
+    for position, record in cluster.map(work, wanted, progress):
+        if isinstance(record, Lost):
+            record = {
+                "trial": wanted[position],
+                "results": {},
+                "error": record.error,
+                "warnings": [],
+            }
+        journal.add(record)
+        named = ", ".join(f"{name}={value}" for name, value in wanted[position].items())
+        progress(f"{(done := done + 1):,} of {len(trials):,} trials done, the last with {named}")
+    return [journal[trial] for trial in trials]
 
 
 def run_trial(

@@ -193,3 +193,12 @@ def test_bad_rows_at_prediction_are_named(default):
         default.predict(Z)
     with pytest.raises(hx.InputError, match="the fit had none"):
         default.predict(X, X)
+
+
+def test_more_columns_than_moments_do_not_make_a_wild_fit():
+    rng = np.random.default_rng(0)
+    z, hidden = rng.uniform(-3, 3, 600), rng.normal(size=600)
+    x = np.outer(z + hidden, rng.normal(size=100)) + 3 * rng.normal(size=(600, 100))
+    truth = z + hidden
+    fit = hx.iv.fit(x[:300], (truth + hidden)[:300], z[:300])
+    assert np.mean((fit.predict(x[300:]) - truth[300:]) ** 2) < 0.1 * truth.var()

@@ -62,7 +62,7 @@ def test_the_gaussian_process_mean_is_the_penalised_minimiser():
 
 
 def test_full_rank_nystrom_is_the_exact_solve():
-    exact, full = (iv.posterior(*MODEL, 1e-3, landmarks=rows) for rows in (None, np.arange(30)))
+    exact, full = (iv.posterior(*MODEL, 1e-3, landmark_rows=rows) for rows in (None, np.arange(30)))
     np.testing.assert_allclose(full.mean(X + 0.1), exact.mean(X + 0.1), atol=1e-5)
     np.testing.assert_allclose(full.covariance(X), exact.covariance(X), atol=1e-6)
 
