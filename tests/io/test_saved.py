@@ -1,12 +1,16 @@
+import contextlib
 import json
 import pickle
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import hawkax as hx
 from hawkax.hawkes.fitting import METHODS
 from tests.oracles import exp_kernel
+from tests.released.kinds import FOLDER
 
 EVENTS = hx.Events(hx.hawkes.simulate(background=1, kernel=exp_kernel, end=300).times, unit="hour")
 
@@ -69,6 +73,51 @@ def test_a_newer_or_foreign_file(path, change, message):
     rewrite(path, change)
     with pytest.raises(hx.InputError, match=message):
         hx.load(path)
+
+
+FILES = st.sampled_from(sorted(FOLDER.glob("format_*/*.npz")))
+JUNK = st.recursive(
+    st.none()
+    | st.booleans()
+    | st.integers()
+    | st.floats()
+    | st.sampled_from(["", "header", "Scaling"]),
+    lambda inner: (
+        st.lists(inner) | st.dictionaries(st.sampled_from(["class", "items", "array"]), inner)
+    ),
+    max_leaves=4,
+)
+
+
+def opens_or_is_refused(path):
+    with contextlib.suppress(hx.InputError):
+        assert isinstance(hx.load(path).summary(), str)
+
+
+@settings(max_examples=150)
+@given(FILES, st.floats(0, 1), st.integers(0, 20), st.binary(max_size=20))
+def test_damaged_bytes_give_only_input_errors(tmp_path_factory, source, place, cut, junk):
+    data, path = source.read_bytes(), tmp_path_factory.getbasetemp() / "damaged"
+    at = int(place * len(data))
+    path.write_bytes(data[:at] + junk + data[at + cut :])
+    opens_or_is_refused(path)
+
+
+@settings(max_examples=150)
+@given(FILES, st.randoms(use_true_random=False), JUNK)
+def test_a_malformed_header_or_array_gives_only_input_errors(tmp_path_factory, source, rng, junk):
+    def places(node):
+        keys = node if isinstance(node, dict) else range(len(node) if type(node) is list else 0)
+        return [found for key in keys for found in [(node, key), *places(node[key])]]
+
+    def damage(header, arrays):
+        node, key = rng.choice(places(header) + [(arrays, name) for name in arrays])
+        node[key] = np.zeros((rng.randrange(3),) * rng.randrange(3)) if node is arrays else junk
+
+    path = tmp_path_factory.getbasetemp() / "malformed"
+    path.write_bytes(source.read_bytes())
+    rewrite(path, damage)
+    opens_or_is_refused(path)
 
 
 def test_nothing_in_a_file_is_executed(path, tmp_path):

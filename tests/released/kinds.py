@@ -1,0 +1,136 @@
+"""A small result of every kind, and the questions that are put to each.
+
+`python -m tests.released.kinds` saves the kinds that have no file yet, with their answers. It
+never replaces a file: those stand for what users have on disk.
+"""
+
+import dataclasses
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import hawkax as hx
+from hawkax import embeddings, gp, iv, kernels, robust
+from hawkax.hawkes.model import Model
+from hawkax.io.saved import FORMAT_VERSION
+
+FOLDER = Path(__file__).parent
+AT = [-0.5, 0.2, 1.0]
+STEPS = np.arange(1.0, 41)
+IMAGES = np.sin(np.arange(48.0)).reshape(3, 4, 4)
+
+
+def history(fit):
+    """A fixed record with the columns that the fit has."""
+    layout = getattr(fit._inference.centre, "layout", None)
+    columns = {"types": np.where(STEPS % 3, "a", "b")} if fit.types else {}
+    if layout is not None and layout.marks is not None:
+        columns["marks"] = np.sin(STEPS)
+    if layout is not None and layout.plane is not None:
+        columns["locations"] = 0.5 + 0.4 * np.column_stack([np.sin(STEPS), np.cos(2 * STEPS)])
+    return hx.Events(STEPS / 4 + np.sin(STEPS) / 10, start=0, end=11, **columns)
+
+
+def answers(result):
+    """Numbers that depend on every part of a result, and on no random stream."""
+    match result:
+        case hx.hawkes.Fit():
+            band, events = result.kernel([0.05, 0.3]), history(result)
+            found = [band.mean, *band.interval(), *result.branching_ratio.interval()]
+            found += [result.background_at([1.0, 3.0]).mean, result.log_likelihood(events)]
+            found += [value.mean for value in result.parameters.values()]
+        case gp.Fit():
+            found = [*result.latent(AT), *result.interval(AT), result.log_evidence]
+        case iv.Fit() if result.hyperparameters.get("model") == "CNN":
+            found = [result.predict(IMAGES)]
+        case iv.Fit():
+            found = [result.predict(AT), *(result.interval(AT) if result.has_intervals else ())]
+        case robust.Fit():
+            found = [result.mode(AT), *result.interval(AT), result.outlier_scores[:3]]
+        case embeddings.TestResult():
+            found = [result.p_value, result.null[:3], result.kernels[0](AT)]
+        case embeddings.LearnedKernel():
+            found = [result.kernel(AT), result.modes]
+        case embeddings.KernelPosterior():
+            found = [*result.lengthscale.interval(), result.noise.mean]
+        case embeddings.Witness():
+            found = list(result(AT))
+        case embeddings.Graph():
+            found = [result.adjacency]
+        case embeddings.KernelBayes():
+            found = [result.mean(AT)]
+        case embeddings.KernelFilter():
+            found = [result.filter(AT)]
+    return np.concatenate([np.ravel(part) for part in found], dtype=float).tolist()
+
+
+def _hawkes(columns=(), **options):
+    """A fit with only its first draws, to keep the file small."""
+    times = hx.hawkes.simulate(background=1, kernel=lambda t: 2.5 * np.exp(-5 * t), end=150).times
+    u = np.random.default_rng(0).random((len(times), 4))
+    given = {"types": np.where(u[:, 0] < 0.5, "a", "b"), "marks": u[:, 1], "locations": u[:, 2:]}
+    events = hx.Events(times, unit="hour", **{name: given[name] for name in columns})
+    fit = hx.hawkes.fit(events, **options)
+    found, draws, few = fit._inference, fit._inference.draws, slice(8)
+    if isinstance(draws, Model):
+        drawn = {k: v[few] for k, v in vars(draws.kernel).items() if np.ndim(v) == 2}
+        draws = Model(draws.background[few], dataclasses.replace(draws.kernel, **drawn))
+    else:
+        draws = dataclasses.replace(draws, rates=draws.rates[few], strength=draws.strength[few])
+    named = {name: values[:9] for name, values in found.parameters.items()}
+    thinned = dataclasses.replace(found, draws=draws, parameters=named)
+    return dataclasses.replace(fit, _inference=thinned)
+
+
+def makers():
+    """For each file's name, the call that makes its result."""
+    import jax
+
+    z, hidden, age, noise = np.random.default_rng(0).normal(size=(4, 30))
+    x, key = z + hidden / 3, jax.random.key(0)
+    y, images = (
+        np.sin(x) + hidden / 3 + noise / 10,
+        np.sin(np.outer(x, range(16))).reshape(-1, 4, 4),
+    )
+    counts, wide = np.rint(np.exp(1 + y)), np.random.default_rng(0).normal(size=100)
+    mixed = kernels.Laplacian() * kernels.InverseMultiquadric() + kernels.Trace()
+    mlp, cnn = iv.MLP.create(1, key, widths=[4]), iv.CNN.create((4, 4), key, channels=[2])
+    plain = ("variational", "gibbs", "em", "exponential", "sum_exponential", "power_law")
+    calls = {f"hawkes_{method}": (_hawkes, (), {"method": method}) for method in plain}
+    calls |= {
+        "hawkes_typed_exponential": (_hawkes, [["types"]], {"method": "exponential"}),
+        "hawkes_smooth": (_hawkes, (), {"background": "smooth"}),
+        "hawkes_features": (_hawkes, [["types", "marks", "locations"]], {"period": 5}),
+        "gp_probit": (gp.fit, (x, np.where(y > 0, "yes", "no")), {}),
+        "gp_logit": (gp.fit, (x, y > 0), {"likelihood": "logit", "kernel": mixed, "inducing": 5}),
+        "iv_nystrom": (iv.fit, (x, y, z), {"controls": {"age": age}, "rank": 9}),
+        "iv_ridge": (iv.fit, (x, y, z), {"regularization": 1e-3, "rank": 5}),
+        "iv_2sls": (iv.fit, (x, y, z), {"method": "2sls"}),
+        "iv_mlp": (iv.fit, (x, y, z), {"model": mlp, "max_steps": 50}),
+        "iv_cnn": (iv.fit, (images, y, z), {"model": cnn, "max_steps": 50}),
+        "robust_l1": (robust.fit, (x, y), {"rank": 10, "sweeps": 50}),
+        "robust_l2": (robust.fit, (x, y), {"loss": "l2", "kernel": kernels.CubicSpline(1, -9)}),
+        "robust_huber": (robust.fit, (x, y), {"loss": "huber", "rank": 10}),
+        "robust_vapnik": (robust.fit, (x, y), {"loss": "vapnik", "rank": 10}),
+        "mmd_test": (embeddings.mmd_test, (x, y), {"permutations": 20}),
+        "learned_kernel": (embeddings.learn_kernel, [wide], {}),
+        "kernel_posterior": (embeddings.sample_kernel, [wide], {"draws": 20}),
+        "witness": (embeddings.witness, (x[:10], y[:10]), {"kernel": "median"}),
+        "graph": (embeddings.pc_search, [{"x": x, "y": y, "z": z}], {"kernel": "median"}),
+        "kernel_bayes": (embeddings.kernel_bayes, (x, y), {}),
+        "kernel_filter": (embeddings.kernel_filter, (x, y), {"rank": 8}),
+    }
+    for name in ("poisson_square", "poisson_exp", "gaussian", "laplace", "student_t"):
+        calls[f"gp_{name}"] = gp.fit, (x, counts), {"likelihood": name, "inducing": 5}
+    return calls
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", hx.HawkaxWarning)  # such short runs do not all converge
+    (folder := FOLDER / f"format_{FORMAT_VERSION}").mkdir(exist_ok=True)
+    for name, (function, data, options) in makers().items():
+        if not (path := folder / f"{name}.npz").exists():
+            hx.save(result := function(*data, **options), path)
+            path.with_suffix(".json").write_text(json.dumps(answers(result)) + "\n")

@@ -1,0 +1,53 @@
+"""What was released keeps working: its names and arguments, its saved fits and its runs."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+import hawkax as hx
+from hawkax.cli import main
+from hawkax.io import saved
+from tests import surface
+from tests.released.kinds import FOLDER, answers
+
+FILES = sorted(FOLDER.glob("format_*/*.npz"))
+
+
+def test_every_released_name_argument_and_flag_is_still_there():
+    assert set(surface.PINNED.read_text().splitlines()) - set(surface.lines()) == set()
+
+
+def test_nothing_is_public_by_accident():
+    assert set(surface.lines()) - set(surface.PINNED.read_text().splitlines()) == set()
+
+
+def test_the_api_reference_is_current():
+    assert surface.REFERENCE.read_text("utf-8") == surface.reference()
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_a_saved_fit_opens_and_answers_as_it_did(path):
+    expected = json.loads(path.with_suffix(".json").read_text())
+    tolerance = 1e-4 if path.stem in ("iv_mlp", "iv_cnn") else 1e-7  # networks are in float32
+    np.testing.assert_allclose(answers(hx.load(path)), expected, rtol=tolerance, atol=1e-10)
+
+
+def test_the_files_hold_every_class_of_the_format():
+    headers = ""
+    for path in FOLDER.glob(f"format_{saved.FORMAT_VERSION}/*.npz"):
+        with np.load(path) as archive:
+            headers += archive["header"].tobytes().decode()
+    assert [name for name in saved._CLASSES if f'"class": "{name}"' not in headers] == []
+
+
+@pytest.mark.filterwarnings("ignore:this run began under other versions")
+def test_a_run_resumes_from_its_released_folder(tmp_path, monkeypatch):
+    shutil.copytree(FOLDER / "run_1", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "released_study.py").write_text("def trial(size, seed): return {'value': -1}")
+    assert main(["run", "run.toml", "--output", "out", "--set", "seeds=2"]) == 0
+    rows = (tmp_path / "out" / "rows.csv").read_text().split()
+    assert rows[1:] == ["1,0,10,", "1,1,-1,", "2,0,20,", "2,1,-1,"]
