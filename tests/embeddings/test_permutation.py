@@ -130,7 +130,7 @@ def test_the_search_recovers_the_equivalence_class_from_exact_independences():
 def test_the_search_finds_a_collider_in_data(tmp_path):
     a, b, noise = np.random.default_rng(6).normal(size=(3, 200))
     graph = e.pc_search(
-        {"a": a, "b": b, "c": a + np.tanh(2 * b) + 0.3 * noise}, kernel="median", level=0.01
+        {"a": a, "b": b, "c": a + np.tanh(2 * b) + 0.3 * noise}, kernel="median", significance=0.01
     )
     hx.save(graph, tmp_path / "graph")
     assert hx.load(tmp_path / "graph").edges == [("a", "->", "c"), ("b", "->", "c")]

@@ -45,7 +45,7 @@ def test_recovers_a_kernel_through_the_pilot_stage(kernel, axis, support):
 def test_a_long_record_with_rough_passes_agrees_with_exact_ones(monkeypatch):
     events = simulate(exp_kernel, 100_000)
     quick = hawkes.fit(events, support=1).kernel(LAGS)
-    monkeypatch.setattr(expansion, "_LONG_BATCHES", 10**6)
+    monkeypatch.setattr(expansion, "_SHORT_BATCHES", 10**6)
     slow = hawkes.fit(events, support=1).kernel(LAGS)
     assert np.all(np.abs(quick.mean - slow.mean) < 0.2 * slow.std)
     np.testing.assert_allclose(quick.std, slow.std, rtol=0.15)
