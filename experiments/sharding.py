@@ -41,7 +41,8 @@ def on_loopback(function: Callable[..., Any], processes: int, devices: int, *giv
                 if any(member.exitcode for member in members):
                     raise RuntimeError("a process failed; its traceback is on stderr") from None
     finally:
-        for member in members:  # JAX catches a gentler signal, and waits for the others
+        # The first coordinates, so it goes last. JAX catches a gentler signal, and waits.
+        for member in reversed(members):
             member.kill()
             member.join()
     return [found[rank] for rank in range(processes)]

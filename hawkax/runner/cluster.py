@@ -5,6 +5,7 @@ import itertools
 import logging
 import threading
 import time
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -60,7 +61,7 @@ class Cluster:
             def submit(count: int) -> None:
                 for position, task in itertools.islice(waiting, count):
                     call = _Call(version("hawkax"), function, task)
-                    future = client.submit(call, pure=False)
+                    future = client.submit(call, key=f"hawkax-{uuid.uuid4().hex}")
                     positions[future.key] = position
                     finishing.add(future)
 
@@ -73,6 +74,10 @@ class Cluster:
     def _client(self, tasks: int, progress: Progress) -> Iterator[Any]:
         distributed = _distributed()
         with contextlib.ExitStack() as stack:
+            # Dask logs a traceback for each fault that is also raised here, or recorded.
+            log = logging.getLogger("distributed")
+            stack.callback(log.setLevel, log.level)
+            log.setLevel(logging.CRITICAL)
             address: Any = self.scheduler
             if self.workers is not None:
                 progress("starting workers")
