@@ -9,6 +9,7 @@ import json
 import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import hawkax as hx
@@ -33,6 +34,12 @@ def history(fit):
     return hx.Events(STEPS / 4 + np.sin(STEPS) / 10, start=0, end=11, **columns)
 
 
+def gram(kernel):
+    """In float64: a bare kernel follows JAX's flag, and float32's last bits vary by release."""
+    with jax.enable_x64(True):
+        return np.asarray(kernel(AT))
+
+
 def answers(result):
     """Numbers that depend on every part of a result, and on no random stream."""
     match result:
@@ -50,9 +57,9 @@ def answers(result):
         case robust.Fit():
             found = [result.mode(AT), *result.interval(AT), result.outlier_scores[:3]]
         case embeddings.TestResult():
-            found = [result.p_value, result.null[:3], result.kernels[0](AT)]
+            found = [result.p_value, result.null[:3], gram(result.kernels[0])]
         case embeddings.LearnedKernel():
-            found = [result.kernel(AT), result.modes]
+            found = [gram(result.kernel), result.modes]
         case embeddings.KernelPosterior():
             found = [*result.lengthscale.interval(), result.noise.mean]
         case embeddings.Witness():
@@ -86,8 +93,6 @@ def _hawkes(columns=(), **options):
 
 def makers():
     """For each file's name, the call that makes its result."""
-    import jax
-
     z, hidden, age, noise = np.random.default_rng(0).normal(size=(4, 30))
     x, key = z + hidden / 3, jax.random.key(0)
     y, images = (
