@@ -30,6 +30,7 @@ def _share_the_cores():
 def short_chains(monkeypatch):
     """For tests of every method, which ask little of the sampler."""
     monkeypatch.setitem(fit_gibbs.__kwdefaults__, "sweeps", 400)
+    monkeypatch.setitem(fit_gibbs.__kwdefaults__, "chains", 2)
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Awkward input, for every method."""
 
+import functools
 import warnings
 
 import numpy as np
@@ -20,10 +21,15 @@ def fit_of(times, method, start=0, end=800, **options):
     return hawkes.fit(hx.Events(times, start=start, end=end), method=method, **options)
 
 
+@functools.cache
+def plain_fit(method):
+    return fit_of(TIMES, method)
+
+
 @every_method
 @pytest.mark.parametrize(("scale", "shift"), [(86_400, 0), (1e-6, 0), (1, 1.6e9)])
 def test_new_units_give_the_same_fit(method, scale, shift):
-    plain = fit_of(TIMES, method)
+    plain = plain_fit(method)
     moved = fit_of(scale * TIMES + shift, method, shift, scale * 800 + shift)
     assert relative_error(scale * moved.kernel(scale * LAGS).mean, plain.kernel(LAGS).mean) < 2e-3
     assert scale * moved.background.mean == pytest.approx(plain.background.mean, rel=2e-3)
@@ -34,9 +40,8 @@ def test_new_units_give_the_same_fit(method, scale, shift):
 
 @every_method
 def test_order_does_not_matter_and_the_same_seed_repeats(method):
-    shuffled = np.random.default_rng(0).permutation(TIMES)
-    first, second = (fit_of(times, method).kernel(LAGS).draws for times in (TIMES, shuffled))
-    np.testing.assert_array_equal(first, second)
+    shuffled = fit_of(np.random.default_rng(0).permutation(TIMES), method)
+    np.testing.assert_array_equal(shuffled.kernel(LAGS).draws, plain_fit(method).kernel(LAGS).draws)
 
 
 @every_method
