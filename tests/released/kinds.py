@@ -14,6 +14,7 @@ import numpy as np
 
 import hawkax as hx
 from hawkax import embeddings, gp, iv, kernels, robust
+from hawkax.core.precision import in_float64
 from hawkax.hawkes.model import Model
 from hawkax.io.saved import FORMAT_VERSION
 
@@ -34,10 +35,10 @@ def history(fit):
     return hx.Events(STEPS / 4 + np.sin(STEPS) / 10, start=0, end=11, **columns)
 
 
+@in_float64
 def gram(kernel):
     """In float64: a bare kernel follows JAX's flag, and float32's last bits vary by release."""
-    with jax.enable_x64(True):
-        return np.asarray(kernel(AT))
+    return np.asarray(kernel(AT))
 
 
 def answers(result):
