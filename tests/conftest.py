@@ -7,7 +7,7 @@ import pytest
 from hypothesis import settings
 
 from hawkax.core.precision import one_blas_thread
-from hawkax.hawkes.gibbs import fit_gibbs
+from hawkax.hawkes.inference.gibbs import fit_gibbs
 
 # The tests' arrays are small, so their time goes into compiling. JAX 0.10 also has an older code
 # generator that is twice as quick; later releases reject its flag.

@@ -11,12 +11,12 @@ import typer.main
 import hawkax
 import hawkax.sklearn
 from hawkax.cli.app import app
-from hawkax.hawkes.checks import GoodnessOfFit
+from hawkax.hawkes import planning
 from hawkax.hawkes.fitting import METHODS as HAWKES_METHODS
-from hawkax.hawkes.forecasting import Forecast
-from hawkax.hawkes.joint import fit_joint
-from hawkax.hawkes.nonparametric import PriorOptions
-from hawkax.hawkes.parents import Parents
+from hawkax.hawkes.results.checks import GoodnessOfFit
+from hawkax.hawkes.results.forecasting import Forecast
+from hawkax.hawkes.results.parents import Parents
+from hawkax.hawkes.terms.kernel_priors import PriorOptions
 from hawkax.iv.fitting import METHODS as IV_METHODS
 
 PINNED = Path(__file__).parent / "released" / "surface.txt"
@@ -96,7 +96,7 @@ def lines():
         for head, _, inner in entries(module):
             yield f"{module.__name__}.{head}"
             yield from (f"{module.__name__}.{head.partition('(')[0]}.{member}" for member in inner)
-    takers = {"hawkes": HAWKES_METHODS | {"prior": PriorOptions, "features": fit_joint}}
+    takers = {"hawkes": HAWKES_METHODS | {"prior": PriorOptions, "features": planning.Plan}}
     for family, methods in (takers | {"iv": IV_METHODS}).items():
         for method, function in methods.items():
             yield f"hawkax.{family}.fit: {method}"

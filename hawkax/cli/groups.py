@@ -11,7 +11,7 @@ from hawkax.cli.output import Report, check_outputs
 from hawkax.cli.survey import Survey, hold_out, survey
 from hawkax.core.errors import HawkaxWarning, InputError, NumericalError, warn
 from hawkax.core.summary import columns, line
-from hawkax.hawkes.events import Events
+from hawkax.hawkes.records.events import Events
 from hawkax.io.events import Group
 from hawkax.runner.cluster import Cluster, Lost
 

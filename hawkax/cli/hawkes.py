@@ -149,7 +149,7 @@ def forecast(
     prediction = result.forecast(
         events, horizon=horizon, draws=draws, seed=seed, max_events=max_events
     )
-    describe_forecast(report, prediction)
+    describe_forecast(report, prediction, bool(result.types))
     if plot is not None:
         report.figure(figures.forecast(prediction, events).figure, plot)
 

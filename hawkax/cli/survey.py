@@ -10,10 +10,10 @@ from hawkax import hawkes
 from hawkax.cli.output import Report
 from hawkax.core.errors import InputError, warn
 from hawkax.core.summary import line
-from hawkax.hawkes.checks import GoodnessOfFit
-from hawkax.hawkes.events import Events
-from hawkax.hawkes.forecasting import Forecast
-from hawkax.hawkes.summary import facts
+from hawkax.hawkes.records.events import Events
+from hawkax.hawkes.results.checks import GoodnessOfFit
+from hawkax.hawkes.results.forecasting import Forecast
+from hawkax.hawkes.results.summary import facts
 from hawkax.plot.hawkes import draw_overview
 
 _HORIZON_SHARE, _HORIZON_EVENTS = 0.05, 1000
@@ -61,20 +61,22 @@ def survey(
     except InputError as error:  # an explosive forecast should not cost the user the fit
         warn(str(error))
         return Survey(result, check, None)
-    describe_forecast(report, prediction)
+    describe_forecast(report, prediction, bool(result.types))
     return Survey(result, check, prediction)
 
 
 def describe(report: Report, result: hawkes.Fit) -> None:
     """Report a fit, with its kernel's band."""
-    lags = result._inference.centre.kernel.tabulated(result.record.duration).nodes
+    lags = result._found.centre.nodes(result.record.duration)
     estimate = result.kernel(lags)
     lower, upper = estimate.interval()
     band = {"lag": lags, "mean": estimate.mean, "lower": lower, "upper": upper}
-    report.add(result.summary(), **facts(result), kernel={k: v.tolist() for k, v in band.items()})
+    report.add(
+        result.summary(), **facts(result._report), kernel={k: v.tolist() for k, v in band.items()}
+    )
 
 
-def describe_forecast(report: Report, prediction: Forecast) -> None:
+def describe_forecast(report: Report, prediction: Forecast, typed: bool) -> None:
     """Report a forecast's count, in all and by type."""
     horizon, (lower, upper) = float(prediction.times[-1]), prediction.interval()
     unit = f"{prediction.unit}s" if prediction.unit else "units of time"
@@ -84,7 +86,7 @@ def describe_forecast(report: Report, prediction: Forecast) -> None:
         line("forecast", f"{text} (90% interval {lower:,} to {upper:,})"),
         forecast={"horizon": horizon, "mean": prediction.mean, "quantiles": quantiles},
     )
-    if (new := prediction.events) is not None and new.types is not None:
+    if typed and (new := prediction.events) is not None:
         means = {str(k): float(np.sum(new.types == k) / new.num_sequences) for k in new.type_labels}
         shown = [f"{label}: {mean:,.1f}" for label, mean in means.items()]
         report.add(line("by type", shown), forecast_by_type=means)

@@ -1,34 +1,51 @@
 """Hawkes processes: `fit` and `simulate`, and the pure functions beneath them."""
 
-from hawkax.hawkes.axis import LagAxis
-from hawkax.hawkes.bases import CosineBasis, NystromBasis
-from hawkax.hawkes.bounds import MeanField, celbo, parent_probabilities, poisson_elbo, telbo
 from hawkax.hawkes.fitting import fit
-from hawkax.hawkes.laplace import laplace_poisson
-from hawkax.hawkes.likelihood import log_likelihood
-from hawkax.hawkes.mean_field import maximize_celbo
-from hawkax.hawkes.priors import Prior, SparseProcess
-from hawkax.hawkes.result import Fit
-from hawkax.hawkes.simulation import simulate
-from hawkax.hawkes.statistics import design, pairs
+from hawkax.hawkes.model.axis import LagAxis
+from hawkax.hawkes.model.bounds import MeanField, Prior, celbo, parent_probabilities, telbo
+from hawkax.hawkes.model.elbo import marginal_elbo, maximize_elbo, term_rates
+from hawkax.hawkes.model.likelihood import log_likelihood
+from hawkax.hawkes.model.mean_field import maximize_celbo
+from hawkax.hawkes.poisson.bases import CosineBasis, NystromBasis
+from hawkax.hawkes.poisson.laplace import laplace_poisson
+from hawkax.hawkes.poisson.sparse import SparseProcess, poisson_elbo
+from hawkax.hawkes.results.fit import Fit
+from hawkax.hawkes.results.simulation import simulate
+from hawkax.hawkes.rows.padded import PaddedEvents
+from hawkax.hawkes.rows.statistics import design, pairs
+from hawkax.hawkes.rows.term_design import term_design
+from hawkax.hawkes.terms.base import Term
+from hawkax.hawkes.terms.constant import Constant
+from hawkax.hawkes.terms.drift import Cycle, Drift
+from hawkax.hawkes.terms.trigger import Trigger
 
 __all__ = [
+    "Constant",
     "CosineBasis",
+    "Cycle",
+    "Drift",
     "Fit",
     "LagAxis",
     "MeanField",
     "NystromBasis",
+    "PaddedEvents",
     "Prior",
     "SparseProcess",
+    "Term",
+    "Trigger",
     "celbo",
     "design",
     "fit",
     "laplace_poisson",
     "log_likelihood",
+    "marginal_elbo",
     "maximize_celbo",
+    "maximize_elbo",
     "pairs",
     "parent_probabilities",
     "poisson_elbo",
     "simulate",
     "telbo",
+    "term_design",
+    "term_rates",
 ]

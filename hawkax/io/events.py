@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from hawkax.core.errors import InputError
-from hawkax.hawkes.events import Events
+from hawkax.hawkes.records.events import Events
 
 if TYPE_CHECKING:
     from hawkax.io.table import Table

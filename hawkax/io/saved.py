@@ -4,7 +4,7 @@ import dataclasses
 import json
 import math
 import os
-from importlib.metadata import version
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +16,7 @@ from hawkax.core.errors import InputError
 from hawkax.core.memory import require_memory
 from hawkax.core.tabular import Scaling
 from hawkax.gp.priors import Conditional
-from hawkax.hawkes.drift import Drift
-from hawkax.hawkes.layout import Layout
-from hawkax.hawkes.model import Inference, Model, Record
-from hawkax.hawkes.plane import Plane
-from hawkax.hawkes.process import Process
-from hawkax.hawkes.triggering import Exponentials, PiecewiseLinear
+from hawkax.io import hawkes_schema, version_1
 from hawkax.io.atomic import replacing
 from hawkax.iv.baselines import Polynomial
 from hawkax.iv.instruments import Basis
@@ -30,10 +25,11 @@ from hawkax.iv.neural import Network
 from hawkax.iv.ridge import Expansion
 from hawkax.robust.result import Curves
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # Loading builds these classes and no others. The names here and the classes' field names are the
-# format: a new field needs a default, and any other change a new version with a migration.
+# format: a new field needs a default, and any other change a new version with a migration. A
+# Hawkes fit has a schema of its own in place of its fields.
 _RESULTS: dict[str, type] = {
     "hawkes.Fit": hawkes.Fit,
     "gp.Fit": gp.Fit,
@@ -49,15 +45,6 @@ _RESULTS: dict[str, type] = {
 }
 _CLASSES: dict[str, type] = _RESULTS | {
     "Diagnostics": Diagnostics,
-    "hawkes.Record": Record,
-    "hawkes.Inference": Inference,
-    "hawkes.Model": Model,
-    "hawkes.PiecewiseLinear": PiecewiseLinear,
-    "hawkes.Exponentials": Exponentials,
-    "hawkes.Process": Process,
-    "hawkes.Layout": Layout,
-    "hawkes.Drift": Drift,
-    "hawkes.Plane": Plane,
     "Scaling": Scaling,
     "kernels.RBF": kernels.RBF,
     "kernels.Matern": kernels.Matern,
@@ -110,7 +97,7 @@ def write(fit: Any, path: str | os.PathLike[str], reading: dict[str, Any]) -> No
     header = {
         "format": "hawkax",
         "version": FORMAT_VERSION,
-        "written_by": version("hawkax"),
+        "written_by": metadata.version("hawkax"),
         "reading": reading,
         "fit": _encode(fit, "fit", arrays),
     }
@@ -136,7 +123,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
                     f"{path} has format version {header['version']}, newer than the "
                     f"{FORMAT_VERSION} that this release reads; upgrade hawkax"
                 )
-            fit = _decode(header["fit"], archive)
+            fit = _decode(header["fit"], archive, header["version"])
         fit.summary()  # touches every part, so that a wrong shape fails here and not later
         return fit, dict(header["reading"])
     except InputError:
@@ -151,6 +138,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
 
 
 def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
+    if type(value) is hawkes.Fit:
+        return {"class": _NAMES[hawkes.Fit], **_encode(hawkes_schema.flatten(value), key, arrays)}
     if type(value) in _NAMES:
         fields = {f.name.lstrip("_"): getattr(value, f.name) for f in dataclasses.fields(value)}
         return {"class": _NAMES[type(value)], **_encode(fields, key, arrays)}
@@ -171,15 +160,17 @@ def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
     return value
 
 
-def _decode(node: Any, archive: np.lib.npyio.NpzFile) -> Any:
+def _decode(node: Any, archive: np.lib.npyio.NpzFile, version: int) -> Any:
     if isinstance(node, list):
-        return [_decode(item, archive) for item in node]
+        return [_decode(item, archive, version) for item in node]
     if not isinstance(node, dict):
         return node
     if "array" in node:
         return archive[node["array"]][()]
-    items = {name: _decode(value, archive) for name, value in node["items"].items()}
-    if "class" not in node:
+    items = {name: _decode(value, archive, version) for name, value in node["items"].items()}
+    if node.get("class") == _NAMES[hawkes.Fit]:
+        return hawkes_schema.build(version_1.migrate(items) if version == 1 else items)
+    if "class" not in node or (version == 1 and node["class"] in version_1.CLASSES):
         return items
     if node["class"] not in _CLASSES:
         raise InputError(f"the file holds a {node['class']!r}, which needs a newer hawkax")

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hawkax.core.errors import InputError
-from hawkax.hawkes.events import Events
-from hawkax.hawkes.process import Process
-from hawkax.hawkes.result import Fit
+from hawkax.hawkes.records.events import Events
+from hawkax.hawkes.results.fit import Fit
+from hawkax.hawkes.terms.drift import Drift
 from hawkax.plot.style import DATA, ESTIMATE, legend, panel
 
 if TYPE_CHECKING:
@@ -36,13 +36,13 @@ def background(
     fit: Fit, *, level: float = 0.9, target: Any = None, ax: "Axes | None" = None
 ) -> "Axes":
     """A background that drifts, over the fitted span or over one period, with its band."""
-    centre = fit._inference.centre
-    if not isinstance(centre, Process) or centre.layout.drift.kind == "constant":
-        raise InputError("this fit's background is constant")
-    drift, unit = centre.layout.drift, fit.record.unit
-    times = drift.start + np.linspace(0, drift.length, 300)
-    since = f" since {fit._clock.describe(0)}" if centre.layout.origin else ""
-    ax = panel(ax, f"Background, {drift.kind}", (f"{unit}s" if unit else "time") + since, "rate")
+    curves = [term for term in fit._found.centre.in_time if isinstance(term, Drift)]
+    if not curves:
+        raise InputError("this fit's background has neither a drift nor a cycle")
+    times, unit = np.linspace(curves[0].nodes[0], curves[0].nodes[-1], 300), fit.record.unit
+    since = "" if fit._frame.origin is None else f" since {fit._clock.describe(0)}"
+    title = f"Background, {fit.hyperparameters['drift']}"
+    ax = panel(ax, title, (f"{unit}s" if unit else "time") + since, "rate")
     found, label = fit.background_at(times, target=target), f"{level:.0%} band"
     ax.fill_between(times, *found.interval(level), color=ESTIMATE, alpha=0.22, lw=0, label=label)
     ax.plot(times, found.mean, color=ESTIMATE, label="estimate")
@@ -63,8 +63,8 @@ def intensity_map(
     """The intensity over the region at one time, by default the window's end."""
     from matplotlib.colors import LogNorm
 
-    centre, events = fit._inference.centre, events.select(sequence)
-    if not isinstance(centre, Process) or (plane := centre.layout.plane) is None:
+    events = events.select(sequence)
+    if (plane := fit._frame.plane) is None:
         raise InputError("this fit has no locations")
     time = events.end if time is None else float(events._clock.read(time, "time"))
     grid = np.meshgrid(*(np.linspace(low, high, _PIXELS) for low, high in plane.region))

@@ -8,11 +8,10 @@ import numpy as np
 
 from hawkax.core.errors import InputError
 from hawkax.core.estimate import central
-from hawkax.hawkes.checks import GoodnessOfFit
-from hawkax.hawkes.events import Events
-from hawkax.hawkes.forecasting import Forecast
-from hawkax.hawkes.process import Process
-from hawkax.hawkes.result import Fit
+from hawkax.hawkes.records.events import Events
+from hawkax.hawkes.results.checks import GoodnessOfFit
+from hawkax.hawkes.results.fit import Fit
+from hawkax.hawkes.results.forecasting import Forecast
 from hawkax.plot import features
 from hawkax.plot.style import DATA, ESTIMATE, REFERENCE, legend, new_figure, panel
 
@@ -46,12 +45,12 @@ def kernel(
     if fit.types and (source is None) != (target is None):
         raise InputError("give both source and target, or neither")
     if source is None and target is None:
-        estimate = fit._estimate(lambda model: model.kernel(lags))
-        ratio = fit._estimate(lambda model: model.kernel.branching_ratio())
+        estimate = fit._estimate(lambda process: process.typical(lambda curve: curve(lags)))
+        ratio = fit._estimate(lambda process: process.typical())
     else:
         estimate = fit.kernel(lags, source=source, target=target)
         cell = (..., fit.types.index(target), fit.types.index(source))
-        ratio = fit._estimate(lambda model: model.kernels.branching_ratio()[cell])
+        ratio = fit._estimate(lambda process: process.links()[cell])
     ax = panel(
         ax,
         f"Kernel: branching ratio {ratio.mean:.3g} ({{:.3g}} to {{:.3g}})".format(
@@ -84,8 +83,7 @@ def intensity(fit: Fit, events: Events, *, sequence: int = 0, ax: "Axes | None" 
     ax = panel(ax, f"Intensity{label}", _time_label(events), _per_unit("events", events.unit))
     ax.plot(times, rates, color=ESTIMATE, linewidth=0.7, label="intensity")
     if fit.record.has_background:
-        centre = fit._inference.centre
-        offset = centre.layout.clock_offset(events) if isinstance(centre, Process) else 0
+        offset = fit._frame.offset(events) if fit._found.centre.in_time else 0
         ax.plot(
             times, fit.background_at(times + offset).mean, color=REFERENCE, lw=1, label="background"
         )
@@ -193,11 +191,11 @@ def draw_overview(
 
 def _mass_range(fit: Fit) -> tuple[float, float]:
     """The lags below which lie 2% of the kernel's mass, and all but a thousandth or all of it."""
-    table = fit._inference.centre.kernel.tabulated(fit.record.duration)
-    lags = np.geomspace(table.nodes[1] / 100, table.nodes[-1], 2000)
-    mass = table.integral(lags)
+    nodes = fit._found.centre.nodes(fit.record.duration)
+    lags = np.geomspace(nodes[1] / 100, nodes[-1], 2000)
+    mass = fit._found.centre.typical(lambda curve: curve.integral(lags))
     shortest, longest = lags[np.searchsorted(mass, [0.02 * mass[-1], 0.999 * mass[-1]])]
-    return shortest, (table.nodes[-1] if table.nodes[-1] < 2 * longest else longest)
+    return shortest, (nodes[-1] if nodes[-1] < 2 * longest else longest)
 
 
 def _in_units(name: str, unit: str | None) -> str:

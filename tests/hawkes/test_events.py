@@ -8,10 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hawkax as hx
-from hawkax.hawkes.ties import spread
+from hawkax.hawkes.records import census, ties
 
 DAYS = np.array([0, 1, 4, 9])
 DATES = np.datetime64("2013-03-29") + DAYS
+
+
+def spread(events, seed, only_if_tied):
+    rounding = census.find_rounding(events, only_if_tied=only_if_tied)
+    return ties.spread(events, rounding, seed)[0], rounding
 
 
 @given(st.permutations(range(8)))
@@ -123,21 +128,21 @@ def test_bad_input_names_the_value_and_its_position(times, options, message):
 @given(st.lists(st.integers(0, 30), min_size=2, max_size=40), st.integers(0, 9))
 def test_spreading_removes_ties_and_keeps_each_event_in_its_step(steps, seed):
     events = hx.Events(0.1 * np.array([*steps, 3, 4, 4]))
-    moved, resolution, *_ = spread(events, seed, only_if_tied=True)
-    assert resolution == pytest.approx(0.1)
+    moved, rounding = spread(events, seed, only_if_tied=True)
+    assert rounding.resolution == pytest.approx(0.1)
     assert np.all(np.diff(moved.times) > 0)
     assert np.all((moved.times <= events.times) & (moved.times > events.times - 0.1))
     assert moved.start <= moved.times[0]
 
 
 def test_spreading_follows_the_seed():
-    a, b, c = (spread(hx.Events([1, 1, 1, 2]), s, only_if_tied=True).events for s in (0, 0, 1))
+    a, b, c = (spread(hx.Events([1, 1, 1, 2]), s, only_if_tied=True)[0] for s in (0, 0, 1))
     assert a.times.tolist() == b.times.tolist() != c.times.tolist()
 
 
 def test_continuous_times_are_left_alone_apart_from_duplicates():
     times = np.sort(np.random.default_rng(0).random(500))
-    assert spread(hx.Events(times), 0, only_if_tied=False).resolution == 0
-    moved, _, note, _ = spread(hx.Events([*times, times[9]]), 0, only_if_tied=False)
-    assert "duplicate" in note
+    assert spread(hx.Events(times), 0, only_if_tied=False)[1].resolution == 0
+    moved, rounding = spread(hx.Events([*times, times[9]]), 0, only_if_tied=False)
+    assert "duplicate" in rounding.note(0)
     assert len(np.setdiff1d(moved.times, times)) == 1

@@ -8,7 +8,6 @@ import hawkax as hx
 from experiments.features import cluster, cycle, lag_density
 from hawkax import hawkes
 from hawkax.cli import main
-from hawkax.hawkes.joint_search import JointSearch
 
 MATRIX = np.array([[0.3, 0.0], [0.5, 0.2]])
 TYPED = cluster(MATRIX, 1500, 0)
@@ -25,7 +24,7 @@ def test_types_give_the_branching_matrix(method, tmp_path):
     assert fit.types == ["buy", "sell", "none"]
     assert np.all(np.abs(ratios.mean[:2, :2] - MATRIX) < 0.02 + 3 * ratios.std[:2, :2])
     assert max(ratios.mean[2, :2].max(), fit.background.mean[2]) < 0.005
-    lags = np.linspace(0, fit.support, 4000)
+    lags = np.linspace(0, min(fit.support, 20), 4000)
     one, every = fit.kernel(lags, source="buy", target="sell"), fit.kernel(lags[:3])
     assert np.trapezoid(one.mean, lags) == pytest.approx(ratios.mean[1, 0], rel=1e-3)
     np.testing.assert_allclose(every.quantile(0.9)[1, 0], one.quantile(0.9)[:3], rtol=1e-6)
@@ -84,7 +83,6 @@ def test_a_smooth_background_and_a_mark_effect_are_learned_together():
 
 def test_the_command_line_carries_every_column(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(JointSearch, "climb", lambda _: None)  # the first prior will do here
     events = cluster(MATRIX, 250, 2, strength=0.3, spread=0.4)
     table = np.column_stack([events.times, events.types, events.marks, events.locations / 10])
     np.savetxt("e.csv", table, delimiter=",", header="time,kind,size,lon,lat", comments="")
@@ -115,7 +113,7 @@ def test_the_command_line_carries_every_column(tmp_path, monkeypatch, capsys):
         ({"locations": np.arange(30)}, {}, "two coordinates"),
         ({"locations": np.ones((30, 2))}, {}, "no area"),
         ({"locations": np.ones((30, 2)), "region": [(2, 3), (0, 3)]}, {}, "outside the region"),
-        ({"types": [0, 1] * 15}, {"criterion": "celbo"}, "with types must be one of"),
+        ({}, {"radius": 2}, "no locations"),
     ],
 )
 def test_bad_input_is_named(columns, options, message):

@@ -9,6 +9,7 @@ import pytest
 import hawkax as hx
 from hawkax import hawkes
 from hawkax.hawkes.fitting import METHODS
+from hawkax.hawkes.inference import search
 from tests.oracles import exp_kernel, relative_error
 
 pytestmark = pytest.mark.usefixtures("short_chains")
@@ -91,10 +92,11 @@ def test_an_empty_sequence_counts_as_exposure(method):
     assert watched == pytest.approx(960, abs=6)
 
 
-@pytest.mark.parametrize("method", ["gibbs", "em", "exponential", "sum_exponential", "power_law"])
-def test_a_method_refuses_what_it_cannot_use(method):
-    with pytest.raises(hx.InputError, match="cannot use marks or a smooth background"):
-        hawkes.fit(hx.Events(TIMES, marks=TIMES), method=method, background="smooth")
+@pytest.mark.parametrize("method", ["exponential", "sum_exponential", "power_law"])
+def test_a_baseline_says_why_it_cannot_use_locations(method):
+    places = np.random.default_rng(0).random((len(TIMES), 2))
+    with pytest.raises(hx.InputError, match="shape in time alone, so cannot use locations"):
+        hawkes.fit(hx.Events(TIMES, locations=places), method=method)
 
 
 @every_method
@@ -129,7 +131,7 @@ def test_an_explosive_record_is_fitted_as_explosive(method):
 
 @pytest.mark.parametrize("method", sorted(set(METHODS) - {"gibbs"}))
 def test_running_out_of_steps_warns(method, monkeypatch):
-    monkeypatch.setattr(hawkes.search, "_GAIN_TOLERANCE", -np.inf)  # or one pass would be enough
+    monkeypatch.setattr(search, "_GAIN_TOLERANCE", -np.inf)  # or one pass would be enough
     with pytest.warns(hx.ConvergenceWarning, match="max_steps"):
         fit = fit_of(TIMES, method, support=1, max_steps=1)
     assert not fit.diagnostics.converged

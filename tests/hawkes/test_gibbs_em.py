@@ -6,8 +6,8 @@ from scipy import optimize, special
 import hawkax as hx
 from experiments import sampler_check
 from hawkax import hawkes
-from hawkax.hawkes import em, sweeps
-from hawkax.hawkes.branching import Branching
+from hawkax.hawkes.inference import em, sweeps
+from hawkax.hawkes.inference.branching import Branching
 from tests.oracles import cos_kernel, relative_error
 
 LAGS = np.linspace(0, 1, 101)
@@ -16,7 +16,8 @@ EVENTS = hawkes.simulate(background=1, kernel=cos_kernel, end=900)
 # A model small enough to integrate on a grid: a background, and two nodes for the kernel.
 COLUMNS = np.vstack([np.ones(12), np.random.default_rng(0).gamma(0.5, 2, (2, 12))])
 EXPOSURE, FACTOR = np.array([6.0, 7, 9]), np.array([[1.2, 0, 0], [0, 0.8, 0], [0, 0.7, 0.3]])
-TINY = Branching(np.pad(COLUMNS, ((0, 0), (0, 4))), EXPOSURE, FACTOR)
+PADDED = np.pad(COLUMNS, ((0, 0), (0, 4)))
+TINY = Branching(PADDED, PADDED[0] > 0, EXPOSURE, FACTOR, ((1, 1, 1), (1, 2, 2)))
 
 
 def log_posterior(z):

@@ -7,6 +7,7 @@ from scipy import integrate, optimize
 
 import hawkax as hx
 from hawkax.hawkes import CosineBasis, NystromBasis, laplace_poisson
+from hawkax.hawkes.poisson.laplace import HalfSquare
 from tests import oracles
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -86,7 +87,7 @@ def test_nystrom_basis_recovers_a_surface():
 
 
 def test_exact_quantiles_and_the_matched_gamma():
-    marginal = hx.hawkes.laplace.HalfSquare(np.array([0.2, 3.0]), np.array([1.0, 0.5]))
+    marginal = HalfSquare(np.array([0.2, 3.0]), np.array([1.0, 0.5]))
     draws = np.random.default_rng(0).normal([0.2, 3], np.sqrt([1, 0.5]), (400_000, 2)) ** 2 / 2
     np.testing.assert_allclose(marginal.quantile(0.9), np.quantile(draws, 0.9, axis=0), rtol=0.01)
     gamma = marginal.gamma()

@@ -2,17 +2,20 @@
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import linalg, special
 
 import hawkax as hx
-from hawkax.hawkes import marginal
-from hawkax.hawkes.expansion import BlockedDesign
-from hawkax.hawkes.timeline import Timeline
+from hawkax.hawkes import Constant, Trigger
+from hawkax.hawkes.model import marginal
+from hawkax.hawkes.records.timeline import Timeline
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.rows.passes import BlockedDesign
 from tests import oracles
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 NODES = np.linspace(0, 1, 8)
+TERMS = [Constant(2.0), Trigger(NODES, hx.kernels.Matern(0.8))]
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +34,10 @@ def exact(events):
 
 
 def test_the_expansion_has_the_exact_value_slope_and_curvature(events, exact):
-    design, centre = BlockedDesign.of(Timeline.of(events), NODES), np.linspace(1, 0.3, 9)
+    design, centre = (
+        BlockedDesign.each(TERMS, History(Timeline.of(events)))[0],
+        np.linspace(1, 0.3, 9),
+    )
     none, direction = np.zeros((9, 9)), np.cos(np.arange(9))
     model = design.expand(centre, none)
     errors = [
@@ -43,12 +49,14 @@ def test_the_expansion_has_the_exact_value_slope_and_curvature(events, exact):
 
 
 def test_the_posterior_and_evidence_match_importance_sampling(events, exact):
-    design = BlockedDesign.of(Timeline.of(events), NODES)
-    factor = marginal.prior_factor(hx.kernels.Matern(0.8), hx.hawkes.LagAxis(1.0), NODES, 2.0)
+    design = BlockedDesign.each(TERMS, History(Timeline.of(events)))[0]
+    factor = linalg.block_diag(*(term.factor() for term in TERMS))
     roots = marginal.Roots(np.full(9, 0.7), np.zeros((9, 9)))
     for _ in range(6):
         expansion = design.expand(*roots.rates())
-        found = marginal.solve(expansion, factor, marginal.Guess(roots, 1.0), False)
+        found = marginal.solve(
+            expansion, factor, marginal.Guess(roots, np.ones(0)), False, factor[:0]
+        )
         roots = marginal.Roots(*map(np.asarray, found.roots))
 
     noise = np.random.default_rng(0).normal(size=(40_000, 9))

@@ -8,13 +8,13 @@ from scipy import stats
 
 import hawkax as hx
 from hawkax.core import Diagnostics
-from hawkax.hawkes.drift import Drift
-from hawkax.hawkes.hats import HatSums, hat_exposure
-from hawkax.hawkes.layout import Layout
-from hawkax.hawkes.model import Inference, Record
-from hawkax.hawkes.plane import Plane
-from hawkax.hawkes.process import Process
-from hawkax.hawkes.timeline import Timeline
+from hawkax.hawkes import Cycle, Trigger
+from hawkax.hawkes.records.frame import Frame, Record
+from hawkax.hawkes.records.projection import Plane
+from hawkax.hawkes.rows.term_design import on_host
+from hawkax.hawkes.terms.maps import Map
+from hawkax.hawkes.terms.process import Findings, Process
+from hawkax.hawkes.terms.radial import Radial
 
 RNG = np.random.default_rng(0)
 NODES, AREAS, MARKS = (
@@ -22,17 +22,22 @@ NODES, AREAS, MARKS = (
     np.array([0, 0.3, 2.0]),
     np.array([[0, 1.0], [1, 3]]),
 )
-PLANE = Plane(
-    np.array([[0, 3.0], [0, 2]]), False, np.array([[1, 0.5]]), np.array([[0.4, 0.7]]), np.ones(1)
+PLANE = Plane(np.array([[0, 3.0], [0, 2]]), False)
+BLOB = np.array([[1, 0.5]]), np.array([[0.4, 0.7]]), np.ones(1)
+TERMS = [Map(Cycle(np.linspace(0, 2.5, 4)), PLANE, *BLOB)] + [
+    Radial(NODES, rings=Trigger(AREAS), plane=PLANE, source=k, typical_marks=MARKS[k])
+    for k in (0, 1)
+]
+RATES = RNG.uniform(0.02, 0.25, (2, 30)) * np.where(np.arange(30) < 6, 4, 1)
+FRAME = Frame(("a", "b"), True, PLANE)
+CENTRE = Process(FRAME, TERMS, RATES, {"strength": np.array(0.5)}, np.ones(6) / 3, np.ones(2) / 2)
+DRAWS = dataclasses.replace(
+    CENTRE, rates=np.stack([RATES] * 2), shape={"strength": np.full(2, 0.5)}
 )
-LAYOUT = Layout(NODES, Drift("periodic", 3, 0, 2.5), ["a", "b"], MARKS, PLANE, AREAS)
-RATES = RNG.uniform(0.02, 0.25, (2, LAYOUT.width)) * np.where(np.arange(LAYOUT.width) < 6, 4, 1)
-CENTRE = Process(LAYOUT, RATES, np.array(0.5), np.ones(3) / 3, np.ones(2) / 2)
-DRAWS = dataclasses.replace(CENTRE, rates=np.stack([RATES] * 2), strength=np.full(2, 0.5))
 FIT = hx.hawkes.Fit(
     "variational",
     Record(50, 1, 10.0, None, True, 0.0, 0),
-    Inference(CENTRE, DRAWS, False, Diagnostics(True, 1, "ELBO", np.zeros(1)), {}, {}),
+    Findings(CENTRE, DRAWS, False, Diagnostics(True, 1, "ELBO", np.zeros(1)), {}, {}),
 )
 EVENTS = FIT.simulate(end=6, seed=1)
 
@@ -82,13 +87,13 @@ def test_simulated_events_pass_the_models_own_checks():
     events = FIT.simulate(end=400, sequences=4, seed=2)
     assert min(FIT.goodness_of_fit(events, target=k).p_value for k in (None, "a", "b")) > 0.01
     # At the true rates, each column is expected to account for as many events as it does.
-    timeline = CENTRE.timeline(events)
-    rows = CENTRE.rows(timeline)
+    history, shaped = CENTRE.history(events), [term for term, _ in CENTRE.blocks]
     for target in (0, 1):
-        design = rows.at_events(rows.of_type(target))
+        data = on_host(shaped, history, target)
+        design = data.rows[data.mask]
         shares = design / (design @ RATES[target])[:, None]
         assert np.all(
-            np.abs(shares.sum(axis=0) - rows.exposure()) < 4 * np.linalg.norm(shares, axis=0)
+            np.abs(shares.sum(axis=0) - data.exposure) < 4 * np.linalg.norm(shares, axis=0)
         )
 
 
@@ -106,25 +111,7 @@ def test_forecasts_continue_the_process():
     assert prediction.events.marks.mean() == pytest.approx(whole.marks[new].mean(), abs=0.06)
 
 
-@pytest.mark.parametrize("reach", [0.02, 3.0], ids=["by pairs", "by prefix sums"])
-def test_weighted_hat_sums(reach):
-    times, weights = np.sort(RNG.uniform(0, 10, 300)), RNG.lognormal(0, 1.5, 300)
-    timeline = dataclasses.replace(Timeline.of(hx.Events(times, start=0, end=10)), weights=weights)
-    nodes, lags = reach * NODES, np.subtract.outer(times, times)
-    exact = np.array(
-        [np.interp(lags, nodes, hat, 0, 0) * (lags > 0) @ weights for hat in np.eye(4)]
-    ).T
-    np.testing.assert_allclose(HatSums(timeline, nodes)(timeline.scored), exact, atol=3e-3)
-    fine = (np.arange(20_000) + 0.5) * nodes[-1] / 20_000
-    alive = (10 - times > fine[:, None]) @ weights * nodes[-1] / 20_000
-    np.testing.assert_allclose(
-        hat_exposure(timeline, nodes),
-        [np.interp(fine, nodes, hat) @ alive for hat in np.eye(4)],
-        rtol=1e-4,
-    )
-
-
 def test_degrees_become_kilometres_across_the_date_line():
     events = hx.Events([0, 1], locations=[[179.5, 59.5], [-179.5, 60.5]], geographic=True)
-    plane = Plane.around(events.locations, events.region, True, 1)
+    plane = Frame.of(events).plane
     np.testing.assert_allclose(plane.project(events.locations), [[0, 0], [55.6, 111.2]], atol=0.01)

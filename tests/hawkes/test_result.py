@@ -21,7 +21,7 @@ def fit(request):
 
 def plain(fit):
     """The background, the kernel as a function, and where it bends."""
-    knots = fit._inference.centre.kernel.knots
+    knots = fit._found.centre.kernels[0][0]._knots
     return fit.background.mean, lambda lags: fit.kernel(lags).mean, [1, *knots[knots < np.inf]]
 
 

@@ -4,7 +4,10 @@ import pytest
 
 import hawkax as hx
 from hawkax import hawkes
-from hawkax.hawkes import expansion, marginal
+from hawkax.hawkes.inference import zoom
+from hawkax.hawkes.model import marginal
+from hawkax.hawkes.rows import passes
+from hawkax.hawkes.terms import trigger
 from tests.oracles import cos_kernel, exp_kernel, relative_error
 
 LAGS = np.linspace(0, 1, 101)
@@ -45,7 +48,7 @@ def test_recovers_a_kernel_through_the_pilot_stage(kernel, axis, support):
 def test_a_long_record_with_rough_passes_agrees_with_exact_ones(monkeypatch):
     events = simulate(exp_kernel, 100_000)
     quick = hawkes.fit(events, support=1).kernel(LAGS)
-    monkeypatch.setattr(expansion, "_SHORT_BATCHES", 10**6)
+    monkeypatch.setattr(passes, "_LONG", np.inf)
     slow = hawkes.fit(events, support=1).kernel(LAGS)
     assert np.all(np.abs(quick.mean - slow.mean) < 0.2 * slow.std)
     np.testing.assert_allclose(quick.std, slow.std, rtol=0.15)
@@ -66,7 +69,7 @@ def test_finds_a_delayed_echo():
 
 
 def test_finds_a_faint_slow_tail_that_the_pilot_cannot_see(monkeypatch):
-    monkeypatch.setattr(hawkes.zoom, "PILOT_EVENTS", 512)
+    monkeypatch.setattr(zoom, "PILOT_EVENTS", 512)
     fit = hawkes.fit(
         simulate(lambda t: exp_kernel(t) + 0.004 * np.exp(-t / 50), 30_000, support=500)
     )
@@ -132,7 +135,7 @@ def test_a_kernel_cut_short_says_what_to_change(support):
 
 
 def test_records_of_different_lengths_share_their_compilations():
-    functions = (expansion._sums, marginal.solve, marginal.prior_factor)
+    functions = (passes._sums, marginal.solve, trigger._factor)
     hawkes.fit(hx.Events(simulate(exp_kernel, 1500).times[:500]))
     before = [function._cache_size() for function in functions]
     for count in (501, 977, 1400, 2000):

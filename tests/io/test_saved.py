@@ -63,10 +63,10 @@ def test_a_file_cut_short(path, share):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, _: header.update(version=2), "format version 2.*upgrade"),
+        (lambda header, _: header.update(version=3), "format version 3.*upgrade"),
         (lambda header, _: header.update(format="other"), "not a saved hawkax fit"),
         (lambda header, _: header["fit"].update({"class": "os.system"}), "newer hawkax"),
-        (lambda _, arrays: arrays.update({"fit.inference.draws.kernel.values": [1]}), "damaged"),
+        (lambda _, arrays: arrays.update({"fit.draws.rates": [1]}), "damaged"),
     ],
 )
 def test_a_newer_or_foreign_file(path, change, message):
@@ -125,7 +125,7 @@ def test_nothing_in_a_file_is_executed(path, tmp_path):
         def __reduce__(self):
             return (tmp_path / "ran").touch, ()
 
-    rewrite(path, lambda _, a: a.update({"fit.inference.diagnostics.trace": np.array([Touch()])}))
+    rewrite(path, lambda _, a: a.update({"fit.diagnostics.trace": np.array([Touch()])}))
     (tmp_path / "pickled").write_bytes(pickle.dumps(Touch()))
     for file in (path, tmp_path / "pickled"):
         with pytest.raises(hx.InputError, match="not a saved hawkax fit"):

@@ -15,7 +15,6 @@ import numpy as np
 import hawkax as hx
 from hawkax import embeddings, gp, iv, kernels, robust
 from hawkax.core.precision import in_float64
-from hawkax.hawkes.model import Model
 from hawkax.io.saved import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent
@@ -26,11 +25,10 @@ IMAGES = np.sin(np.arange(48.0)).reshape(3, 4, 4)
 
 def history(fit):
     """A fixed record with the columns that the fit has."""
-    layout = getattr(fit._inference.centre, "layout", None)
     columns = {"types": np.where(STEPS % 3, "a", "b")} if fit.types else {}
-    if layout is not None and layout.marks is not None:
+    if fit._frame.marked:
         columns["marks"] = np.sin(STEPS)
-    if layout is not None and layout.plane is not None:
+    if fit._frame.plane is not None:
         columns["locations"] = 0.5 + 0.4 * np.column_stack([np.sin(STEPS), np.cos(2 * STEPS)])
     return hx.Events(STEPS / 4 + np.sin(STEPS) / 10, start=0, end=11, **columns)
 
@@ -81,15 +79,10 @@ def _hawkes(columns=(), **options):
     given = {"types": np.where(u[:, 0] < 0.5, "a", "b"), "marks": u[:, 1], "locations": u[:, 2:]}
     events = hx.Events(times, unit="hour", **{name: given[name] for name in columns})
     fit = hx.hawkes.fit(events, **options)
-    found, draws, few = fit._inference, fit._inference.draws, slice(8)
-    if isinstance(draws, Model):
-        drawn = {k: v[few] for k, v in vars(draws.kernel).items() if np.ndim(v) == 2}
-        draws = Model(draws.background[few], dataclasses.replace(draws.kernel, **drawn))
-    else:
-        draws = dataclasses.replace(draws, rates=draws.rates[few], strength=draws.strength[few])
+    found, draws = fit._found, fit._found.draws.take(slice(8))
     named = {name: values[:9] for name, values in found.parameters.items()}
     thinned = dataclasses.replace(found, draws=draws, parameters=named)
-    return dataclasses.replace(fit, _inference=thinned)
+    return dataclasses.replace(fit, _found=thinned)
 
 
 def makers():

@@ -8,7 +8,7 @@ import pytest
 
 import hawkax as hx
 from hawkax.cli import main
-from hawkax.io import saved
+from hawkax.io import hawkes_schema, saved
 from tests import surface
 from tests.released.kinds import FOLDER, answers
 
@@ -40,6 +40,7 @@ def test_the_files_hold_every_class_of_the_format():
         with np.load(path) as archive:
             headers += archive["header"].tobytes().decode()
     assert [name for name in saved._CLASSES if f'"class": "{name}"' not in headers] == []
+    assert [kind for kind in hawkes_schema.KINDS if f'"kind": "{kind}"' not in headers] == []
 
 
 @pytest.mark.filterwarnings("ignore:this run began under other versions")

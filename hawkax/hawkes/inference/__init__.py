@@ -1,0 +1,1 @@
+"""The methods, and the search over priors. They serve any list of terms."""

@@ -1,0 +1,114 @@
+"""Walking a lattice of scored candidates, and averaging over them."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from hawkax.hawkes.model.marginal import Guess, Posterior
+from hawkax.hawkes.terms.base import Setting
+
+NEGLIGIBLE = 4.0  # nats below the best candidate
+_HOPELESS = 12.0
+
+
+class Candidate(NamedTuple):
+    """A setting, each type's posterior under it, and the score that ranks it.
+
+    Besides the priors' axes, a setting may have a "branch", which tells apart optima of one prior
+    whose roots change sign differently.
+    """
+
+    setting: Setting
+    posteriors: list[Posterior]
+    score: float
+
+    @property
+    def guess(self) -> list[Guess]:
+        """These posteriors as the start of another solve."""
+        return [Guess(own.roots, own.variance) for own in self.posteriors]
+
+    @property
+    def rates(self) -> Float[np.ndarray, "types p"]:
+        """The posterior means."""
+        return np.array([o.roots.mean**2 + o.roots.covariance.diagonal() for o in self.posteriors])
+
+
+class Lattice:
+    """The candidates scored so far by one objective."""
+
+    def __init__(
+        self,
+        evaluate: Callable[[Setting, list[Guess]], Candidate],
+        neighbours: Callable[[Setting], Iterable[Setting]],
+    ) -> None:
+        self.evaluate, self.neighbours = evaluate, neighbours
+        self.seen: dict[Setting, Candidate] = {}
+
+    @property
+    def best(self) -> Candidate:
+        """The candidate of highest score."""
+        return best_of(self.seen.values())
+
+    def visit(self, setting: Setting, guess: list[Guess]) -> Candidate:
+        """Score a setting, once."""
+        if setting not in self.seen:
+            self.seen[setting] = self.evaluate(setting, guess)
+        return self.seen[setting]
+
+    def sweep(self, start: Candidate, name: str, values: range) -> Candidate:
+        """The best along one field, going both ways past dips that would stop a climb."""
+        best, at = start, start.setting[name]
+        for path in ([v for v in values[::-1] if v < at], [v for v in values if v > at]):
+            last = start
+            for value in path:
+                last = self.visit(start.setting.moved(**{name: value}), last.guess)
+                best = best_of([best, last])
+                if last.score < best.score - _HOPELESS:
+                    break
+        return best
+
+    def climb(self, start: Candidate) -> Candidate:
+        """Take the first move that gains, until none does."""
+        while True:
+            moves = (self.visit(to, start.guess) for to in self.neighbours(start.setting))
+            if (better := next((c for c in moves if c.score > start.score), None)) is None:
+                return start
+            start = better
+
+    def fill(self, most: int) -> None:
+        """Visit the neighbours of up to `most` candidates that matter, best first."""
+        expanded: set[Setting] = set()
+        while len(expanded) < most:
+            rest = [c for c in self.seen.values() if c.setting not in expanded]
+            if not rest or (top := best_of(rest)).score < self.best.score - NEGLIGIBLE / 2:
+                return
+            expanded.add(top.setting)
+            for setting in self.neighbours(top.setting):
+                self.visit(setting, top.guess)
+
+    def contenders(self, leader: Candidate, signs: Callable[[Candidate], Any]) -> list[Candidate]:
+        """`leader` and the distinct candidates not far below it, best first."""
+        distinct = {}
+        for candidate in sorted([*self.seen.values(), leader], key=lambda c: c.score):
+            if leader.score - NEGLIGIBLE <= candidate.score <= leader.score:
+                distinct[candidate.setting.moved(branch=0), signs(candidate)] = candidate
+        return sorted(distinct.values(), key=lambda c: -c.score)
+
+
+def best_of(candidates: Iterable[Candidate]) -> Candidate:
+    """The candidate of highest score."""
+    return max(candidates, key=lambda candidate: candidate.score)
+
+
+def weights(candidates: list[Candidate]) -> Float[np.ndarray, " k"]:
+    """Posterior probabilities of the candidates."""
+    scores = np.array([candidate.score for candidate in candidates])
+    odds = np.exp(scores - scores.max())
+    return odds / odds.sum()
+
+
+def mean_rates(candidates: list[Candidate]) -> Float[np.ndarray, "types p"]:
+    """The posterior mean of the rates, averaged over the candidates."""
+    return np.tensordot(weights(candidates), [candidate.rates for candidate in candidates], 1)

@@ -1,0 +1,60 @@
+"""The variational fit: a Gaussian posterior for the roots of the rates."""
+
+from typing import Any
+
+import numpy as np
+
+from hawkax.core import validate
+from hawkax.core.diagnostics import Diagnostics
+from hawkax.hawkes.inference import criteria, zoom
+from hawkax.hawkes.inference.lattice import Candidate, mean_rates, weights
+from hawkax.hawkes.inference.nonparametric import conclude
+from hawkax.hawkes.inference.problem import DRAWS, Problem, normal_draws
+from hawkax.hawkes.model.marginal import Roots
+from hawkax.hawkes.terms.process import Findings
+
+
+def fit_variational(
+    problem: Problem, *, criterion: str = "marginal", corrected: bool = True, **prior: Any
+) -> Findings:
+    """Search the priors and return the posterior. `fit` documents the options."""
+    validate.choice("criterion", criterion, ("marginal", "celbo", "telbo"))
+    search, found, _ = stage = zoom.choose(problem, prior)
+    converged = search.converged and all(own.converged for own in found[0].posteriors)
+    diagnostics = Diagnostics(
+        converged, len(search.trace), "penalised ELBO", np.array(search.trace)
+    )
+    settings: dict[str, Any] = {"criterion": criterion, "corrected": bool(corrected)}
+    if criterion != "marginal" or not corrected:
+        problem.progress("fitting the mean-field posterior")
+        bounds = criteria.Criteria(search)
+        best = found[0] if criterion == "marginal" else bounds.choose(found[0], criterion)
+        raw, search.learns = bounds.mean_field(best), False
+        settings |= {"celbo": float(raw.trace[-1]), "telbo": raw.telbo}
+        found = [search.polish(best) if corrected else raw.candidate]
+        converged = converged and search.converged and raw.converged
+        diagnostics = Diagnostics(converged, len(raw.trace) - 1, "CELBO", raw.trace)
+    diagnostics.check()
+    settings["priors_averaged"] = len(found)
+    draws = _mixture(found, problem.rng)
+    return conclude(stage._replace(found=found), mean_rates(found), draws, diagnostics, settings)
+
+
+def _mixture(found: list[Candidate], rng: np.random.Generator) -> np.ndarray:
+    """Draws of the rates, shared among the candidates by their weights."""
+    draws = normal_draws(rng, *found[0].rates.shape)
+    # Lattice order, unlike rank, does not change when rounding swaps two close scores.
+    found = sorted(found, key=lambda candidate: sorted(candidate.setting.items()))
+    edges = np.rint(DRAWS * np.cumsum(weights(found))).astype(int)
+    for candidate, part in zip(found, np.split(draws, edges[:-1]), strict=True):
+        for k, own in enumerate(candidate.posteriors if len(part) else ()):
+            part[:, k] = _squares(own.roots, part[:, k])
+    return rng.permutation(draws)
+
+
+def _squares(roots: Roots, noise: np.ndarray) -> np.ndarray:
+    """Draws of the rates. Correlations are factored, as the variances span many decades."""
+    deviations = np.sqrt(roots.covariance.diagonal())
+    safe = np.where(deviations > 0, deviations, 1)
+    correlation = roots.covariance / np.outer(safe, safe) + 1e-9 * np.eye(len(safe))
+    return (roots.mean + deviations * (noise @ np.linalg.cholesky(correlation).T)) ** 2

@@ -1,0 +1,204 @@
+"""Placing the nodes: a search on a wide grid says where a finer one belongs."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hawkax.core.memory import require_memory
+from hawkax.hawkes.inference import shapes
+from hawkax.hawkes.inference.lattice import Candidate, mean_rates, weights
+from hawkax.hawkes.inference.priors import Priors
+from hawkax.hawkes.inference.problem import Problem
+from hawkax.hawkes.inference.search import Search
+from hawkax.hawkes.rows.history import History, Points
+from hawkax.hawkes.terms.base import Setting
+from hawkax.hawkes.terms.curves import mass
+from hawkax.hawkes.terms.kernel_priors import Kernels
+
+PILOT_EVENTS = 16384
+_MAX_STAGES = 4
+_SIGNIFICANT = 3.5  # standard errors
+_FLOATS_PER_EVENT = 16  # of the record and its timeline
+_SHAPE_TOLERANCE = 0.03  # nats
+
+
+class Stage(NamedTuple):
+    """A search on one grid, its contenders, best first, and the best shape of its kernels."""
+
+    search: Search
+    found: list[Candidate]
+    peak: shapes.Peak = shapes.NO_PEAK
+
+    @property
+    def kernels(self) -> Kernels:
+        """The kernels' nodes and priors."""
+        return self.search.priors.kernels
+
+    def quantile(self, axis: str, q: float) -> int:
+        """Of the index on one axis."""
+        indices = [candidate.setting[axis] for candidate in self.found]
+        return int(np.quantile(indices, q, weights=weights(self.found), method="inverted_cdf"))
+
+    def place(self, kernels: Kernels) -> Kernels:
+        """Some kernels, on the nodes that this search asks for."""
+        return kernels.placed(self.kernels, self.found[0].setting, self.quantile)
+
+
+def choose(problem: Problem, prior: dict[str, Any], copies: int = 1) -> Stage:
+    """Choose what `prior` does not fix, for a method that holds this many copies of the design."""
+    kernels = problem.kernels.given(prior)
+    _require_memory(problem, kernels, copies)
+    if problem.pooled is None:
+        stage = _locate(problem, kernels)
+    else:
+        stage = _locate(problem.pooled, problem.pooled.kernels.given(prior))
+        stage = _refine(problem, problem.history, stage.place(kernels), stage, slack=2.5)
+    if problem.shapes:
+        stage = _reshape(stage)
+    # A support is a bound, not an estimate. The likeliest ones clip the tail, and their bands
+    # of zero width would miss it, so only the longer plausible ones are averaged.
+    search, kernels = stage.search, stage.kernels
+    least = {axis: stage.quantile(axis, 0.8) for axis in kernels.axes if axis.endswith("cut")}
+    if not kernels.learns_support and _is_heavy_tailed(stage):
+        least["cut"] = kernels.count - 1  # such a kernel fades from view without ending
+    leader = next((c for c in stage.found if c.setting["cut"] >= least["cut"]), stage.found[0])
+    if short := {axis: k for axis, k in least.items() if leader.setting[axis] < k}:
+        leader = search.polish(search.evaluate(leader.setting.moved(**short), leader.guess))
+    for axis, k in least.items():
+        search.priors.axes[axis] = kernels.axes[axis][kernels.axes[axis].index(k) :]
+    return stage._replace(found=search.contenders(leader, thorough=True))
+
+
+def _require_memory(problem: Problem, kernels: Kernels, copies: int) -> None:
+    team, width = problem.team, sum(Priors(problem.backgrounds, kernels).widths)
+    rows = len(problem.history.timeline.times) // (1 if team.apart else team.processes.count)
+    floats = rows * (copies * width + _FLOATS_PER_EVENT) + 30 * problem.history.targets * width**2
+    remedy = "use the default method, fewer nodes or types, part of the record, or several machines"
+    with team.processes.together():
+        require_memory(floats, f"a design of {rows:,} events by {width:,} columns", remedy)
+
+
+def _locate(problem: Problem, wide: Kernels) -> Stage:
+    """Find the kernel from a grid that is wide enough for any. The last stage sees every event."""
+    whole, census = problem.history, problem.census
+    if census.span[1] <= PILOT_EVENTS:
+        return _refine(problem, whole, wide)
+    pilot, first = whole.over(whole.timeline.thinned(PILOT_EVENTS, census.span)), wide
+    if wide.learns_support:
+        watched = problem.team.holders.sum(pilot.timeline.duration)
+        first = replace(wide, grid=wide.grid._replace(reach=min(wide.limit, watched / 2)))
+    stage = _search(problem, pilot, first, None)
+    if wide.learns_support:
+        stage = _refine(problem, pilot, stage.place(wide), stage)
+    stage = _search(problem, whole, stage.place(wide), stage)
+    if not (wide.learns_support and _sees_further(stage)):
+        return stage
+    del stage  # free its design before the next is built
+    return _refine(problem, whole, wide)
+
+
+def _refine(
+    problem: Problem,
+    history: History,
+    kernels: Kernels,
+    last: Stage | None = None,
+    slack: float = 1,
+) -> Stage:
+    """Search and move the nodes, until they are where the search wants them."""
+    for _ in range(_MAX_STAGES):
+        last = _search(problem, history, kernels, last)
+        if kernels.serves(wanted := last.place(kernels), slack):
+            break
+        kernels = wanted
+    assert last is not None
+    return last
+
+
+def _search(problem: Problem, history: History, kernels: Kernels, last: Stage | None) -> Stage:
+    count = len(history.timeline.scored.times)
+    problem.progress(f"searching lags up to {kernels.grid.reach:.3g} on {count:,} events")
+    rates: Any = None
+    setting = None
+    if last is not None:
+        del last.search.designs
+        setting = Setting({k: v for k, v in last.found[0].setting.items() if k != "branch"})
+        setting = kernels.nearest(last.kernels, setting)
+        *backgrounds, old = last.search.priors.split(mean_rates(last.found))
+        if (
+            last.search.problem is problem
+            and (new := kernels.carried(last.kernels, old)) is not None
+        ):
+            rates = np.hstack([*backgrounds, new])
+    search = Search(problem, history, Priors(problem.backgrounds, kernels))
+    return Stage(search, search.contenders(search.explore(rates, setting), thorough=False))
+
+
+def _reshape(stage: Stage) -> Stage:
+    """Find the best shape of the kernels' rows, and the best prior with it."""
+    search, leader = stage.search, stage.found[0]
+    fields, spreads = (
+        [getattr(s, name) for s in search.problem.shapes] for name in ("field", "spread")
+    )
+    most, point = np.array(spreads), np.zeros(len(spreads))
+
+    best = -np.inf, leader
+
+    def evaluate(values: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best, leader
+        search.problem.progress("reshaping the design")
+        search.build(dict(zip(fields, values, strict=True)))
+        # From the best so far, as a poor shape can shrink a link to zero, where it would stay.
+        leader = search.polish(best[1])
+        score = leader.score - np.sum((values / most) ** 2) / 2
+        best = max(best, (score, leader), key=lambda pair: pair[0])
+        return score, np.sqrt(leader.rates)
+
+    for _ in range(2):
+        peak = shapes.climb(evaluate, point, -3 * most, 3 * most, most, _SHAPE_TOLERANCE, 50)
+        found = search.contenders(leader, thorough=False)
+        if found[0].setting == leader.setting:
+            break
+        point, best = peak.point, (-np.inf, found[0])
+    return Stage(search, found, peak)
+
+
+def _is_heavy_tailed(stage: Stage) -> bool:
+    """Whether the kernel ends early, with 2% of its mass 3,000 times earlier still."""
+    kernels, cut = stage.kernels, stage.found[0].setting["cut"]
+    rates = stage.search.priors.split(mean_rates(stage.found))[-1]
+    curve = kernels.terms[0]._curve(rates.reshape(-1, kernels.terms[0].size).sum(axis=0))
+    early = curve.integral(kernels.nodes[cut : cut + 1] / 3000)[0]
+    return cut < kernels.count - 1 and bool(early > 0.02 * mass(curve))
+
+
+def _sees_further(stage: Stage) -> bool:
+    """Whether all the events show a longer kernel than the pilot's grid allowed for.
+
+    If they do not, the residual count in a run of events is uncorrelated with how many came
+    before. That is tested over a ladder of look-backs.
+    """
+    search, kernels = stage.search, stage.kernels
+    if (support := kernels.nodes[-1]) >= kernels.limit:
+        return False
+    if stage.found[0].setting["cut"] == kernels.count - 1:
+        return True
+    (skipped, count), total = search.problem.census.span, search.designs[0].total
+    size, timeline = 1 + count // 32768, search.history.timeline
+    ends = timeline.scored.take(slice(-skipped % size, None, size))
+    rates, same_sequence = mean_rates(stage.found).sum(axis=0), np.diff(ends.first) == 0
+    integrals = [
+        np.hstack([term.integral(at) for term in search.terms]) @ rates
+        for at in Points(search.history, ends).chunks()
+    ]
+    residuals = (size - np.diff(np.concatenate(integrals)))[same_sequence]
+    begins = ends.take(np.flatnonzero(same_sequence))
+    near = timeline.reach(begins, support)
+    for lag in np.geomspace(support, kernels.limit, 2 + int(np.log(kernels.limit / support)))[1:]:
+        counts = near - timeline.reach(begins, lag)
+        earlier, runs = total((counts.sum(), len(counts)))
+        terms = residuals * (counts - earlier / max(runs, 1))
+        score, squares = total((terms.sum(), terms @ terms))
+        if score > _SIGNIFICANT * np.sqrt(squares):
+            return True
+    return False

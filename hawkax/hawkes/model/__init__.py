@@ -1,0 +1,1 @@
+"""The likelihood and its bounds, as pure functions of arrays."""

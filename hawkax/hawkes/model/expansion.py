@@ -1,0 +1,64 @@
+"""The log-likelihood as a quadratic model, whose size does not depend on the events.
+
+Throughout, `rates` has an entry for each column of the design, so that the intensity at event i is
+`x_i @ rates` for row `x_i`.
+"""
+
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+AnyArray: TypeAlias = Any  # NumPy on the host, JAX under jit: the same formulas serve both
+
+
+class Expansion(eqx.Module):
+    """E[sum_i log(x_i @ rates)] near a distribution of `rates`, to second order.
+
+    With intensities of mean L_i and variance V_i, the expectation is taken as
+    `sum_i log L_i - V_i / (2 L_i^2)`. `value` and `gradient` are that sum's at `centre`, less
+    the term `-trace(information @ covariance) / 2` in the value, which `expected` adds back.
+    A `stiffness` above 1 overstates the curvature in the mean, to shorten steps.
+    """
+
+    centre: Float[AnyArray, " p"]
+    value: Float[AnyArray, ""]
+    gradient: Float[AnyArray, " p"]
+    information: Float[AnyArray, "p p"]
+    exposure: Float[AnyArray, " p"]
+    stiffness: Float[AnyArray, ""]
+
+    def data_term(self, rates: Float[AnyArray, " p"]) -> Float[AnyArray, ""]:
+        """The model of `sum_i log(x_i @ rates)`."""
+        change = rates - self.centre
+        return self.value + change @ (
+            self.gradient - self.stiffness * self.information @ change / 2
+        )
+
+    def expected(self, mean: Float[AnyArray, " p"], covariance: Float[AnyArray, "p p"]) -> AnyArray:
+        """The expected log-likelihood of rates with this mean and covariance."""
+        spread = (self.information * covariance).sum() / 2
+        return self.data_term(mean) - spread - self.exposure @ mean
+
+    def slope(self, mean: Float[AnyArray, " p"]) -> Float[AnyArray, " p"]:
+        """The gradient of `expected` in the mean."""
+        return (
+            self.gradient - self.stiffness * self.information @ (mean - self.centre) - self.exposure
+        )
+
+
+def row_sums(
+    x: Float[Array, "events p"],
+    mask: Bool[Array, " events"],
+    mean: Float[Array, " p"],
+    covariance: Float[Array, "p p"] | None,
+) -> tuple[Array, Array, Array]:
+    """An expansion's value, gradient and information. With no covariance, the last is left at 0."""
+    intensity = jnp.where(mask, x @ mean, 1)
+    value, inverse = jnp.sum(jnp.log(intensity)), mask / intensity
+    if covariance is None:
+        return value, inverse @ x, jnp.zeros(2 * mean.shape, mean.dtype)
+    shares = x * inverse[:, None]
+    spread = jnp.sum((shares @ covariance) * shares, axis=1)
+    return value, (1 + spread) @ shares, shares.T @ shares

@@ -1,0 +1,1 @@
+"""Poisson processes whose intensity is the square of a Gaussian process."""

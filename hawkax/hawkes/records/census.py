@@ -1,0 +1,108 @@
+"""Checking a whole record. This is where the processes that hold its parts compare them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from hawkax.core.errors import InputError, warn
+from hawkax.core.processes import ALONE, Processes
+from hawkax.hawkes.records.events import Events
+from hawkax.hawkes.records.ties import Rounding, neighbours
+from hawkax.hawkes.records.timeline import Timeline
+
+_FEW_EVENTS = 20
+_SAMPLE = 16384
+_COARSE = 0.02  # a grid matters without ties once this share of the gaps is a single step
+
+
+@dataclass(frozen=True, eq=False)
+class Census:
+    """What is true of the whole of a record without ties.
+
+    Attributes:
+        longest: the longest window.
+        span: how many scored events come before this process's, and how many there are.
+        gaps: a sorted sample of the positive waits between events.
+    """
+
+    events: int
+    duration: float
+    longest: float
+    span: tuple[int, int]
+    gaps: Float[np.ndarray, " sample"]
+    shortest_gap: float
+    longest_gap: float
+
+    @classmethod
+    def of(cls, timeline: Timeline, holders: Processes = ALONE) -> "Census":
+        """The census of the timelines that the processes hold between them."""
+        lengths, gaps = timeline.closes.times - timeline.opens.times, timeline.gaps
+        events, duration, count = holders.sum((len(timeline.times), lengths.sum(), len(gaps)))
+        sample = holders.take(gaps, np.arange(0, count, 1 + count // _SAMPLE))
+        return cls(
+            int(events),
+            float(duration),
+            float(holders.max(lengths)),
+            holders.span(len(timeline.scored.times)),
+            np.sort(sample[sample > 0]),
+            float(holders.min(gaps)),
+            float(holders.max(gaps)),
+        )
+
+    @property
+    def rate(self) -> float:
+        """Events per unit of time."""
+        return self.events / self.duration
+
+    @property
+    def steady_lag(self) -> float:
+        """A tenth of the time watched. At longer lags, triggering is hard to tell from drift."""
+        return min(self.duration / 10, self.longest)
+
+
+def checked_sizes(events: Events, background: bool, holders: Processes) -> tuple[int, int, float]:
+    """The whole record's events, sequences and duration, if they are enough to fit."""
+    roots = 0 if background else np.count_nonzero(np.diff(events.offsets))
+    own = (len(events), roots, events.num_sequences, events.duration)
+    total, roots, sequences, duration = holders.sum(own)
+    count = int(total - roots)
+    counted = f"{count} event{'s' * (count != 1)}" + ("" if background else " after the first")
+    if count < 2:
+        raise InputError(f"a fit needs at least two events, but the record has {counted}")
+    if not duration:
+        raise InputError("the windows have no length; give start and end, or check the times")
+    if count < _FEW_EVENTS:
+        warn(f"with only {counted}, the fit reflects its assumptions more than the data")
+    return int(total), int(sequences), float(duration)
+
+
+def find_rounding(
+    events: Events, *, only_if_tied: bool, fallback: float = 0.0, holders: Processes = ALONE
+) -> Rounding:
+    """How the times were rounded. `fallback` is the resolution if they are too few to show one."""
+    noise = 4 * float(np.spacing(max(holders.max(np.abs(events.times)), 0)))
+    tied, gaps = neighbours(events, noise)
+    ties, count = holders.sum((np.count_nonzero(tied), len(gaps)))
+    if not ties and (only_if_tied or count < 20):
+        return Rounding()
+    if not count and not fallback:
+        raise InputError("every sequence's events are at one instant; check the time column")
+    single = gaps <= holders.min(gaps) * 1.1
+    if not ties and holders.mean(single) < _COARSE:
+        return Rounding()
+    resolution = float(holders.mean(gaps[single])) if count else fallback
+    on_grid = not count or _on_grid(gaps, count, resolution, holders)
+    if not on_grid:
+        if not ties:
+            return Rounding()
+        # Rounding makes about as many gaps of one step as it makes tied instants.
+        instants = holders.sum(np.sum(np.diff(tied, prepend=False) & tied))
+        resolution = holders.smallest(gaps, min(instants, count) - 1)
+    return Rounding(resolution, on_grid, int(ties), noise, holders.span(len(events))[0])
+
+
+def _on_grid(gaps: Float[np.ndarray, " n"], count: int, step: float, holders: Processes) -> bool:
+    # Long gaps would magnify the error in `step`; the shorter half is evidence enough.
+    multiples = gaps[gaps <= holders.smallest(gaps, min(max(count // 2, 10), count) - 1)] / step
+    return bool(holders.max(np.abs(multiples - np.rint(multiples))) < 0.1)

@@ -1,0 +1,312 @@
+"""A record of events: one or many sequences, each watched over a window."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from hawkax.core import validate
+from hawkax.core.errors import InputError
+from hawkax.hawkes.records.clock import Clock, as_stamps
+from hawkax.hawkes.records.regions import checked_region
+
+COLUMNS = ("types", "marks", "locations")
+
+
+class Events:
+    """Event times, sorted within each sequence, with the windows in which they were watched.
+
+    Args:
+        times: one array, or a list with one array per sequence. Numbers, dates or durations.
+        start, end: the window, as one value or one per sequence. Omitted, they are each
+            sequence's first and last event; an empty sequence then takes the widest window.
+        types, marks, locations: one label, number or row of coordinates per event, shaped like
+            `times`. They follow their events through sorting and selection.
+        type_labels: every possible type, for records in which some never occur.
+        region: a (lower, upper) pair for each coordinate of the rectangle that was watched; by
+            default the least that holds the locations.
+        geographic: whether locations are (longitude, latitude) in degrees, to be projected.
+        sequence_labels: a name for each sequence; 0, 1, ... by default.
+        unit: what dates and durations are converted to ("day" by default), counting from the
+            first event. For plain numbers it only names their unit.
+        ties: "spread" keeps equal times for a fit to spread out; "error" refuses them.
+
+    Attributes:
+        times, types, marks, locations: read-only arrays with all sequences end to end.
+        offsets: sequence `k` is `times[offsets[k]:offsets[k + 1]]`.
+        windows: one row of (start, end) per sequence.
+    """
+
+    times: Float[np.ndarray, " events"]
+    offsets: Int[np.ndarray, " sequences+1"]
+    windows: Float[np.ndarray, "sequences 2"]
+    types: np.ndarray | None
+    marks: Float[np.ndarray, " events"] | None
+    locations: Float[np.ndarray, "events d"] | None
+    type_labels: tuple[Any, ...]
+    sequence_labels: tuple[Any, ...]
+    region: Float[np.ndarray, "d 2"] | None
+    geographic: bool
+
+    def __init__(
+        self,
+        times: Any,
+        *,
+        start: Any = None,
+        end: Any = None,
+        types: Any = None,
+        marks: Any = None,
+        locations: Any = None,
+        type_labels: Sequence[Any] | None = None,
+        region: Any = None,
+        geographic: bool = False,
+        sequence_labels: Sequence[Any] | None = None,
+        unit: str | None = None,
+        ties: str = "spread",
+    ) -> None:
+        validate.choice("ties", ties, ("spread", "error"))
+        nested = _is_nested(times)
+        parts = _stamps(times, nested)
+        sizes = [len(part) for part in parts]
+        stamps = _join(parts, "times")
+        self._clock = Clock.for_stamps(stamps, unit)
+        self.offsets = np.cumsum([0, *sizes])
+        self.times = self._clock.read(stamps, "times")
+        self.sequence_labels = tuple(
+            range(len(sizes)) if sequence_labels is None else sequence_labels
+        )
+        if len(self.sequence_labels) != len(sizes):
+            raise InputError(
+                f"sequence_labels has {len(self.sequence_labels)} names for {len(sizes)} sequences"
+            )
+        self.types = _column(types, "types", sizes, nested)
+        self.marks = _column(marks, "marks", sizes, nested)
+        self.locations = _column(locations, "locations", sizes, nested)
+        self.type_labels = _type_labels(self.types, type_labels)
+        self.region = checked_region(self.locations, region, geographic)
+        self.geographic = bool(geographic)
+        self.windows = self._windows(start, end)
+        self._check_inside_windows()
+        in_order = (np.diff(self.times) >= 0) | (np.diff(self.sequence) > 0)
+        self._keep(slice(None) if in_order.all() else np.lexsort((self.times, self.sequence)))
+        if ties == "error":
+            self._refuse_ties()
+
+    @property
+    def start(self) -> Any:
+        """The window's start: a float for one sequence, an array for several."""
+        return float(self.windows[0, 0]) if self.num_sequences == 1 else self.windows[:, 0]
+
+    @property
+    def end(self) -> Any:
+        """The window's end: a float for one sequence, an array for several."""
+        return float(self.windows[0, 1]) if self.num_sequences == 1 else self.windows[:, 1]
+
+    @property
+    def num_sequences(self) -> int:
+        """How many sequences there are, empty ones included."""
+        return len(self.windows)
+
+    @property
+    def sequence(self) -> Int[np.ndarray, " events"]:
+        """The number of the sequence that each event belongs to."""
+        return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+
+    @property
+    def duration(self) -> float:
+        """The total time watched, over all sequences."""
+        return float(np.diff(self.windows).sum())
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of `times`, if known."""
+        return self._clock.unit
+
+    @property
+    def origin(self) -> np.datetime64 | int | None:
+        """What time 0 stands for, when times were dates or integers too large for float64."""
+        return self._clock.origin
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __repr__(self) -> str:
+        first, last = map(self._clock.describe, (self.windows.min(), self.windows.max()))
+        many = f" in {self.num_sequences} sequences" if self.num_sequences > 1 else ""
+        return f"<Events: {len(self):,} events{many}, from {first} to {last}>"
+
+    def until(self, time: Any) -> "Events":
+        """The record up to and including `time`: one value, or one per sequence.
+
+        A window never grows, and a sequence that starts later is left empty.
+        """
+        cut = self._per_sequence(time, "time")
+        if (cut < self.windows[:, 0]).all():
+            raise InputError(
+                f"time {self._clock.describe(cut[0])} is before the window's start, "
+                f"{self._clock.describe(self.windows[0, 0])}"
+            )
+        kept = self.times <= cut[self.sequence]
+        sizes = np.bincount(self.sequence[kept], minlength=self.num_sequences)
+        part = copy.copy(self)
+        part.offsets = np.cumsum([0, *sizes])
+        part.windows = np.column_stack([self.windows[:, 0], np.clip(cut, *self.windows.T)])
+        part._keep(kept)
+        return part
+
+    def select(self, sequences: Any) -> "Events":
+        """The sequences at these positions: an index, a list of them, a mask or a slice."""
+        try:
+            chosen = np.atleast_1d(np.arange(self.num_sequences)[sequences])
+        except IndexError:
+            chosen = np.empty(0, int)
+        if not chosen.size:
+            raise InputError(
+                f"{sequences!r} selects none of the sequences 0 to {self.num_sequences - 1}"
+            )
+        part = copy.copy(self)
+        part.offsets = np.cumsum([0, *np.diff(self.offsets)[chosen]])
+        part.windows = self.windows[chosen]
+        part.sequence_labels = tuple(self.sequence_labels[k] for k in chosen)
+        part._keep(np.concatenate([np.arange(*self.offsets[k : k + 2]) for k in chosen]))
+        return part
+
+    def _keep(self, index: Any) -> None:
+        for name in ("times", *COLUMNS):
+            if (column := getattr(self, name)) is not None:
+                column = column[index]
+                column.flags.writeable = False
+                setattr(self, name, column)
+        self.offsets.flags.writeable = self.windows.flags.writeable = False
+
+    def _per_sequence(self, values: Any, name: str) -> Float[np.ndarray, " sequences"]:
+        numbers, count = self._clock.read(values, name), len(self.offsets) - 1
+        if numbers.shape not in ((), (1,), (count,)):
+            raise InputError(
+                f"{name} has {numbers.size} values; give one, or one for each of {count} sequences"
+            )
+        return np.broadcast_to(numbers, count)
+
+    def _windows(self, start: Any, end: Any) -> Float[np.ndarray, "sequences 2"]:
+        full = np.diff(self.offsets) > 0
+        windows = np.empty((len(full), 2))
+        sides = (("start", start, np.minimum), ("end", end, np.maximum))
+        for side, (name, given, extreme) in enumerate(sides):
+            if given is not None:
+                windows[:, side] = self._per_sequence(given, name)
+            elif not full.any():
+                raise InputError("there are no events; give some, or both start and end")
+            else:
+                windows[:, side] = extreme.reduce(self.times)
+                windows[full, side] = extreme.reduceat(self.times, self.offsets[:-1][full])
+        if (backwards := np.flatnonzero(windows[:, 1] < windows[:, 0])).size:
+            first, last = map(self._clock.describe, windows[backwards[0]])
+            raise InputError(f"end {last} is before start {first}{self._name(backwards[0])}")
+        return windows
+
+    def _check_inside_windows(self) -> None:
+        first, last = (np.repeat(side, np.diff(self.offsets)) for side in self.windows.T)
+        if (outside := np.flatnonzero((self.times < first) | (self.times > last))).size:
+            at, show = outside[0], self._clock.describe
+            k = self.sequence[at]
+            raise InputError(
+                f"the event at {show(self.times[at])} (position {at - self.offsets[k]}"
+                f"{self._name(k)}) is outside the window from {show(first[at])} to "
+                f"{show(last[at])}; widen start and end, or remove it"
+            )
+
+    def _refuse_ties(self) -> None:
+        tied = np.flatnonzero((np.diff(self.times) == 0) & (np.diff(self.sequence) == 0))
+        if tied.size:
+            raise InputError(
+                f"{tied.size} events are tied with the one before, first at "
+                f"{self._clock.describe(self.times[tied[0]])}{self._name(self.sequence[tied[0]])}; "
+                'ties="spread" spreads them within the resolution of the times'
+            )
+
+    def _name(self, sequence: int) -> str:
+        many = len(self.sequence_labels) > 1
+        return f" in sequence {self.sequence_labels[sequence]}" if many else ""
+
+
+def require_events(events: Any) -> Events:
+    """`events`, which must be an `Events`: a bare array would leave the window to guesswork."""
+    if not isinstance(events, Events):
+        raise InputError(
+            f"expected Events, not {type(events).__name__}; "
+            "build them with Events(times, start=..., end=...) or read_events(path)"
+        )
+    return events
+
+
+def columns_of(events: Events) -> list[str]:
+    """Which of types, marks and locations the events have."""
+    return [name for name in COLUMNS if getattr(events, name) is not None]
+
+
+def _is_nested(times: Any) -> bool:
+    if isinstance(times, np.ndarray) and times.dtype != object:
+        return False
+    listed = isinstance(times, list | tuple | np.ndarray) and len(times) > 0
+    return listed and np.iterable(times[0]) and not isinstance(times[0], str)
+
+
+def _stamps(times: Any, nested: bool) -> list[np.ndarray]:
+    parts = []
+    for k, part in enumerate(times if nested else [times]):
+        stamps = as_stamps(part, f"times[{k}]" if nested else "times")
+        if stamps.ndim == 2 and stamps.shape[1] == 1:
+            stamps = stamps[:, 0]
+        if stamps.ndim != 1:
+            raise InputError(
+                f"times must be a 1-d array or a list of them, not an array of shape {stamps.shape}"
+            )
+        parts.append(stamps)
+    return parts
+
+
+def _join(parts: list[np.ndarray], name: str) -> np.ndarray:
+    # An empty list is float64 to NumPy, and would promote its integer or dated neighbours.
+    try:
+        return np.concatenate([part for part in parts if len(part)] or parts[:1])
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be of one kind and shape in every sequence") from None
+
+
+def _column(values: Any, name: str, sizes: list[int], nested: bool) -> np.ndarray | None:
+    if values is None:
+        return None
+    try:
+        kind = None if name == "types" else np.float64
+        parts = [np.atleast_1d(np.asarray(part, kind)) for part in (values if nested else [values])]
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} cannot be read as an array shaped like times: {error}") from None
+    if (lengths := [len(part) for part in parts]) != sizes:
+        raise InputError(f"{name} has lengths {lengths}, but times has {sizes}")
+    column = _join(parts, name)
+    if name == "locations" and column.ndim == 1:
+        column = column[:, None]
+    if column.ndim != (2 if name == "locations" else 1):
+        raise InputError(f"{name} has shape {column.shape}; give one entry per event")
+    if column.dtype.kind == "f":
+        missing = ~np.isfinite(column)
+    elif column.dtype == object:
+        missing = np.array([not isinstance(label, str | int) for label in column], bool)
+        column = column if missing.any() else np.array(column.tolist())
+    else:
+        return column
+    if missing.any():
+        at = tuple(np.argwhere(missing)[0])
+        raise InputError(f"{name} is {column[at]} at position {at[0]}; remove or correct it")
+    return column
+
+
+def _type_labels(types: np.ndarray | None, declared: Sequence[Any] | None) -> tuple[Any, ...]:
+    seen = [] if types is None else np.unique(types).tolist()
+    if declared is None:
+        return tuple(seen)
+    if unknown := [label for label in seen if label not in declared]:
+        raise InputError(f"types holds {unknown[0]!r}, which is not in type_labels")
+    return tuple(declared)

@@ -1,0 +1,82 @@
+"""Undoing the rounding of event times.
+
+Rounded times put lags on a lattice, with ties at lag 0. A flexible kernel would learn the lattice,
+so each event is moved to a random place in the interval that it was rounded from.
+"""
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from hawkax.hawkes.records.events import Events
+
+
+class Rounding(NamedTuple):
+    """How a record's times were rounded. A resolution of 0 means that they were not.
+
+    Attributes:
+        noise: times no further apart than this are tied.
+        skipped: how many events of the record come before these, in other processes.
+    """
+
+    resolution: float = 0.0
+    on_grid: bool = False
+    ties: int = 0
+    noise: float = 0.0
+    skipped: int = 0
+
+    def note(self, seed: int) -> str:
+        """What `spread` does about it."""
+        width, ties = f"{self.resolution:.4g}", f"{self.ties:,}"
+        if self.on_grid:
+            done = f"times are rounded to {width} ({ties} ties); spread within that"
+        else:
+            done = f"{ties} tied times lie on no grid, so may be duplicate rows; "
+            done += f"spread within {width}"
+        return f"{done}, with seed {seed}"
+
+
+def neighbours(events: Events, noise: float) -> tuple[np.ndarray, Float[np.ndarray, " gaps"]]:
+    """Whether each event is tied with the next in its sequence; and the gaps that are not ties."""
+    within, steps = np.diff(events.sequence) == 0, np.diff(events.times)
+    tied = within & (steps <= noise)
+    return tied, steps[within & ~tied]
+
+
+def spread(
+    events: Events, rounding: Rounding, seed: int
+) -> tuple[Events, Int[np.ndarray, " events"] | None]:
+    """The events, each moved back by a uniform share of the resolution; and their old positions.
+
+    Moving back keeps every event on its side of a cut at a recorded time. A window opens earlier
+    if it must. On a grid all events move; off one, only those tied with the next. Only tied events
+    that differ in type, mark or place change order.
+    """
+    if not rounding.resolution:
+        return events, None
+    times, tied = events.times, neighbours(events, rounding.noise)[0]
+    moving = True if rounding.on_grid else np.append(tied, False)[: len(times)]
+    stream = np.random.PCG64(seed).advance(rounding.skipped)
+    moved = times - rounding.resolution * moving * np.random.Generator(stream).random(len(times))
+    result, rows = copy.copy(events), _shuffled_ties(events, tied, seed)
+    if rows is not None:
+        result._keep(rows)
+    result.times = moved[np.lexsort((moved, events.sequence))]
+    result.windows = events.windows.copy()
+    full = np.diff(events.offsets) > 0
+    firsts = result.times[events.offsets[:-1][full]]
+    result.windows[full, 0] = np.minimum(events.windows[full, 0], firsts)
+    return result, rows
+
+
+def _shuffled_ties(events: Events, tied: np.ndarray, seed: int) -> np.ndarray | None:
+    """An order in which chance, and not the file, says which of two tied events came first."""
+    columns = [column for column in (events.types, events.marks) if column is not None]
+    columns += [] if events.locations is None else list(events.locations.T)
+    if not columns:
+        return None
+    instants = np.cumsum(np.append(0, ~tied))
+    chance = np.random.default_rng([seed, 2]).random(len(instants))
+    return np.lexsort((*columns, instants))[np.lexsort((chance, instants))]

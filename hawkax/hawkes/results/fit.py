@@ -1,0 +1,317 @@
+"""The result of a Hawkes fit, whatever the method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from hawkax.core import validate
+from hawkax.core.diagnostics import Diagnostics
+from hawkax.core.errors import InputError, warn
+from hawkax.core.estimate import Estimate
+from hawkax.core.memory import require_memory
+from hawkax.core.precision import in_float64
+from hawkax.core.tabular import as_matrix
+from hawkax.hawkes.rows.history import History, Points
+from hawkax.hawkes.records.census import find_rounding
+from hawkax.hawkes.records.clock import Clock
+from hawkax.hawkes.records.events import Events, require_events
+from hawkax.hawkes.records.frame import Frame, Record
+from hawkax.hawkes.records.ties import spread
+from hawkax.hawkes.results import checks, forecasting, simulation
+from hawkax.hawkes.results.summary import Report, describe
+from hawkax.hawkes.results.parents import Parents
+from hawkax.hawkes.terms.process import Findings, Process
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted Hawkes process. Times, rates and kernels are in the units of the events.
+
+    Attributes:
+        method: the method that made it.
+        record: the size and unit of the events that were fitted, and how ties were treated.
+    """
+
+    method: str
+    record: Record
+    _found: Findings
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """Convergence, the step count and the objective's trace."""
+        return self._found.diagnostics
+
+    @property
+    def hyperparameters(self) -> dict[str, Any]:
+        """The settings that the method chose. Where it averaged, these are the most probable."""
+        return dict(self._found.hyperparameters)
+
+    @property
+    def support(self) -> float:
+        """The lag beyond which the kernel is zero; infinite for an exponential by default."""
+        return self._found.centre.support
+
+    @property
+    def types(self) -> list[Any]:
+        """The event types, in the order of every axis that has them; none for a fit without."""
+        return list(self._frame.labels)
+
+    @property
+    def background(self) -> Estimate:
+        """The rate of events that nothing triggered, by [target]; its mean, if it drifts."""
+        cell = ... if self.types else (..., 0)
+        return self._estimate(lambda process: process.mean_background()[cell])
+
+    @property
+    def branching_ratio(self) -> Estimate:
+        """The expected number of direct children of an event, by [target, source]."""
+        cell = ... if self.types else (..., 0, 0)
+        return self._estimate(lambda process: process.links()[cell])
+
+    @property
+    def spectral_radius(self) -> Estimate:
+        """Of the branching matrix. Below 1, every cascade ends."""
+        return self._estimate(Process.spectral_radius) if self.types else self.branching_ratio
+
+    def background_at(self, times: Any, *, target: Any = None) -> Estimate:
+        """The background at each time on the fitted record's clock, of one type or of all."""
+        array, index = self._clock.read(times, "times"), self._frame.index(target, "target")
+        centre, draws = (in_float64(process.only(index).background_at) for process in self._both)
+        mean = centre(flat := array.ravel()).reshape(array.shape)
+        return Estimate(mean, lambda part: draws(flat[part]), is_mode=self._found.is_mode)
+
+    @property
+    def parameters(self) -> dict[str, Estimate]:
+        """Other parameters by name, such as "decay" or "mark_strength"."""
+        found = self._found.parameters
+        return {name: self._scalar(values[0], values[1:]) for name, values in found.items()}
+
+    def kernel(
+        self, lags: Any, *, source: Any = None, target: Any = None, distance: Any = None
+    ) -> Estimate:
+        """The extra rate of events at each lag after an event; zero outside the support.
+
+        With types, a `source` or `target` that is left out becomes an axis, in the order [target,
+        source, lag]. With marks, it is for an average one. With places, it is the total over all
+        displacements, or else the rate per unit of area at one `distance`.
+        """
+        array, chosen = self._clock.read(lags, "lags"), {"target": target, "source": source}
+        links = np.arange(max(len(self.types), 1) ** 2).reshape(max(len(self.types), 1), -1)
+        cell = [self._frame.index(label, name) for name, label in chosen.items()]
+        links = links[tuple(slice(None) if k is None else k for k in cell) if self.types else (0, 0)]
+        where = {}
+        if distance is not None:
+            if self._frame.plane is None:
+                raise InputError("this fit has no locations; leave out distance")
+            where["distance"] = validate.positive("distance", distance, or_zero=True)
+
+        def values(process: Process, part: slice) -> np.ndarray:
+            """At a run of the entries, which are by [link, lag]."""
+            link, lag = np.divmod(np.arange(*part.indices(links.size * array.size)), max(array.size, 1))
+            found = [np.zeros((*process.rates.shape[:-2], 0))]
+            for k in np.unique(link):
+                row, column = divmod(links.flat[k], len(process.mix))
+                term, rates = process.kernels[column]
+                found.append(term._curve(rates[..., row, :], **where)(array.flat[lag[link == k]]))
+            return np.concatenate(found, axis=-1)
+
+        mean = values(self._found.centre, slice(None)).reshape(links.shape + array.shape)
+        return Estimate(mean, partial(values, self._found.draws), is_mode=self._found.is_mode)
+
+    def draws(self, lags: Any = None) -> dict[str, Float[np.ndarray, "chain draw ..."]]:
+        """Joint draws by name, shaped (chain, draw, ...) as ArviZ reads them.
+
+        "kernel" is among them if `lags` is given. Only a sampler has more than one chain.
+        """
+        named = {"background": self.background, "branching_ratio": self.branching_ratio}
+        named |= self.parameters | ({} if lags is None else {"kernel": self.kernel(lags)})
+        chains = self._found.hyperparameters.get("chains", 1)
+        return {name: e.draws.reshape(chains, -1, *e.mean.shape) for name, e in named.items()}
+
+    @in_float64
+    def intensity(
+        self,
+        events: Events,
+        times: Any,
+        *,
+        sequence: int | None = None,
+        target: Any = None,
+        locations: Any = None,
+    ) -> Float[np.ndarray, "..."]:
+        """The posterior mean rate at each time, given the events strictly before it.
+
+        With several sequences, `sequence` is the position of the one to use. It is the total over
+        the types unless `target` names one, and over the region unless `locations` gives a row for
+        each time, or many rows for one time.
+        """
+        events = self._checked(events)
+        if sequence is None and events.num_sequences > 1:
+            raise InputError(f"the events have {events.num_sequences} sequences; give sequence=")
+        events = events.select(sequence or 0)
+        array, process = events._clock.read(times, "times"), self._only(target)
+        history = process.history(events)
+        if locations is None:
+            at = Points(history, history.timeline.at(array.ravel(), 0))
+            return process.intensity(at).reshape(array.shape)[()]
+        if self._frame.plane is None:
+            raise InputError("this fit has no locations; leave them out")
+        given = as_matrix("locations", np.atleast_2d(locations))
+        if given.shape[1] != 2 or array.size not in (1, len(given)):
+            raise InputError(
+                f"{array.size} times need two coordinates each, not shape {given.shape}"
+            )
+        queries = history.timeline.at(np.broadcast_to(array.ravel(), len(given)), 0)
+        return process.intensity(Points(history, queries, self._frame.plane.project(given)))
+
+    @in_float64
+    def log_likelihood(self, events: Events, *, start: Any = None) -> float:
+        """The total over (start, end], given all earlier events, at the posterior mean.
+
+        By default it covers each whole window. `start` is one time or one per sequence. With no
+        background, each sequence's first event is given, not scored.
+        """
+        history, process = self._history(events, start), self._found.centre
+        _, rates, lifts = process.causes(history)
+        if (impossible := np.count_nonzero(rates <= 0)) > 0:
+            warn(
+                f"{impossible} events have no earlier event within the support and there is no "
+                "background, so the log-likelihood is -inf; refit with a longer support"
+            )
+            return -np.inf
+        early, late = map(process.compensator, history.ends())
+        return float(np.sum(np.log(rates) - lifts) - np.sum(late - early))
+
+    @in_float64
+    def goodness_of_fit(
+        self, events: Events, *, start: Any = None, target: Any = None
+    ) -> checks.GoodnessOfFit:
+        """The time-rescaling test of the events after `start`: all of them, or one type's."""
+        scored = self._history(events, start).scored(self._frame.index(target, "target"))
+        return checks.goodness_of_fit(self._only(target), scored)
+
+    @in_float64
+    def parents(self, events: Events) -> Parents:
+        """The probability of each cause of each event, at the posterior mean."""
+        (moved, order), process = self._spread(events), self._found.centre
+        return Parents(process, process.history(moved, self.record.has_background), order)
+
+    @in_float64
+    def forecast(
+        self,
+        events: Events,
+        *,
+        horizon: Any,
+        draws: int = 1000,
+        seed: int = 0,
+        max_events: int | None = None,
+    ) -> forecasting.Forecast:
+        """Simulate what follows the window's end, given the events, each time from a new draw.
+
+        Counts are totals over the sequences; `events.select` gives one to forecast alone.
+
+        Args:
+            horizon: how far ahead to look, in the events' unit or as a duration.
+            max_events: where an explosive draw stops. By default 100,000 events, or ten times
+                the fitted record's rate over the horizon if that is more.
+        """
+        length = validate.positive("horizon", self._clock.read(horizon, "horizon"))
+        if max_events is None:
+            rate = self.record.events / self.record.duration
+            typical = length * rate * require_events(events).num_sequences
+            max_events = int(np.clip(10 * typical, 100_000, simulation.MAX_EVENTS))
+        draws = validate.integer("draws", draws)
+        require_memory(400 * draws, f"a forecast of {draws:,} draws", "ask for fewer")
+        return forecasting.forecast(
+            self._found.draws,
+            self._history(events),
+            length,
+            draws,
+            validate.integer("max_events", max_events),
+            np.random.default_rng(validate.seed(seed)),
+            self.record.unit,
+        )
+
+    @in_float64
+    def simulate(
+        self,
+        *,
+        end: float,
+        start: float = 0.0,
+        sequences: int = 1,
+        seed: int = 0,
+        max_events: int = simulation.MAX_EVENTS,
+    ) -> Events:
+        """New events from the posterior mean. The arguments are those of `hawkes.simulate`."""
+        options = self.record.unit, sequences, seed, max_events
+        return simulation.simulate_process(self._found.centre, start, end, *options)
+
+    def summary(self) -> str:
+        """The estimates with their 90% intervals, and what was chosen, as a small table."""
+        return describe(self._report)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Hawkes fit ({self.method}) of {self.record.events:,} events: "
+            f"{'spectral radius' if self.types else 'branching ratio'} {self.spectral_radius!r}>"
+        )
+
+    @property
+    def _frame(self) -> Frame:
+        return self._found.centre.frame
+
+    @property
+    def _both(self) -> tuple[Process, Process]:
+        return self._found.centre, self._found.draws
+
+    @property
+    def _clock(self) -> Clock:
+        return Clock(self.record.unit, self._frame.origin)
+
+    @property
+    def _report(self) -> Report:
+        estimates = {"background": self.background, "branching_ratio": self.branching_ratio}
+        estimates |= {"spectral_radius": self.spectral_radius} if self.types else {}
+        return Report(self.method, self.record, self._found, estimates | self.parameters)
+
+    def _estimate(self, quantity: Callable[[Any], Any]) -> Estimate:
+        found = self._found
+        draws = np.asarray(quantity(found.draws), float)
+        flat = draws.reshape(len(draws), -1)
+        return Estimate(quantity(found.centre), lambda part: flat[:, part], is_mode=found.is_mode)
+
+    def _only(self, target: Any) -> Process:
+        return self._found.centre.only(self._frame.index(target, "target"))
+
+    def _scalar(self, centre: Any, draws: np.ndarray) -> Estimate:
+        return Estimate.scalar(centre, draws, is_mode=self._found.is_mode)
+
+    def _checked(self, events: Events) -> Events:
+        events = require_events(events)
+        if len({events.unit, self.record.unit} - {None}) > 1:
+            raise InputError(
+                f"the events are in {events.unit}s but the fit is in {self.record.unit}s; "
+                f'read them with unit="{self.record.unit}"'
+            )
+        return events
+
+    def _spread(self, events: Events) -> tuple[Events, np.ndarray | None]:
+        events, known, seed = self._checked(events), self.record.resolution, self.record.seed
+        rounding = find_rounding(events, only_if_tied=not known, fallback=known)
+        if rounding.resolution and not known:
+            warn(rounding.note(seed))
+        return spread(events, rounding, seed)
+
+    def _history(self, events: Events, start: Any = None) -> History:
+        history = self._found.centre.history(self._spread(events)[0], self.record.has_background)
+        if start is None:
+            return history
+        starts = events._per_sequence(start, "start")
+        if (starts > events.windows[:, 1]).all():
+            raise InputError(f"start {start} is after the window's end, {events.end}")
+        if (starts < events.windows[:, 0]).all():
+            return history
+        return history.over(history.timeline.after(events.until(starts)))

@@ -1,0 +1,111 @@
+"""Forecasts: simulations that continue a record, each under its own draw of the parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from hawkax.core.errors import warn
+from hawkax.core.estimate import central, levels
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.records.events import Events
+from hawkax.hawkes.results.simulation import MAX_EVENTS, as_events, continued, over_limit
+from hawkax.hawkes.terms.process import Process
+from hawkax.hawkes.terms.run import Brood, Run
+
+_STEPS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """Predictive draws of the events that follow a window's end.
+
+    Attributes:
+        times: even steps from 0 to the horizon, counted from the window's end.
+        paths: for each draw, the number of new events by each of `times`, over all sequences.
+        stopped: the draws that reached the event limit. Their counts are lower bounds.
+        unit: the unit of `times`, if known.
+    """
+
+    times: Float[np.ndarray, " steps"]
+    paths: Int[np.ndarray, "draws steps"]
+    stopped: Bool[np.ndarray, " draws"]
+    unit: str | None
+    _events: Callable[[], Events] | None = field(default=None, repr=False)
+
+    @cached_property
+    def events(self) -> Events | None:
+        """A sequence of new events for each draw, timed from the window's end; up to ten million."""
+        return None if self._events is None else self._events()
+
+    @property
+    def counts(self) -> Int[np.ndarray, " draws"]:
+        """Draws of the number of events within the horizon."""
+        return self.paths[:, -1]
+
+    @property
+    def mean(self) -> float:
+        """The expected count."""
+        return float(self.counts.mean())
+
+    def quantile(self, q: float | list[float]) -> Int[np.ndarray, "..."]:
+        """Quantiles of the count."""
+        return np.quantile(self.counts, levels(q), method="inverted_cdf")
+
+    def interval(self, level: float = 0.9) -> tuple[int, int]:
+        """The central (lower, upper) interval that holds at least `level` of the draws."""
+        lower, upper = self.quantile(list(central(level)))
+        return int(lower), int(upper)
+
+    def __repr__(self) -> str:
+        lower, upper = self.interval()
+        return (
+            f"<Forecast: {self.mean:.4g} events within {self.times[-1]:g} "
+            f"(90% interval {lower} to {upper})>"
+        )
+
+
+def forecast(
+    process: Process,
+    history: History,
+    horizon: float,
+    draws: int,
+    max_events: int,
+    rng: np.random.Generator,
+    unit: str | None,
+) -> Forecast:
+    """Continue the record `draws` times, up to `max_events` in each.
+
+    Sequences that share their terms add up to one Hawkes process, so they are aligned at their
+    ends and continued as one.
+    """
+    timeline, clocks = history.timeline, history.ends()[1].times
+    times = timeline.times - np.repeat(timeline.closes.times, np.diff(timeline.offsets))
+    past = Brood(np.zeros(len(times), int), np.minimum(times, 0), history.types, history.marks, history.places)
+    recent = np.flatnonzero(-times < process.kernels[0][0]._reach)
+    past = past.take(recent[np.argsort(-times[recent], kind="stable")])
+    picks, broods = np.resize(rng.permutation(len(process.rates)), draws), []
+    paths, stopped = np.zeros((draws, _STEPS + 1), int), np.zeros(draws, bool)
+    size = int(np.clip(MAX_EVENTS // max(max_events, len(recent) * process.frame.marked), 1, 250))
+    for batch in (slice(begin, begin + size) for begin in range(0, draws, size)):
+        chosen = process.take(picks[batch]).tabulated(horizon - past.times.min(initial=0))
+        run = Run(len(chosen.rates), horizon, max_events, rng, clocks, past)
+        brood, stopped[batch] = continued(chosen, run), run.stopped
+        if 2 * stopped.sum() > min(batch.stop, draws) >= min(20, draws):
+            raise over_limit("forecast", max_events, chosen.spectral_radius())
+        step = np.minimum((brood.times * (_STEPS / horizon)).astype(int), _STEPS - 1)
+        cells = np.bincount(brood.paths * _STEPS + step, minlength=run.paths * _STEPS)
+        paths[batch, 1:] = np.cumsum(cells.reshape(-1, _STEPS), axis=1)
+        if kept := paths[:, -1].sum() <= MAX_EVENTS:
+            broods.append(brood._replace(paths=brood.paths + batch.start))
+    if stopped.any():
+        warn(
+            f"{stopped.sum()} of {len(stopped)} draws were explosive and stopped at the limit of "
+            f"{max_events:,} events, so the mean and the top quantiles are lower bounds"
+        )
+    paths = np.minimum(paths, max_events)
+    paths[stopped, -1] = max_events
+    events = partial(as_events, Brood.join(broods), process.frame, draws, 0, horizon, unit) if kept else None
+    return Forecast(np.linspace(0, horizon, _STEPS + 1), paths, stopped, unit, events)

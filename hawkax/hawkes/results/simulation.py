@@ -1,0 +1,173 @@
+"""Simulation by generations: the events that the terms make, then their children, then theirs."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hawkax.core import validate
+from hawkax.core.errors import InputError
+from hawkax.core.precision import in_float64
+from hawkax.hawkes.records.events import Events
+from hawkax.hawkes.records.frame import Frame
+from hawkax.hawkes.terms.constant import Constant
+from hawkax.hawkes.terms.process import Process
+from hawkax.hawkes.terms.run import Brood, Run
+
+MAX_EVENTS = 10_000_000
+
+
+@in_float64
+def simulate(
+    *,
+    background: float,
+    kernel: Callable[[Any], Any],
+    end: float,
+    support: float | None = None,
+    start: float = 0.0,
+    sequences: int = 1,
+    seed: int = 0,
+    max_events: int = MAX_EVENTS,
+) -> Events:
+    """Simulate a Hawkes process that is empty before `start`. It need not be stationary.
+
+    Args:
+        background: the rate of immigrants. At 0, each sequence is one cascade from `start`.
+        kernel: the triggering kernel, as any NumPy, JAX or scalar function of the lag.
+        support: the longest lag at which the kernel acts; by default the whole window.
+        sequences: how many independent sequences to draw.
+        max_events: an explosive process raises `InputError` on reaching this many events.
+    """
+    length = window_length(start, end)
+    reach = length if support is None else min(validate.positive("support", support), length)
+    # Even steps, and also geometric ones over twelve decades for sharp peaks.
+    grid = np.union1d(np.linspace(0, reach, 8192), np.geomspace(reach * 1e-12, reach, 8192))
+    middles, halves = (grid[1:] + grid[:-1]) / 2, np.diff(grid) / 2
+    gauss = sum(_evaluate(kernel, middles + side * halves / np.sqrt(3)) for side in (-1, 1))
+    masses = np.cumulative_sum(gauss * halves, include_initial=True)
+    background = validate.positive("background", background, or_zero=True)
+    run = _new_run(background, start, end, sequences, seed, max_events)
+
+    def children(parents: Brood) -> Brood:
+        due = np.interp(length - parents.times, grid, masses)
+        of = np.repeat(np.arange(len(due)), run.counts(due, parents.paths))
+        lags = np.interp(due[of] * run.rng.random(len(of)), masses, grid)
+        return Brood(parents.paths[of], np.minimum(parents.times[of] + lags, length))
+
+    first = Constant()._draw(np.full((run.paths, 1, 1), background), run)
+    found = _descend(Brood(*first[:2]) if background else _founders(run), [children], run)
+    if run.stopped.any():
+        raise over_limit("simulation", run.limit, masses[-1])
+    return as_events(found, Frame(), run.paths, start, end, None)
+
+
+def simulate_process(
+    process: Process, start: float, end: float, unit: str | None, *options: Any
+) -> Events:
+    """Sequences under one set of parameters. The options are the last three of `simulate`."""
+    run = _new_run(process.mean_background().sum(), start, end, *options)
+    process = process.tabulated(run.length)
+    first = None
+    if not process.backgrounds:
+        types = run.rng.choice(len(process.mix), run.paths, p=process.mix)
+        plane = process.frame.plane
+        places = None if plane is None else run.rng.random((run.paths, 2)) * plane.sides
+        first = _founders(run)._replace(types=types, places=places)
+    found = continued(process, run, first)
+    if run.stopped.any():
+        raise over_limit("simulation", run.limit, process.spectral_radius())
+    return as_events(found, process.frame, run.paths, start, end, unit)
+
+
+def continued(process: Process, run: Run, first: Brood | None = None) -> Brood:
+    """Every event of a run, under one set of tabulated parameters or one for each path."""
+    blocks = [(t, np.broadcast_to(r, (run.paths, *r.shape[-2:]))) for t, r in process.blocks]
+    kernels = blocks[len(process.backgrounds) :]
+    if first is None:
+        makers = blocks[: len(process.backgrounds)] if run.past is None else blocks
+        first = Brood.join([term._draw(rates, run) for term, rates in makers])
+    pools = np.array([term.typical_marks for term, _ in kernels]) if process.frame.marked else None
+    return _descend(first, [partial(t._children, rates, run) for t, rates in kernels], run, pools)
+
+
+def as_events(
+    brood: Brood, frame: Frame, paths: int, start: float, end: float, unit: str | None
+) -> Events:
+    """With a sequence for each path, and times moved on by `start`."""
+    columns: dict[str, Any] = {"times": np.minimum(start + brood.times, end)}
+    if frame.labels:
+        columns["types"] = np.array(frame.labels)[brood.types]
+    if frame.marked:
+        columns["marks"] = brood.marks
+    if frame.plane is not None:
+        columns["locations"] = frame.plane.restore(brood.places)
+    order = np.argsort(brood.paths, kind="stable")
+    cuts = np.cumsum(np.bincount(brood.paths, minlength=paths))[:-1]
+    columns = {name: np.split(values[order], cuts) for name, values in columns.items()}
+    if len(columns) == 1:  # much quicker than the sort that keeps columns with their times
+        columns["times"] = [np.sort(part) for part in columns["times"]]
+    if frame.plane is not None:
+        columns |= {"region": frame.plane.region, "geographic": frame.plane.geographic}
+    return Events(**columns, start=start, end=end, type_labels=frame.labels or None, unit=unit)
+
+
+def over_limit(what: str, limit: int, growth: Any) -> InputError:
+    """The error for a process that outgrew its event limit."""
+    ratio = np.median(growth)
+    cause = "is explosive" if ratio >= 1 else "has too many events"
+    return InputError(
+        f"the {what} stopped at the limit of {limit:,} events: with {ratio:.3g} children to an "
+        f"event the process {cause}; shorten the span or raise max_events"
+    )
+
+
+def _new_run(rate: float, start: float, end: float, sequences: int, seed: int, limit: int) -> Run:
+    length, sequences = window_length(start, end), validate.integer("sequences", sequences)
+    limit, rng = validate.integer("max_events", limit), np.random.default_rng(validate.seed(seed))
+    if (expected := max(rate * length, 1) * sequences) > limit:
+        raise InputError(
+            f"the background alone gives about {expected:.3g} events or sequences, above the limit "
+            f"of {limit:,}; shorten the window or raise max_events"
+        )
+    return Run(sequences, length, limit, rng, np.array([start], float), pooled=True)
+
+
+def _founders(run: Run) -> Brood:
+    """One event at time 0 in each path, to start a cascade."""
+    return Brood(np.arange(run.paths), np.zeros(run.paths))
+
+
+def _descend(
+    brood: Brood, breeders: list[Callable[[Brood], Brood]], run: Run, pools: Any = None
+) -> Brood:
+    """These events and all their descendants. Each takes a mark from its type's pool."""
+    broods = []
+    while True:
+        if pools is not None:
+            picks = run.rng.integers(pools.shape[1], size=len(brood.types))
+            brood = brood._replace(marks=pools[brood.types, picks])
+        broods.append(run.admit(brood))
+        if not len(brood.paths):
+            return Brood.join(broods)
+        brood = Brood.join([children(brood) for children in breeders])
+
+
+def window_length(start: float, end: float) -> float:
+    """The length of a window to simulate, which must be positive."""
+    return validate.positive(f"end - start (from {start} to {end})", np.subtract(end, start))
+
+
+def _evaluate(kernel: Callable[[Any], Any], lags: np.ndarray) -> np.ndarray:
+    if not callable(kernel):
+        raise InputError(f"kernel must be a function of the lag, not {kernel!r}")
+    try:
+        values = np.broadcast_to(np.asarray(kernel(lags), float), lags.shape)
+    except (TypeError, ValueError):  # written for scalars, with `math` or `if`
+        values = np.array([float(kernel(lag)) for lag in lags.tolist()])
+    if (bad := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))).size:
+        raise InputError(
+            f"kernel is {values[bad[0]]:g} at lag {lags[bad[0]]:g}; "
+            "it must be finite and not negative"
+        )
+    return values

@@ -1,0 +1,94 @@
+"""A fit in words and in plain values."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hawkax.core.estimate import Estimate
+from hawkax.core.summary import ending, line, one_line
+from hawkax.hawkes.records.frame import Record
+from hawkax.hawkes.terms.process import Findings
+
+_MOST_LINKS = 25
+
+
+class Report(NamedTuple):
+    """What there is to say of a fit."""
+
+    method: str
+    record: Record
+    found: Findings
+    estimates: dict[str, Estimate]
+
+
+def facts(fit: Report) -> dict[str, Any]:
+    """What `describe` says, as JSON values. An infinite support is None."""
+    diagnostics, support = fit.found.diagnostics, fit.found.centre.support
+    r_hat = diagnostics.r_hat
+    return {
+        "method": fit.method,
+        **asdict(fit.record),
+        "types": list(fit.found.centre.frame.labels),
+        "support": support if np.isfinite(support) else None,
+        "estimates": {
+            name: _values(estimate) for name, estimate in fit.estimates.items()
+        },
+        "hyperparameters": fit.found.hyperparameters,
+        "converged": diagnostics.converged,
+        "steps": diagnostics.steps,
+        "r_hat": r_hat if r_hat is None or np.isfinite(r_hat) else None,
+        "effective_size": diagnostics.effective_size,
+        "objective": {diagnostics.objective: float(diagnostics.trace[-1])},
+    }
+
+
+def describe(fit: Report) -> str:
+    """The text of `Fit.summary`."""
+    record, diagnostics, support = fit.record, fit.found.diagnostics, fit.found.centre.support
+    unit = f" {record.unit}s" if record.unit else ""
+    many = f" in {record.sequences:,} sequences" if record.sequences > 1 else ""
+    lines = [
+        f"Hawkes process, {fit.method} fit: {record.events:,} events{many} "
+        f"over {record.duration:,.6g}{unit}",
+        "",
+        f"{'':17}{'estimate':>11}{'std':>11}   90% interval",
+    ]
+    for name, row in _rows(fit):
+        background = name.startswith("background")
+        if not background or record.has_background:
+            per = f" per {record.unit}" if background and record.unit else ""
+            lines.append(
+                f"{name:17}{row['mean']:11.4g}{row['std']:11.3g}   "
+                f"{row['lower']:.4g} to {row['upper']:.4g}{per}"
+            )
+    lines += ["", line("support", f"{support:.4g}{unit if np.isfinite(support) else ''}")]
+    lines += [line(k, value) for k, value in fit.found.hyperparameters.items() if value is not None]
+    lines += ending(diagnostics)
+    if record.resolution:
+        lines.append(line("rounded times", f"spread within {record.resolution:.4g}{unit}"))
+    growth = "spectral_radius" if "spectral_radius" in fit.estimates else "branching_ratio"
+    if fit.estimates[growth].mean >= 1:
+        growth = growth.replace("_", " ")
+        lines += ["", f"A {growth} of 1 or more means that the process is not stationary."]
+    return "\n".join(lines)
+
+
+def _values(estimate: Estimate) -> dict[str, Any]:
+    values = np.array([estimate.mean, estimate.std, *estimate.interval(0.9)]).tolist()
+    return dict(zip(("mean", "std", "lower", "upper"), values, strict=True))
+
+
+def _rows(fit: Report) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Every estimate with its name. Of many links, only the strongest."""
+    labels = [one_line(label) for label in fit.found.centre.frame.labels]
+    for name, row in facts(fit)["estimates"].items():
+        means = np.array(row["mean"])
+        cells = list(np.ndindex(means.shape))
+        if len(cells) > _MOST_LINKS and means.ndim == 2:
+            cells = sorted(cells, key=lambda cell: -means[cell])[:_MOST_LINKS]
+        for cell in cells:
+            words = [name.replace("_", " "), *(labels[k] for k in cell)]
+            shown = f"{words[2]} -> {words[1]}" if len(cell) == 2 else " ".join(words)
+            yield shown, {key: np.array(values)[cell] for key, values in row.items()}

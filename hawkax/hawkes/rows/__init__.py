@@ -1,0 +1,1 @@
+"""The rows that events make, and the passes that sum over them."""

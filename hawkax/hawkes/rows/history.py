@@ -1,0 +1,231 @@
+"""A record as terms read it: points in time, and the events that came before each."""
+
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from hawkax.hawkes.records.events import Events
+from hawkax.hawkes.records.frame import Frame
+from hawkax.hawkes.records.projection import Places
+from hawkax.hawkes.records.timeline import Queries, Timeline
+from hawkax.hawkes.rows.hats import HatSums
+from hawkax.hawkes.rows.statistics import pad, padded_size
+
+CHUNK = 8192
+_PAIRS_AT_ONCE = 2**21
+
+Pairs = tuple[Int[np.ndarray, " p"], Int[np.ndarray, " p"], Float[np.ndarray, " p"]]
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """A timeline, and what each event has besides its time.
+
+    Attributes:
+        types: each event's position among `targets` types, if there are several.
+        places: the locations, projected.
+        offset: what to add to the record's times to put them on the fit's clock.
+    """
+
+    timeline: Timeline
+    targets: int = 1
+    types: Int[np.ndarray, " events"] | None = None
+    marks: Float[np.ndarray, " events"] | None = None
+    places: Places | None = None
+    offset: float = 0.0
+    _kept: dict[Any, tuple[Any, Any]] = field(default_factory=dict)
+    _lock: Any = field(default_factory=threading.RLock)
+
+    @classmethod
+    def of(cls, events: Events, frame: Frame, background: bool, timed: bool = False) -> "History":
+        """The whole of every window. Only if `timed` is it put on the frame's clock."""
+        frame.require_columns(events)
+        return cls(
+            Timeline.of(events, background=background),
+            max(len(frame.labels), 1),
+            frame.positions(events),
+            events.marks,
+            None if frame.plane is None else frame.plane.project(events.locations),  # type: ignore[arg-type]
+            frame.offset(events) if timed else 0.0,
+        )
+
+    def over(self, timeline: Timeline) -> "History":
+        """With a likelihood that covers another part of the same events."""
+        return replace(self, timeline=timeline)
+
+    def scored(self, target: int | None = None, fading: float = 0.0) -> "Points":
+        """The scored events, of one type or of all, each at its own place."""
+        queries = self.timeline.scored
+        if target is not None and self.types is not None:
+            queries = queries.take(self.types[queries.stop] == target)
+        places = None if self.places is None else self.places[queries.stop]
+        return Points(self, queries, places, fading)
+
+    def ends(self) -> tuple["Points", "Points"]:
+        """Where the intervals that the likelihood covers open, and where they close."""
+        return Points(self, self.timeline.opens), Points(self, self.timeline.closes)
+
+    def kept(self, name: Any, version: Any, make: Any) -> Any:
+        """`make()`, remembered until another version is asked for under that name."""
+        with self._lock:
+            if name not in self._kept or self._kept[name][0] != version:
+                self._kept[name] = version, make()
+            return self._kept[name][1]
+
+    def source(self, kind: int | None) -> tuple[Timeline, Any, Any]:
+        """One type's events alone; their positions among all; and how many precede each of all."""
+
+        def make() -> tuple[Timeline, Any, Any]:
+            if kind is None or self.types is None:
+                return self.timeline, slice(None), None
+            chosen = np.flatnonzero(self.types == kind)
+            ranks = np.cumulative_sum(self.types == kind, include_initial=True)
+            times, offsets = self.timeline.times[chosen], ranks[self.timeline.offsets]
+            return replace(self.timeline, times=times, offsets=offsets), chosen, ranks
+
+        return self.kept(("source", kind), None, make)
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Where a term is evaluated: at times, and at places or else over the whole region.
+
+    Attributes:
+        fading: rows are wanted times exp(fading * wait), so that a long wait cannot underflow.
+    """
+
+    history: History
+    queries: Queries
+    places: Places | None = None
+    fading: float = 0.0
+
+    def __len__(self) -> int:
+        return len(self.queries.times)
+
+    @property
+    def elapsed(self) -> Float[np.ndarray, " n"]:
+        """The times, less a constant for each sequence that keeps them small."""
+        return self.queries.times
+
+    @cached_property
+    def times(self) -> Float[np.ndarray, " n"]:
+        """The times on the fit's clock."""
+        return self.history.timeline.clock(self.queries) + self.history.offset
+
+    @property
+    def lifts(self) -> Any:
+        """`fading` times the wait since the last event."""
+        if not self.fading:
+            return 0.0
+        return self.fading * (self.elapsed - self.history.timeline.times[self.queries.stop - 1])
+
+    def take(self, index: Any) -> "Points":
+        """Some of the points."""
+        places = None if self.places is None else self.places[index]
+        return replace(self, queries=self.queries.take(index), places=places)
+
+    def chunks(self) -> Iterator["Points"]:
+        """The points in runs of bounded length; one empty run if there are none."""
+        return (self.take(slice(k, k + CHUNK)) for k in range(0, max(len(self), 1), CHUNK))
+
+    def parents(self, term: Any) -> "Parents":
+        """The events of a triggering term's source, each weighted by its productivity."""
+        history, (timeline, chosen, ranks) = self.history, self.history.source(term.source)
+        queries, weights = self.queries, None
+        key = term.source, None if term.strength is None else float(term.strength)
+        if ranks is not None:
+            queries = Queries(queries.times, ranks[queries.first], ranks[queries.stop])
+        if term.strength is not None and (marks := history.marks) is not None:
+            weights = history.kept(
+                ("weights", term.source), key, lambda: np.asarray(term.productivity(marks[chosen]))
+            )
+        return Parents(history, timeline, chosen, weights, queries, key)
+
+
+@dataclass(frozen=True, eq=False)
+class Parents:
+    """Weighted events, as seen from some queries. `key` names the events, then their weights."""
+
+    history: History
+    timeline: Timeline
+    chosen: Any
+    weights: Float[np.ndarray, " events"] | None
+    queries: Queries
+    key: tuple[Any, ...]
+
+    def positions(self, parents: Int[np.ndarray, " p"]) -> Int[np.ndarray, " p"]:
+        """Where these parents stand among the events of every type."""
+        return parents if isinstance(self.chosen, slice) else self.chosen[parents]
+
+    def sums(self, nodes: np.ndarray, out: np.ndarray | None = None, column: int = 0) -> np.ndarray:
+        """sum_j weight_j hat_g(lag_j) for each query; added to `out` from `column` on, if given."""
+        out = np.zeros((len(self.queries.times), len(nodes))) if out is None else out
+        self._hats(nodes).add_to(out, self.queries, column)
+        return out
+
+    def integrals(self, nodes: Float[np.ndarray, " g"]) -> Float[np.ndarray, "q g"]:
+        """The same sums of each hat's integral up to the lag."""
+        return self._hats(nodes).integrals(self.queries)
+
+    def total(self, stop: Int[np.ndarray, " q"]) -> Float[np.ndarray, " q"]:
+        """The weight of each query's history before `stop`."""
+        if self.weights is None:
+            return stop - self.queries.first
+        totals = self._kept("totals", None, lambda: np.append(0, np.cumsum(self.weights)))  # type: ignore[arg-type]
+        return totals[stop] - totals[self.queries.first]
+
+    def decayed(self, decays: np.ndarray, stop: np.ndarray, lifts: Any = 0.0) -> np.ndarray:
+        """sum_j weight_j exp(lift - decay lag_j) over each query's history before `stop`."""
+        if not len(self.timeline.times):
+            return np.zeros((len(stop), len(decays)))
+        at_events = self._kept("decayed", decays.tobytes(), lambda: self._decayed(decays))
+        lags = np.maximum(self.queries.times - self.timeline.times[stop - 1], 0)
+        exponents = np.reshape(lifts, (-1, 1)) - np.outer(lags, decays)
+        exponents[stop <= self.queries.first] = -np.inf
+        return at_events[stop - 1] * np.exp(exponents, out=exponents)
+
+    def pairs(self, support: float) -> Iterator[Pairs]:
+        """(query, parent, lag) for the pairs within the support, in runs of bounded length."""
+        reach = self.timeline.reach(self.queries, support)
+        runs = np.cumsum(self.queries.stop - reach) // _PAIRS_AT_ONCE
+        edges = [0, *(np.flatnonzero(np.diff(runs)) + 1).tolist(), len(runs)]
+        for part in map(slice, edges, edges[1:]):
+            query, parent, lags = self.timeline.pairs(self.queries.take(part), reach[part])
+            yield query + part.start, parent, lags
+
+    def _kept(self, name: str, version: Any, make: Any) -> Any:
+        return self.history.kept((name, self.key[0]), (self.key, version), make)
+
+    def _hats(self, nodes: np.ndarray) -> HatSums:
+        nodes = np.asarray(nodes, float)
+        make = lambda: HatSums(self.timeline, nodes, self.weights)  # noqa: E731
+        return self._kept("hats", nodes.tobytes(), make)
+
+    def _decayed(self, decays: np.ndarray) -> np.ndarray:
+        def padded() -> tuple[Array, Array]:
+            times, offsets = self.timeline.times, self.timeline.offsets
+            gaps = pad(np.diff(times, prepend=0), size := padded_size(len(times)), 0)
+            gaps[offsets[:-1][np.diff(offsets) > 0]] = np.inf
+            weights = np.ones(size) if self.weights is None else pad(self.weights, size, 0)
+            return jax.device_put((gaps, weights))
+
+        return np.asarray(_ozaki(*self._kept("gaps", None, padded), decays))
+
+
+@jax.jit
+def _ozaki(gaps: Array, weights: Array, decays: Array) -> Float[Array, "n k"]:
+    """The decayed sum just after each event, by the recursion of Ozaki (1979)."""
+
+    def advance(total: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        total = step[0] * total + step[1]
+        return total, total
+
+    factors = jnp.exp(-jnp.outer(gaps, decays))
+    return jax.lax.scan(advance, jnp.zeros_like(decays), (factors, weights))[1]

@@ -1,0 +1,162 @@
+"""The design on the devices, and passes over it. This is where processes add up their rows."""
+
+import copy
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float, PyTree
+
+from hawkax.core.precision import in_float64
+from hawkax.core.team import SOLO, Team
+from hawkax.hawkes.model.expansion import Expansion, row_sums
+from hawkax.hawkes.rows.history import History, Points
+
+BLOCK = 2048
+BLOCKS_PER_BATCH = 16
+_LONG = 8e6  # entries of a design, above which a rough pass is worth taking before an exact one
+_WORKERS = min(os.cpu_count() or 1, 4)
+
+
+def fill(terms: Any, at: Points, rows: Float[np.ndarray, "height p"]) -> None:
+    """Write every term's columns into the first rows of some zeros."""
+    column = 0
+    for term in terms:
+        term._fill(at, rows, column)
+        column += term.size
+
+
+def exposure(terms: Any, history: History) -> Float[np.ndarray, " p"]:
+    """The integral of each column over the time and the region that were watched."""
+    runs = list(zip(*(side.chunks() for side in history.ends()), strict=True))
+    parts = (
+        sum(np.sum(np.subtract(term.integral(b), term.integral(a)), axis=0) for a, b in runs)
+        for term in terms
+    )
+    return np.maximum(np.concatenate([np.zeros(0), *parts]), 0)
+
+
+class BlockedDesign:
+    """One type's rows, in batches of two fixed shapes whatever the event count.
+
+    A row has the same place in the same batch however many processes share the rows, so that a
+    rough pass sees the same ones.
+
+    Attributes:
+        lift: the sum of the logs of the factors by which the rows are kept from underflowing.
+    """
+
+    def __init__(self, terms: Any, scored: Points, exposure: np.ndarray, team: Team = SOLO) -> None:
+        self.exposure, self.team, self.lift = exposure, team, float(np.sum(scored.lifts))
+        skipped, self.count = team.holders.span(len(scored))
+        if not team.apart:
+            own = team.processes.share(self.count)
+            skipped, scored = own.start, scored.take(own)
+        size = BLOCK * (BLOCKS_PER_BATCH if self.count > BLOCK else 1)
+        device = jnp.zeros(()).device  # worker threads do not inherit `jax.default_device`
+
+        @in_float64
+        def build(begin: int) -> tuple[Array, Array, int]:
+            at, lead = scored.take(slice(max(begin, 0), begin + size)), max(-begin, 0)
+            rows, mask = _aligned_zeros((size, len(exposure))), np.zeros(size, bool)
+            fill(terms, at, rows[lead:])
+            mask[lead : lead + len(at)] = True
+            placed = [
+                jax.device_put(batch, device) if team.mesh is None else team.shard(batch, 1)
+                for batch in (rows.reshape(-1, BLOCK, len(exposure)), mask.reshape(-1, BLOCK))
+            ]
+            return placed[0], placed[1], -(-(lead + len(at)) // BLOCK)
+
+        begins = range(-(skipped % size), max(len(scored), 1), size)
+        self._batches = _in_threads(build, list(begins))
+
+    @classmethod
+    def each(
+        cls, terms: Any, history: History, team: Team = SOLO, fading: float = 0.0
+    ) -> list["BlockedDesign"]:
+        """The design of each type of event."""
+        total = team.holders.sum(exposure(terms, history))
+        return [cls(terms, history.scored(k, fading), total, team) for k in range(history.targets)]
+
+    @property
+    def is_long(self) -> bool:
+        """Whether a rough pass is worth taking before an exact one."""
+        return self.count * len(self.exposure) > _LONG
+
+    def total(self, sums: PyTree) -> PyTree:
+        """Any other sums over this process's events, as sums over the whole record."""
+        return self.team.holders.sum(sums)
+
+    def projected(self, basis: Float[np.ndarray, "p k"]) -> "BlockedDesign":
+        """The design for rates that are combinations of these."""
+        other = copy.copy(self)
+        other.exposure = self.exposure @ basis
+        other._batches = [(_product(rows, basis), *rest) for rows, *rest in self._batches]
+        return other
+
+    def expand(
+        self, mean: np.ndarray, covariance: np.ndarray | None = None, *, rough: bool = False
+    ) -> Expansion:
+        """The expansion about rates with this mean and covariance.
+
+        If `rough`, only one block in each batch gives its curvature. That serves to choose where
+        to expand next, at a quarter of the cost.
+        """
+        every = BLOCKS_PER_BATCH if rough else 1
+        covariance = np.zeros((len(mean), len(mean))) if covariance is None else covariance
+
+        @in_float64
+        def reduce(batch: tuple[Array, Array, int]) -> tuple[np.ndarray, ...]:
+            sums = Partial(_sums, np.int32(batch[2]), np.int32(every), mean, covariance)
+            return self.team.on_each(sums, *batch[:2], axis=1)
+
+        parts = zip(*_in_threads(reduce, self._batches), strict=True)
+        totals = [np.concatenate(terms).sum(axis=0) for terms in parts]
+        value, gradient, information, used = self.team.processes.sum(totals)
+        information *= self.count / max(used, 1)
+        value = value - self.lift
+        return Expansion(mean, value, gradient, information, self.exposure, np.float64(1))
+
+
+_product = jax.jit(jnp.matmul)
+
+
+@jax.jit
+def _sums(
+    blocks: int,
+    every: int,
+    mean: Float[Array, " p"],
+    covariance: Float[Array, "p p"],
+    rows: Float[Array, "blocks events p"],
+    mask: Bool[Array, "blocks events"],
+) -> tuple[Array, ...]:
+    """The value, the gradient, the information and the count of events behind the information."""
+
+    def add(k: Array, sums: tuple[Array, ...], spread: Array | None) -> tuple[Array, ...]:
+        used = 0 if spread is None else mask[k].sum()
+        return jax.tree.map(jnp.add, sums, (*row_sums(rows[k], mask[k], mean, spread), used))
+
+    totals = jnp.zeros(()), jnp.zeros_like(mean), jnp.zeros_like(covariance), jnp.zeros(())
+    curved = -(-blocks // every)
+    totals = jax.lax.fori_loop(0, curved, lambda k, sums: add(k, sums, covariance), totals)
+    return jax.lax.fori_loop(curved, blocks, lambda k, sums: add(k, sums, None), totals)
+
+
+def _in_threads(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+    """Map in order. Blocks are too small to split among cores, so whole batches go to each."""
+    if len(items) == 1:
+        return [function(items[0])]
+    with ThreadPoolExecutor(_WORKERS) as pool:
+        return list(pool.map(function, items))
+
+
+def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """Zeros on a 64-byte boundary, which JAX adopts without a copy when the device is the host."""
+    size = int(np.prod(shape))
+    buffer = np.zeros(size + 8)
+    return buffer[-buffer.ctypes.data % 64 // 8 :][:size].reshape(shape)

@@ -1,0 +1,78 @@
+"""The design of a list of terms as plain arrays, from a record or from padded JAX arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+
+from hawkax.core.errors import InputError
+from hawkax.core.precision import in_float64
+from hawkax.hawkes.model.data import TermDesign
+from hawkax.hawkes.records.events import Events, require_events
+from hawkax.hawkes.records.frame import Frame
+from hawkax.hawkes.rows.history import CHUNK, History
+from hawkax.hawkes.rows.padded import PaddedEvents, traced_points
+from hawkax.hawkes.rows.passes import exposure, fill
+from hawkax.hawkes.rows.statistics import empty_rows
+
+
+def term_design(
+    terms: Sequence[Any],
+    events: Events | PaddedEvents,
+    *,
+    target: Any = None,
+    background: bool = True,
+    size: int | None = None,
+) -> TermDesign:
+    """Every term's rows at the events, and their integrals: what `marginal_elbo` reads.
+
+    `Events` are reduced on the host, in float64. `PaddedEvents` are reduced in JAX, so the design
+    can be traced, and differentiated in whatever shapes a term's rows.
+
+    Args:
+        target: the position of the type whose intensity this is. Given the terms, types are
+            independent, so each has a design and a posterior of its own. By default, all events.
+        background: False conditions on each sequence's first event, as for cascades.
+        size: for `Events`, the rows to pad to; by default a power of two, and at least 2,048.
+    """
+    padded = isinstance(events, PaddedEvents)
+    count = None if isinstance(events, PaddedEvents) else len(require_events(events).type_labels)
+    for kind in [
+        k for k in (target, *(getattr(t, "source", None) for t in terms)) if k is not None
+    ]:
+        if events.types is None:
+            raise InputError("a source or a target is given, but the events have no types")
+        if not padded and kind not in range(count or 0):
+            raise InputError(
+                f"a source or a target is a position among {count} types, not {kind!r}"
+            )
+    if events.marks is None and any(getattr(term, "strength", None) is not None for term in terms):
+        raise InputError("a term has a strength, but the events have no marks")
+    if isinstance(events, PaddedEvents):
+        return _traced(terms, events, target, background)
+    if events.locations is not None:
+        raise InputError("these terms are in time alone; leave out the locations, or use fit")
+    return on_host(terms, History.of(events, Frame.of(events), background), target, size)
+
+
+@in_float64
+def on_host(terms: Any, history: History, target: int | None, size: int | None = None) -> Any:
+    """`term_design`, for the part of a record that a history covers."""
+    scored = history.scored(target)
+    rows, mask = empty_rows(len(scored), sum(term.size for term in terms), size)
+    for k, at in enumerate(scored.chunks()):
+        fill(terms, at, rows[k * CHUNK :])
+    return TermDesign(rows, exposure(terms, history), mask)
+
+
+def _traced(terms: Any, events: PaddedEvents, target: Any, background: bool) -> TermDesign:
+    at, ends = traced_points(events)
+    mask = at.events.mask & ~(at.times < events.start) & (background | (at.stop > 0))
+    mask = mask if target is None else mask & (at.events.types == target)
+    rows, integrals = (
+        jnp.concatenate(
+            [getattr(term, name)(where) for term in terms], axis=1, dtype=at.times.dtype
+        )
+        for name, where in (("rows", at), ("integral", ends))
+    )
+    return TermDesign(jnp.where(mask[:, None], rows, 0), integrals[1] - integrals[0], mask)

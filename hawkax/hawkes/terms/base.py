@@ -1,0 +1,134 @@
+"""What a term is, and what a search needs to know of the priors on offer for it."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from hawkax.hawkes.terms.run import Brood, Run
+
+
+class Term(eqx.Module):
+    """Some columns of the design. A term adds `rows(at) @ rates` to the intensity.
+
+    Its rates are the squares of `factor() @ w`, for standard normal weights w. A subclass defines
+    those two methods and `integral`, and its arrays are hyperparameters. `at.times` holds the
+    times at which it is asked.
+    """
+
+    @abc.abstractmethod
+    def rows(self, at: Any) -> Float[ArrayLike, "n k"]:
+        """Each column's value at each time. None may be negative."""
+
+    @abc.abstractmethod
+    def integral(self, at: Any) -> Float[ArrayLike, "n k"]:
+        """An antiderivative of `rows` in time."""
+
+    @abc.abstractmethod
+    def factor(self) -> Float[ArrayLike, "k q"]:
+        """The prior: a square root of the covariance of the rates' roots."""
+
+    @property
+    def size(self) -> int:
+        """The number of columns."""
+        return np.shape(self.factor())[0]
+
+    @property
+    def _fading(self) -> float:
+        """How fast the rows die away while nothing happens."""
+        return 0.0
+
+    def _fill(self, at: Any, rows: Float[np.ndarray, "height p"], column: int) -> None:
+        """Write `rows(at)` into a design, from this column on."""
+        rows[: len(at), column : column + self.size] = self.rows(at)
+
+    def _draw(self, rates: Float[np.ndarray, "paths types k"], run: Run) -> Brood:
+        """The events that the term makes in a run, but for their descendants.
+
+        A term that depends on time alone needs only its integral, which is inverted by bisection.
+        """
+        broods = []
+        for clock, copies in zip(*np.unique(run.clocks, return_counts=True), strict=True):
+
+            def total(times: np.ndarray, clock: float = clock) -> np.ndarray:
+                return np.asarray(self.integral(Instants(clock + times)), float)
+
+            ends = total(np.array([0, run.length]))
+            paths, types, column = run.scatter(copies * rates * np.maximum(ends[1] - ends[0], 0))
+            wanted, times = run.rng.uniform(*ends[:, column]), np.zeros(len(paths))
+            for step in run.length / 2 ** np.arange(1.0, 45):
+                times += step * (total(times + step)[np.arange(len(times)), column] < wanted)
+            broods.append(Brood(paths, times, types))
+        return Brood.join(broods)
+
+
+class Instants:
+    """Times on a fit's clock, with no history: all that a background needs."""
+
+    places = None
+
+    def __init__(self, times: Float[np.ndarray, " n"]) -> None:
+        self.times = self.elapsed = times
+
+
+class Setting(dict[str, int]):
+    """A point of the lattice of priors: an index on each axis."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+    def moved(self, **changes: int) -> "Setting":
+        """The setting with some indices changed."""
+        return Setting(self | changes)
+
+
+class Family:
+    """Terms that share a prior, and the priors on offer. This base offers a term's own.
+
+    A prior is for events of all types together. Each type gets its share of the variance.
+
+    Attributes:
+        axes: the indices that each hyperparameter may take.
+        longest_lag: the longest triggering that can be told from these terms.
+    """
+
+    terms: Sequence[Term]
+    longest_lag = np.inf
+
+    def __init__(self, term: Term) -> None:
+        self.terms = [term]
+
+    @property
+    def axes(self) -> dict[str, range]:
+        """None, by default."""
+        return {}
+
+    def starts(self) -> list[dict[str, int]]:
+        """Settings from which to begin a search."""
+        return [{}]
+
+    def factor(self, setting: Setting) -> Float[np.ndarray, "k q"]:
+        """The prior factor of each term."""
+        return np.asarray(self.terms[0].factor(), float)
+
+    def groups(self, weights: int) -> Float[np.ndarray, "groups q"]:
+        """For each variance that a term learns, which of its weights have it."""
+        return np.zeros((0, weights))
+
+    def surprise(self, setting: Setting, rates: Float[np.ndarray, " k"]) -> float:
+        """Minus the log prior of a setting, given the rates summed over terms and types."""
+        return 0.0
+
+    def describe(self, setting: Setting, variance: float) -> dict[str, Any]:
+        """The hyperparameters of a setting, as plain values."""
+        return {}
+
+
+def leading(
+    factor: Float[np.ndarray, "k q"], masses: Float[np.ndarray, " k"], rank: int
+) -> Float[np.ndarray, "k rank"]:
+    """The `rank` directions that hold most of a prior's mass."""
+    return factor @ np.linalg.svd(factor * np.sqrt(masses)[:, None])[2][:rank].T

@@ -1,0 +1,34 @@
+"""A steady background."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from hawkax.core.constraints import hyperparameter, require_positive
+from hawkax.hawkes.rows.hats import namespace
+from hawkax.hawkes.terms.base import Term
+from hawkax.hawkes.terms.run import Brood, Run
+
+
+class Constant(Term):
+    """A steady rate, whose prior is the Gamma distribution of shape 1/2 and mean `rate`."""
+
+    rate: Any = eqx.field(default=1.0, converter=hyperparameter)
+
+    def __check_init__(self) -> None:
+        require_positive(self)
+
+    def rows(self, at: Any) -> Float[ArrayLike, "n 1"]:
+        return namespace(at.elapsed).ones_like(at.elapsed)[:, None]
+
+    def integral(self, at: Any) -> Float[ArrayLike, "n 1"]:
+        return at.elapsed[:, None]
+
+    def factor(self) -> Float[ArrayLike, "1 1"]:
+        return namespace(self.rate).reshape(self.rate**0.5, (1, 1))
+
+    def _draw(self, rates: Float[np.ndarray, "paths types 1"], run: Run) -> Brood:
+        paths, types = run.scatter(rates[..., 0] * (run.length * len(run.clocks)))
+        return Brood(paths, run.rng.random(len(paths)) * run.length, types)

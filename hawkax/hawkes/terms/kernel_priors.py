@@ -1,0 +1,292 @@
+"""The priors on offer for the kernels: lag axes, ends and lengthscales, on one set of nodes."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from hawkax.core import validate
+from hawkax.core.errors import InputError
+from hawkax.hawkes.model.axis import LagAxis
+from hawkax.hawkes.poisson.bases import CosineCovariance
+from hawkax.hawkes.records.census import Census
+from hawkax.hawkes.rows.hats import hat_masses
+from hawkax.hawkes.terms.base import Family, Setting, leading
+from hawkax.hawkes.terms.trigger import Trigger
+from hawkax.kernels import Kernel
+from hawkax.kernels.stationary import NAMED
+
+SCALES = range(-2, 11)  # lengthscale 2^(-scale / 2): from 2 down to 1.5 node spacings
+_TYPICAL_LENGTHSCALE = 0.5
+_ABRUPT_END = 4.0  # nats
+_WARP_RATIO = 4.0
+_MAX_NODES = 512
+_COVARIANCES: dict[str, Callable[..., Kernel]] = {**NAMED, "cosine": CosineCovariance}
+
+Quantile = Callable[[str, float], int]  # of an axis's index, under a search's posterior
+
+
+@dataclass(frozen=True)
+class PriorOptions:
+    """What the user fixed about the prior. `fit` documents the fields."""
+
+    axis: str = "auto"
+    lag_offset: float | None = None
+    covariance: str | Kernel = "rbf"
+    lengthscale: float | None = None
+    variance: float | None = None
+    num_nodes: int = 48
+
+    def __post_init__(self) -> None:
+        validate.choice("axis", self.axis, ("auto", "linear", "log"))
+        if validate.integer("num_nodes", self.num_nodes, least=8) > _MAX_NODES:
+            raise InputError(f"num_nodes must be at most {_MAX_NODES}, not {self.num_nodes}")
+        for name in ("lag_offset", "lengthscale", "variance"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, validate.positive(name, value))
+        if self.lag_offset is not None and self.axis == "linear":
+            raise InputError('lag_offset sets the log axis, so cannot go with axis="linear"')
+        if not isinstance(self.covariance, Kernel):
+            validate.choice("covariance", self.covariance, _COVARIANCES)
+        elif (self.lengthscale, self.variance) != (None, None):
+            raise InputError("a covariance object is used as it is; set its own hyperparameters")
+
+    def learns(self, name: str) -> bool:
+        """Whether the lengthscale, or the variance, is left to the data."""
+        return isinstance(self.covariance, str) and getattr(self, name) is None
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        """The covariance, with 1 for whatever is learned."""
+        if isinstance(self.covariance, Kernel):
+            return self.covariance
+        given = np.asarray(self.lengthscale or 1.0), np.asarray(self.variance or 1.0)
+        return _COVARIANCES[self.covariance](*given)
+
+
+class Grid(NamedTuple):
+    """Nodes up to `reach`, of which a share is spaced evenly and the rest on a log axis."""
+
+    reach: float
+    offset: float
+    even_share: float
+
+    def nodes(self, count: int) -> Float[np.ndarray, " count"]:
+        """The lags of the nodes."""
+        bend = np.log1p(self.reach / self.offset)
+        lags = self.offset * np.expm1(np.linspace(0, bend, 4096))
+        share = self.even_share * lags / self.reach
+        position = share + (1 - self.even_share) * np.linspace(0, 1, len(lags))
+        return np.append(np.interp(np.linspace(0, 1, count)[:-1], position, lags), self.reach)
+
+
+@dataclass(frozen=True, eq=False)
+class Kernels(Family):
+    """A kernel from each source. They share their axis, end and lengthscale, but not a variance.
+
+    The axes are "warp" for the lag axis, "cut" for the last node and "scale" for the lengthscale.
+
+    Attributes:
+        sources: the keywords that say whose events each term sums.
+        longest: the longest triggering that the background leaves room for.
+    """
+
+    census: Census
+    sources: list[dict[str, Any]]
+    support: float | None
+    background: bool
+    longest: float = np.inf
+    options: PriorOptions = field(default_factory=PriorOptions)
+    count: int = 48
+    grid: Grid = Grid(1.0, 1.0, 0.0)  # noqa: RUF009
+
+    def given(self, prior: dict[str, Any]) -> "Kernels":
+        """With the user's options, on a first grid that is wide enough for any kernel."""
+        options = PriorOptions(**prior)
+        count = options.num_nodes if "num_nodes" in prior else self._default_count
+        wide = Grid(self.limit, self._short_lags[1], 0.0 if self.learns_support else 0.4)
+        return replace(self, options=options, count=count, grid=wide)
+
+    @property
+    def limit(self) -> float:
+        """The longest support on offer. Lags above half a window are too seldom seen."""
+        window = self.census.longest
+        return self.support or (min(window / 2, self.longest) if self.background else window)
+
+    @property
+    def learns_support(self) -> bool:
+        """Cascades keep the whole window: a gap beyond the support would have probability 0."""
+        return self.support is None and self.background
+
+    @cached_property
+    def nodes(self) -> Float[np.ndarray, " g"]:
+        """The lags of the nodes."""
+        return self.grid.nodes(self.count)
+
+    @cached_property
+    def terms(self) -> list[Trigger]:  # type: ignore[override]
+        """One for each source."""
+        return [self._term(self.nodes, **source) for source in self.sources]
+
+    @cached_property
+    def offsets(self) -> list[float]:
+        """The lag axes, from linear to the most logarithmic."""
+        if self.options.lag_offset is not None:
+            return [self.options.lag_offset]
+        reach = self.grid.reach
+        count = 1 + int(np.log(max(reach / self._short_lags[1], 1)) / np.log(_WARP_RATIO))
+        warped = [reach / _WARP_RATIO**k for k in range(count + 1)]
+        return {"auto": [np.inf, *warped], "linear": [np.inf], "log": warped}[self.options.axis]
+
+    @cached_property
+    def axes(self) -> dict[str, range]:  # type: ignore[override]
+        """A given support is a bound, unless a given lengthscale is measured against it."""
+        last, step, scaled = (
+            self.count - 1,
+            1 + (self.count >= 32),
+            self.options.learns("lengthscale"),
+        )
+        first = int(np.clip(np.searchsorted(self.nodes, self._short_lags[0]), 3, last))
+        if not (self.learns_support or (self.background and scaled)):
+            first = last
+        cuts = range(last, first - 1, -step)[::-1]
+        return ({"scale": SCALES} if scaled else {}) | {
+            "cut": cuts,
+            "warp": range(len(self.offsets)),
+        }
+
+    def axis(self, setting: Setting) -> LagAxis:
+        """The lag axis of a setting."""
+        return LagAxis(float(self.nodes[setting["cut"]]), self.offsets[setting["warp"]])
+
+    def starts(self) -> list[dict[str, int]]:
+        """Far apart: linear and log axes, ending early and late, smooth and rough."""
+        cuts, count = self.axes["cut"], len(self.offsets)
+        early = min(cuts, key=lambda cut: abs(self.nodes[cut] - 0.4 * self.nodes[-1]))
+        ways = {
+            "warp": sorted({0, count // 2, max(count - 2, 0)}),
+            "cut": sorted({early, cuts[-1]}),
+        }
+        ways |= {"scale": [3, 7]} if "scale" in self.axes else {}
+        return [dict(zip(ways, point, strict=True)) for point in itertools.product(*ways.values())]
+
+    def nearest(self, other: "Kernels", setting: Setting) -> Setting:
+        """The setting here that is most like one on other nodes."""
+        axis = other.axis(setting)
+        bends = np.log1p(axis.support / np.array(self.offsets))
+        warp = int(np.argmin(np.abs(bends - np.log1p(axis.support / axis.offset))))
+        cut = min(self.axes["cut"], key=lambda cut: abs(self.nodes[cut] - axis.support))
+        return setting.moved(warp=warp, cut=cut)
+
+    def carried(self, other: "Kernels", rates: Float[np.ndarray, "types k"]) -> np.ndarray | None:
+        """Rates on other nodes as rates on these, if that is simple."""
+        curves = other.terms[0]._curve(rates.reshape(len(rates), len(self.sources), -1))
+        return curves(self.nodes).reshape(len(rates), -1)
+
+    def placed(self, other: "Kernels", best: Setting, quantile: Quantile) -> "Kernels":
+        """On nodes that lie where a search on others found the kernel."""
+        reach, last = self.limit, other.count - 1
+        if self.learns_support:
+            beyond = other.nodes[min(quantile("cut", 0.9) + 1, last)]
+            reach = min(reach, beyond * (6 if best["cut"] == last else 1.5))
+        return replace(self, grid=Grid(reach, min(other.offsets[best["warp"]], reach), 0.25))
+
+    def serves(self, wanted: "Kernels", slack: float = 1.0) -> bool:
+        """Whether these nodes resolve about as much as those would."""
+        reach, offset = (new / old for new, old in zip(wanted.grid[:2], self.grid, strict=False))
+        near = 0.4 / slack < reach < 1.3 * slack and 0.1 / slack < offset < 10 * slack
+        return near and self.grid.even_share > 0
+
+    def factor(self, setting: Setting) -> Float[np.ndarray, "k q"]:
+        factor = np.asarray(replace(self.terms[0], **self._prior(setting)).factor())
+        return factor if self._rank is None else leading(factor, self._masses, self._rank)
+
+    def groups(self, weights: int) -> Float[np.ndarray, "groups q"]:
+        return np.ones((int(self.options.learns("variance")), weights))
+
+    def surprise(self, setting: Setting, rates: Float[np.ndarray, " k"]) -> float:
+        """Minus the log prior of a setting, up to a constant.
+
+        The lengthscale is log-normal. The log of the kernel's end is flat up to the mean gap and
+        then falls off, because the data can never rule out a long, faint tail in place of the
+        background. Kernels seldom end abruptly, so one that does pays a bounded price, unless it
+        ends where the user said.
+        """
+        cut, census = setting["cut"], self.census
+        before, end = self.nodes[cut - 1 : cut + 1]
+        total = np.log1p(end * census.rate * self.background) / 2 - np.log(np.log(end / before))
+        if "scale" in setting:
+            total += scale_surprise(setting["scale"])
+        if self.learns_support:
+            total += 2 * max(np.log(end / census.steady_lag), 0) ** 2
+        if self.learns_support or end < self.nodes[-1]:
+            values = self.terms[0]._curve(rates).values
+            edge, mass = end * values[cut], np.trapezoid(values, self.nodes)
+            total += _ABRUPT_END * edge / (edge + 0.1 * mass + 1e-300)
+        return float(total)
+
+    def describe(self, setting: Setting, variance: float) -> dict[str, Any]:
+        axis, options = self.axis(setting), self.options
+        chosen: dict[str, Any] = {
+            "kernel_end": axis.support,
+            "axis": "log" if np.isfinite(axis.offset) else "linear",
+            "lag_offset": float(axis.offset) if np.isfinite(axis.offset) else None,
+            "covariance": type(options.covariance).__name__,
+        }
+        if isinstance(options.covariance, str):
+            chosen["covariance"] = options.covariance
+            chosen["lengthscale"] = options.lengthscale or lengthscale(setting["scale"])
+            chosen["variance"] = options.variance or variance
+        return chosen
+
+    def trimmed(self, settings: list[Setting]) -> tuple[list[Trigger], np.ndarray]:
+        """The terms, and a mask of each one's columns, less the nodes that no setting reaches."""
+        # The kernel falls to zero one node past the longest cut, unless that is the last.
+        end = self.count if self.support else max(setting["cut"] for setting in settings) + 2
+        kept = np.resize(np.arange(self.count) < end, self.terms[0].size)
+        return [self._term(self.nodes[:end], **source) for source in self.sources], kept
+
+    def _term(self, nodes: np.ndarray, **source: Any) -> Trigger:
+        return Trigger(nodes, **source)
+
+    def _prior(self, setting: Setting) -> dict[str, Any]:
+        covariance = self.options.kernel
+        if "scale" in setting:
+            value = np.asarray(lengthscale(setting["scale"]))
+            covariance = eqx.tree_at(lambda kernel: kernel.lengthscale, covariance, value)
+        return {"covariance": covariance, "axis": self.axis(setting)}
+
+    @property
+    def _default_count(self) -> int:
+        return 48 if len(self.sources) == 1 else 24
+
+    @property
+    def _rank(self) -> int | None:
+        return None if len(self.sources) == 1 else min(self.count // 2, 24)
+
+    @property
+    def _masses(self) -> Float[np.ndarray, " k"]:
+        return hat_masses(self.nodes)
+
+    @property
+    def _short_lags(self) -> tuple[float, float]:
+        """The shortest support on offer, and the lag below which there is too little to resolve."""
+        if not len(gaps := self.census.gaps):
+            return self.limit, self.limit
+        finest = gaps[min(max(3, len(gaps) // 1000), len(gaps) - 1)]
+        return gaps[len(gaps) // 20], float(np.clip(finest, self.limit * 1e-12, self.limit))
+
+
+def lengthscale(scale: int) -> float:
+    """The lengthscale at an index of `SCALES`."""
+    return 2 ** (-scale / 2)
+
+
+def scale_surprise(scale: int) -> float:
+    """Minus the log of its log-normal prior."""
+    return float(np.log(lengthscale(scale) / _TYPICAL_LENGTHSCALE) ** 2 / 2)

@@ -1,0 +1,206 @@
+"""Triggering by the events of one type: what every such term has, and the piecewise-linear one."""
+
+import abc
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from hawkax.core.constraints import hyperparameter
+from hawkax.core.linalg import stable_cholesky
+from hawkax.hawkes.model.axis import LagAxis
+from hawkax.hawkes.rows.hats import hat_masses, locate, namespace
+from hawkax.hawkes.rows.history import Pairs, Parents, Points
+from hawkax.hawkes.rows.statistics import checked_nodes
+from hawkax.hawkes.terms.base import Term
+from hawkax.hawkes.terms.curves import Curve, PiecewiseLinear
+from hawkax.hawkes.terms.run import Brood, Run
+from hawkax.kernels import RBF, Kernel
+
+
+class Triggering(Term):
+    """A kernel in the lag, summed over the earlier events of one type."""
+
+    source: int | None = eqx.field(default=None, static=True, kw_only=True)
+    strength: Any = eqx.field(default=None, kw_only=True)
+    typical_marks: Any = eqx.field(default=None, kw_only=True)
+
+    def productivity(self, marks: Float[Any, " n"], draws: Any = None) -> Float[Any, "*draws n"]:
+        """exp(strength * mark), over its mean at `typical_marks` if there are any.
+
+        Where `strength` holds many draws, `draws` may pick one for each mark.
+        """
+        xp = namespace(self.strength, marks)
+        strength, level = xp.asarray(self.strength)[..., None], xp.zeros_like(self.strength)
+        if self.typical_marks is not None:
+            top = (logs := strength * self.typical_marks).max(axis=-1)
+            level = top + xp.log(xp.exp(logs - top[..., None]).mean(axis=-1))
+        if draws is not None and np.ndim(level):
+            return xp.exp(xp.minimum(self.strength[draws] * marks - level[draws], 20))
+        return xp.exp(xp.minimum(strength * marks - level[..., None], 20))
+
+    @property
+    @abc.abstractmethod
+    def _knots(self) -> Float[np.ndarray, " g"]:
+        """Lags from 0 to the support, between which the kernel is monotone."""
+
+    @abc.abstractmethod
+    def _curve(self, rates: Float[np.ndarray, "*many k"]) -> Curve:
+        """The kernel at these rates, for a typical mark."""
+
+    @abc.abstractmethod
+    def _tabulated(self, rates: np.ndarray, longest: float) -> tuple["Trigger", np.ndarray]:
+        """A piecewise-linear term, and its rates, that serve for lags up to `longest`."""
+
+    @abc.abstractmethod
+    def _at_pairs(self, rates: np.ndarray, at: Points, types: Any, pairs: Pairs) -> np.ndarray:
+        """The kernel at each (query, parent, lag), whose child has this type."""
+
+    @property
+    def _reach(self) -> float:
+        """The lag beyond which the kernel is negligible."""
+        return float(self._knots[-1])
+
+    def _causes(
+        self, rates: Float[np.ndarray, "types k"], at: Points, likeliest: bool
+    ) -> Iterator[Pairs]:
+        """(query, parent, what it adds) for scored events: all pairs, or all that may be best."""
+        parents, types = at.parents(self), at.history.types
+        alike = likeliest and parents.weights is None and at.places is None
+        runs = _beside(self._knots, parents) if alike else parents.pairs(self._reach)
+        for query, parent, lags in runs:
+            kinds = 0 if types is None else types[at.queries.stop[query]]
+            added = self._at_pairs(rates, at, kinds, (query, parents.positions(parent), lags))
+            added = added if parents.weights is None else added * parents.weights[parent]
+            yield query, parents.positions(parent), added
+
+
+class Trigger(Triggering):
+    """Triggering by a kernel that is linear between `nodes`, which are lags that rise from 0.
+
+    The kernel is f(u)^2 du/dlag, for a Gaussian process f with this `covariance` on the `axis` u.
+
+    Attributes:
+        axis: by default linear, and ending at the last node.
+        source: the position of the type that triggers; by default every event does.
+        strength: with marks, an event's `productivity` is exp(strength * mark).
+    """
+
+    nodes: Any = eqx.field(converter=hyperparameter)
+    covariance: Kernel = eqx.field(default_factory=lambda: RBF(0.5, 0.3))
+    axis: LagAxis | None = None
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.nodes, jax.core.Tracer):
+            checked_nodes(self.nodes)
+
+    @property
+    def size(self) -> int:
+        return len(self.nodes)
+
+    def rows(self, at: Any) -> Float[ArrayLike, "n g"]:
+        return at.parents(self).sums(self.nodes)
+
+    def integral(self, at: Any) -> Float[ArrayLike, "n g"]:
+        return at.parents(self).integrals(self.nodes)
+
+    def factor(self) -> Float[ArrayLike, "g g"]:
+        return _factor(self.covariance, self.axis or LagAxis(self.nodes[-1]), self.nodes)
+
+    @property
+    def _knots(self) -> Float[np.ndarray, " g"]:
+        return self.nodes
+
+    def _fill(self, at: Any, rows: Float[np.ndarray, "height p"], column: int) -> None:
+        at.parents(self).sums(self.nodes, rows, column)
+
+    def _curve(self, rates: Float[np.ndarray, "*many k"]) -> PiecewiseLinear:
+        return PiecewiseLinear(self.nodes, rates)
+
+    def _tabulated(self, rates: np.ndarray, longest: float) -> tuple["Trigger", np.ndarray]:
+        return self, rates
+
+    def _at_pairs(self, rates: np.ndarray, at: Points, types: Any, pairs: Pairs) -> np.ndarray:
+        cell, x = locate(pairs[2], self.nodes)
+        return (1 - x) * rates[types, cell] + x * rates[types, cell + 1]
+
+    def _draw(self, rates: Float[np.ndarray, "paths types k"], run: Run) -> Brood:
+        """The children still to come of past events, by thinning each hat within the span."""
+        assert run.past is not None
+        past = self._own(run.past.take(run.past.times > -self.nodes[-1]))
+        ages, (lower, _, upper) = -past.times, corners(self.nodes)
+        first, stop = np.searchsorted(ages, [lower - run.length, upper])
+        weights = np.ones(len(ages)) if self.strength is None else self.productivity(past.marks)
+        running = np.cumulative_sum(np.atleast_2d(weights), axis=1, include_initial=True)
+        spans = np.minimum(upper - lower, run.length)
+        due = spans * (running[:, stop] - running[:, first])
+        paths, channel, hat = run.scatter(self._channels(rates) * due[:, None], 0.2)
+        parents = past.take(run.pick(running, paths % len(running), first[hat], stop[hat]))
+        lags = np.maximum(-parents.times, lower[hat]) + run.rng.random(len(hat)) * spans[hat]
+        cell, x = locate(lags, self.nodes)
+        height = np.select([cell == hat, cell + 1 == hat], [1 - x, x]) * (lags <= upper[hat])
+        kept = run.rng.random(len(hat)) < height
+        return self._born(parents._replace(paths=paths).take(kept), channel[kept], lags[kept], run)
+
+    def _children(self, rates: Float[np.ndarray, "paths types k"], run: Run, brood: Brood) -> Brood:
+        """The direct children of some events of a run."""
+        parents, end = self._own(brood), min(run.length, self.nodes[-1])
+        nodes = np.append(self.nodes[self.nodes < end], end)
+        masses = PiecewiseLinear(self.nodes, self._channels(rates))(nodes) * hat_masses(nodes)
+        running = np.cumulative_sum(masses.reshape(len(rates), -1), axis=1, include_initial=True)
+        expected = running[parents.paths, -1]
+        if self.strength is not None:
+            expected *= self.productivity(parents.marks, parents.paths)
+        counts = run.counts(expected, parents.paths, 0.5)
+        parents = parents.take(np.repeat(np.arange(len(counts)), counts))
+        channel, hat = np.divmod(run.pick(running, parents.paths), len(nodes))
+        return self._born(parents, channel, run.rng.triangular(*corners(nodes)[:, hat]), run)
+
+    def _own(self, brood: Brood) -> Brood:
+        return brood if self.source is None else brood.take(brood.types == self.source)
+
+    def _channels(self, rates: np.ndarray) -> Float[np.ndarray, "paths channels g"]:
+        """A kernel in the lag for each kind of child."""
+        return rates
+
+    def _born(self, parents: Brood, channel: np.ndarray, lags: np.ndarray, run: Run) -> Brood:
+        """A child of each parent, less those that fall outside the run."""
+        children = Brood(parents.paths, parents.times + lags, channel, None, parents.places)
+        return children.take(children.times <= run.length)
+
+
+def reshaped(terms: Sequence[Term], shape: dict[str, Any]) -> list[Any]:
+    """The terms with other values of what shapes their rows: "strength" or "decays"."""
+    return [
+        replace(term, **{name: value for name, value in shape.items() if hasattr(term, name)})
+        if shape and isinstance(term, Triggering)
+        else term
+        for term in terms
+    ]
+
+
+@jax.jit
+def _factor(covariance: Kernel, axis: LagAxis, nodes: Float[Array, " g"]) -> Float[Array, "g g"]:
+    return jnp.sqrt(axis.slope(nodes))[:, None] * stable_cholesky(covariance(axis.position(nodes)))
+
+
+def corners(nodes: Float[np.ndarray, " g"]) -> Float[np.ndarray, "3 g"]:
+    """Where each hat begins, peaks and ends."""
+    return np.array([np.append(0, nodes[:-1]), nodes, np.append(nodes[1:], nodes[-1])])
+
+
+def _beside(knots: Float[np.ndarray, " g"], parents: Parents) -> Iterator[Pairs]:
+    """The pairs whose lag is next to a knot. Among parents of one weight, the best is there."""
+    timeline, queries = parents.timeline, parents.queries
+    for knot in knots:
+        edge = timeline.reach(queries, knot)
+        for parent in (edge - 1, edge):
+            query = np.flatnonzero((parent >= queries.first) & (parent < queries.stop))
+            lags = queries.times[query] - timeline.times[parent[query]]
+            inside = lags <= knots[-1]
+            yield query[inside], parent[query[inside]], lags[inside]

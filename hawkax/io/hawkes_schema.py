@@ -1,0 +1,99 @@
+"""A Hawkes fit as plain values and arrays. These keys are the format; docs/saved.md lists them."""
+
+from typing import Any
+
+import numpy as np
+
+from hawkax.core.errors import InputError
+from hawkax.hawkes import Constant, Cycle, Drift, Fit, Term, Trigger
+from hawkax.hawkes.records.frame import Frame, Record
+from hawkax.hawkes.records.projection import Plane
+from hawkax.hawkes.terms.exponentials import Exponentials
+from hawkax.hawkes.terms.maps import Map
+from hawkax.hawkes.terms.process import Findings, Process
+from hawkax.hawkes.terms.radial import Radial
+
+_RECORD = ("events", "sequences", "duration", "unit", "has_background", "resolution", "seed")
+_SOURCE = ("source", "typical_marks")
+_BLOBS = ("centres", "widths", "shares")
+# Each kind of term, and the keys that say what its columns are.
+KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
+    "constant": (Constant, ()),
+    "drift": (Drift, ("nodes",)),
+    "cycle": (Cycle, ("nodes",)),
+    "map": (Map, _BLOBS),
+    "kernel": (Trigger, ("nodes", *_SOURCE)),
+    "radial_kernel": (Radial, ("nodes", *_SOURCE)),
+    "exponentials": (Exponentials, ("support", *_SOURCE)),
+}
+_NAMES = {cls: kind for kind, (cls, _) in KINDS.items()}
+
+
+def flatten(fit: Fit) -> dict[str, Any]:
+    """The schema's values for a fit."""
+    found = fit._found
+    frame, centre, draws = found.centre.frame, found.centre, found.draws
+    return {
+        "method": fit.method,
+        "record": {name: getattr(fit.record, name) for name in _RECORD},
+        "types": list(frame.labels),
+        "origin": None if frame.origin is None else str(frame.origin),
+        "region": frame.plane and frame.plane.region,
+        "geographic": frame.plane and frame.plane.geographic,
+        "terms": [_describe(term) for term in centre.layout],
+        "estimate": {"rates": centre.rates, **centre.shape},
+        "draws": {"rates": draws.rates, **draws.shape},
+        "background_means": centre.levels,
+        "type_shares": centre.mix,
+        "is_mode": found.is_mode,
+        "diagnostics": found.diagnostics,
+        "hyperparameters": found.hyperparameters,
+        "parameters": found.parameters,
+    }
+
+
+def build(values: dict[str, Any]) -> Fit:
+    """The inverse of `flatten`."""
+    origin, region = values["origin"], values["region"]
+    if origin is not None:
+        origin = int(origin) if origin.lstrip("-").isdigit() else np.datetime64(origin)
+    plane = None if region is None else Plane(region, values["geographic"])
+    frame = Frame(tuple(values["types"]), "strength" in values["estimate"], plane, origin)
+    terms = [_term(term, plane, values["estimate"]) for term in values["terms"]]
+    means = values["background_means"], values["type_shares"]
+    centre, draws = (
+        Process(frame, terms, part["rates"], {k: part[k] for k in part.keys() - {"rates"}}, *means)
+        for part in (values["estimate"], values["draws"])
+    )
+    rest = (values[key] for key in ("is_mode", "diagnostics", "hyperparameters", "parameters"))
+    record = Record(*(values["record"][name] for name in _RECORD))
+    return Fit(values["method"], record, Findings(centre, draws, *rest))
+
+
+def _describe(term: Any) -> dict[str, Any]:
+    if type(term) not in _NAMES:
+        raise InputError(
+            f"the fit has a {type(term).__name__}, which is your own code, and a saved fit holds "
+            "no code; keep its arrays, such as those of fit.draws()"
+        )
+    kind = _NAMES[type(term)]
+    values = {"kind": kind} | {key: getattr(term, key) for key in KINDS[kind][1]}
+    if isinstance(term, Map):
+        values["in_time"] = _describe(term.term)
+    if isinstance(term, Radial):
+        values["areas"] = term.rings.nodes
+    return values
+
+
+def _term(values: dict[str, Any], plane: Plane | None, estimate: dict[str, Any]) -> Term:
+    if values["kind"] not in KINDS:
+        raise InputError(f"the file holds a {values['kind']!r} term, which needs a newer hawkax")
+    cls, keys = KINDS[values["kind"]]
+    fields = {key: values[key] for key in keys}
+    if cls is Map:
+        fields |= {"term": _term(values["in_time"], plane, estimate), "plane": plane}
+    if cls is Radial:
+        fields |= {"rings": Trigger(values["areas"]), "plane": plane}
+    if cls is Exponentials:
+        fields["decays"] = estimate["decays"]
+    return cls(**fields)
