@@ -63,7 +63,7 @@ def _cases(rng: np.random.Generator) -> dict[str, Callable[[], Any]]:
         "hawkes_power_law": lambda: hawkes.fit(record(2_500_000), method="power_law"),
         "hawkes_nodes": lambda: hawkes.fit(events, num_nodes=513),
         "hawkes_types": lambda: hawkes.fit(record(10_000, 100)),
-        "exponential_types": lambda: hawkes.fit(record(10_000, 100), method="exponential"),
+        "exponential_types": lambda: hawkes.fit(record(10_000, 500), method="exponential"),
         "space_pairs": lambda: hawkes.fit(record(30_000, locations=places), support=12_000),
         "pairs": lambda: hawkes.pairs(record(20_000)),
         "parents": lambda: fit.parents(hx.Events(rng.random(20_000))).matrix(),

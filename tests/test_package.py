@@ -40,6 +40,7 @@ def test_the_manuals_links_lead_somewhere(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
 )
+@pytest.mark.slow
 def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     times = np.sort(np.random.default_rng(0).integers(0, 3 * 10**10, 300)).astype("datetime64[ms]")

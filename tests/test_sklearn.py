@@ -19,6 +19,7 @@ X = np.random.default_rng(0).normal(size=(30, 2))
     [GPClassifier(**QUICK), GPCountRegressor(**QUICK), RobustRegressor(loss="l2")],
     ids=lambda estimator: type(estimator).__name__,
 )
+@pytest.mark.slow
 def test_scikit_learns_checks(estimator):
     results = check_estimator(estimator, on_fail=None, on_skip=None)
     failed = {r["check_name"]: str(r["exception"]) for r in results if r["status"] == "failed"}

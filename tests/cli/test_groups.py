@@ -39,6 +39,7 @@ def test_each_group_gets_its_own_fit_and_file_and_a_failure_stops_no_other(capsy
         assert json.loads(capsys.readouterr().out)["events"] == len(TIMES[row["group"]])
 
 
+@pytest.mark.slow
 def test_a_worker_gives_the_same_table(capsys):
     tables = []
     for options in ([], ["--workers", "1"]):

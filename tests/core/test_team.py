@@ -32,17 +32,20 @@ def two_processes():
 
 
 @pytest.mark.parametrize("k", range(len(CASES)), ids=[case.__name__ for case in CASES])
+@pytest.mark.slow
 def test_two_processes_give_the_posterior_of_one(two_processes, plain, k):
     first, second = (found[0][k] for found in two_processes)
     np.testing.assert_array_equal(first, second)
     np.testing.assert_allclose(first, plain[k], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_posterior_of_one(plain):
     for found, wanted in zip(on_loopback(cases.run, 1, 4, CASES[:2])[0], plain, strict=False):
         np.testing.assert_allclose(found, wanted, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_what_one_process_refuses_every_process_refuses(two_processes):
     first, second = (found[1] for found in two_processes)
     assert "differ in their options" in first[0] == second[0]
@@ -51,6 +54,7 @@ def test_what_one_process_refuses_every_process_refuses(two_processes):
     assert "types needs the whole record" in first[2] == second[2]
 
 
+@pytest.mark.slow
 def test_order_statistics_across_processes_are_exact(two_processes):
     assert two_processes[0][2] == [*np.sort(cases.NUMBERS), np.median(cases.NUMBERS)]
 

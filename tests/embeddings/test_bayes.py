@@ -51,6 +51,7 @@ def test_a_filter_step_is_the_papers(x64):
     np.testing.assert_allclose(model.step(belief, NOISE[0]), expected / expected.sum(), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_posterior_means_converge_and_beat_kde_weights():
     small, large = (
         [bayes_rule.against_kde(features=2, seed=seed, rows=rows) for seed in range(3)]

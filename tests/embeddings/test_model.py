@@ -84,6 +84,7 @@ def test_learning_finds_the_blobs_own_scale_in_any_units_and_order():
         assert e.learn_kernel(3.0 * (np.arange(100) < 5)).lengthscale == 3
 
 
+@pytest.mark.slow
 def test_nuts_agrees_with_a_grid_and_its_witness_finds_the_peak(tmp_path):
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=300), rng.laplace(0, 0.5**0.5, 300)

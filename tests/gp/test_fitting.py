@@ -73,6 +73,7 @@ def test_separable_duplicated_or_constant_data_converge(x):
 
 @pytest.mark.parametrize("likelihood", ["poisson_square", "poisson_exp"])
 @pytest.mark.parametrize("level", [0.5, 30, 500])
+@pytest.mark.slow
 def test_counts_are_predicted_at_their_level(likelihood, level):
     rate = level * (1 + 0.2 * np.sin(X[:, 0]))
     fit = gp.fit(X[:, 0], np.random.default_rng(1).poisson(rate), likelihood=likelihood)
@@ -88,6 +89,7 @@ def test_counts_are_predicted_at_their_level(likelihood, level):
 
 
 @pytest.mark.parametrize("likelihood", ["student_t", "laplace"])
+@pytest.mark.slow
 def test_heavy_tails_ignore_outliers_in_any_units(likelihood):
     truth = 1e4 + 100 * np.sin(2 * X[:, 0])
     y = truth + np.random.default_rng(2).normal(0, 10, 60) + 600 * (np.arange(60) % 15 == 3)

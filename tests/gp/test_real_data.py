@@ -26,6 +26,7 @@ GPY = {
 
 
 @pytest.mark.parametrize("name", GPY)
+@pytest.mark.slow
 def test_ep_agrees_with_gpy(name, data_folder, x64):
     evidence, means, variances, gradient, learned = GPY[name]
     x = pl.read_csv(data_folder / "tables" / f"{name}.csv", infer_schema_length=None)

@@ -54,6 +54,7 @@ def test_the_order_of_tied_rows_changes_nothing():
     )
 
 
+@pytest.mark.slow
 def test_a_daily_cycle_is_not_read_as_triggering():
     assert cycle(background="periodic", ratio=0, seed=0, days=60)["found"] < 0.05
     assert cycle(background="constant", ratio=0, seed=0, days=60)["found"] > 0.4
@@ -69,6 +70,7 @@ def test_a_periodic_background_keeps_its_phase_on_another_files_clock():
     assert fit.forecast(later, horizon=2).mean == pytest.approx(3.8, abs=0.6)
 
 
+@pytest.mark.slow
 def test_a_smooth_background_and_a_mark_effect_are_learned_together():
     events = cluster(0.4, 1500, 1, strength=0.4, background=lambda t: 0.3 + t / 1000)
     fit = hawkes.fit(events, background="smooth")
@@ -81,6 +83,7 @@ def test_a_smooth_background_and_a_mark_effect_are_learned_together():
         assert np.all(found.std < 0.2 * np.array(truth))
 
 
+@pytest.mark.slow
 def test_the_command_line_carries_every_column(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     events = cluster(MATRIX, 250, 2, strength=0.3, spread=0.4)

@@ -13,7 +13,9 @@ from hawkax.hawkes.inference import search
 from tests.oracles import exp_kernel, relative_error
 
 pytestmark = pytest.mark.usefixtures("short_chains")
-every_method = pytest.mark.parametrize("method", METHODS)
+every_method = pytest.mark.parametrize(
+    "method", [pytest.param(m, marks=[pytest.mark.slow] * (m == "gibbs")) for m in METHODS]
+)
 LAGS = np.linspace(0.01, 1, 50)
 TIMES = hawkes.simulate(background=1, kernel=exp_kernel, end=800, seed=5).times
 
@@ -100,6 +102,7 @@ def test_a_baseline_says_why_it_cannot_use_locations(method):
 
 
 @every_method
+@pytest.mark.slow
 def test_a_poisson_record_has_almost_no_triggering(method):
     records = np.random.default_rng(0).uniform(0, 800, (3, 2000))
     ratios = [fit_of(times, method).branching_ratio.mean for times in records]

@@ -68,6 +68,7 @@ def test_em_climbs_to_the_mode_that_scipy_finds(x64):
 
 
 @pytest.mark.filterwarnings("ignore:the kernel is cut short")
+@pytest.mark.slow
 def test_gibbs_agrees_with_nuts_on_the_pairwise_likelihood(x64):
     gaps = sampler_check.trial(events=600, draws=1500, seed=0)
     assert gaps["nuts_r_hat"] < 1.02
@@ -90,6 +91,7 @@ def test_gibbs_reports_mixing_and_draws_by_chain(gibbs):
 
 
 @pytest.mark.filterwarnings("ignore:the chains have not mixed")
+@pytest.mark.slow
 def test_the_papers_background_posterior_is_narrower_and_its_draws_are_in_order(gibbs):
     paper = hawkes.fit(EVENTS, method="gibbs", support=1, sweeps=500, background_prior="paper")
     assert paper.background.std < 0.95 * gibbs.background.std
@@ -103,6 +105,7 @@ def test_chains_that_have_not_mixed_warn():
     assert not fit.diagnostics.converged
 
 
+@pytest.mark.slow
 def test_sampled_and_exact_em_agree_with_each_other_and_with_gibbs(gibbs):
     exact, sampled = (hawkes.fit(EVENTS, method="em", support=1, samples=s) for s in (None, 10))
     assert relative_error(sampled.kernel(LAGS).mean, exact.kernel(LAGS).mean) < 0.02

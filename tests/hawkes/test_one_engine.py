@@ -15,7 +15,8 @@ WAYS = [{"method": m} for m in METHODS] + [{"criterion": c} for c in ("celbo", "
 def every_way(quick=()):
     marks = [() if set(way.values()) & set(quick) else pytest.mark.slow for way in WAYS]
     cases = [
-        pytest.param(w, id=[*w.values()][0], marks=m) for w, m in zip(WAYS, marks, strict=True)
+        pytest.param(w, id=next(iter(w.values())), marks=m)
+        for w, m in zip(WAYS, marks, strict=True)
     ]
     return pytest.mark.parametrize("way", cases)
 

@@ -128,6 +128,7 @@ def test_with_no_triggering_the_celbo_is_the_evidence_and_the_telbo_exceeds_it()
 @pytest.mark.parametrize(
     ("kernel", "offset"), [(oracles.cos_kernel, np.inf), (oracles.exp_kernel, 0.2)]
 )
+@pytest.mark.slow
 def test_the_fast_bound_is_close_to_the_pairwise_one(kernel, offset):
     events = hawkes.simulate(background=1, kernel=kernel, support=1.5, end=1000, seed=1)
     prior = make_prior(0.2, offset=offset, inducing=np.linspace(0, 1, 10))
@@ -151,6 +152,7 @@ def test_celbo_gradient_in_hyperparameters_and_posterior():
     np.testing.assert_allclose(jax.grad(bound)(point), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_gradients_through_the_celbos_optimum():
     events = hawkes.simulate(background=1, kernel=oracles.exp_kernel, end=60, seed=2)
     data = hawkes.design(events, hawkes.LagAxis(1.5).nodes(12), size=256)

@@ -45,6 +45,7 @@ def test_recovers_a_kernel_through_the_pilot_stage(kernel, axis, support):
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.slow
 def test_a_long_record_with_rough_passes_agrees_with_exact_ones(monkeypatch):
     events = simulate(exp_kernel, 100_000)
     quick = hawkes.fit(events, support=1).kernel(LAGS)
@@ -68,6 +69,7 @@ def test_finds_a_delayed_echo():
     assert lags[fit.kernel(lags).mean.argmax()] == pytest.approx(5, abs=0.2)
 
 
+@pytest.mark.slow
 def test_finds_a_faint_slow_tail_that_the_pilot_cannot_see(monkeypatch):
     monkeypatch.setattr(zoom, "PILOT_EVENTS", 512)
     fit = hawkes.fit(
@@ -77,6 +79,7 @@ def test_finds_a_faint_slow_tail_that_the_pilot_cannot_see(monkeypatch):
     assert fit.branching_ratio.mean == pytest.approx(0.7, abs=0.08)
 
 
+@pytest.mark.slow
 def test_bands_are_calibrated():
     fits = [hawkes.fit(simulate(exp_kernel, 750, seed), support=1) for seed in range(30)]
     rates = np.mean([covers(fit.kernel(LAGS), exp_kernel(LAGS)) for fit in fits])
@@ -94,6 +97,7 @@ def test_the_raw_posterior_has_the_same_centre_and_narrower_bands(events, fit):
 
 
 @pytest.mark.parametrize("end", [2500, 6000])
+@pytest.mark.slow
 def test_each_criterion_picks_a_prior_that_is_better_by_its_own_bound(end):
     events = simulate(cos_kernel, end)
     common, tight = (hawkes.fit(events, support=1, criterion=c) for c in ("celbo", "telbo"))
@@ -135,7 +139,7 @@ def test_a_kernel_cut_short_says_what_to_change(support):
 
 
 def test_records_of_different_lengths_share_their_compilations():
-    functions = (passes._sums, marginal.solve, trigger._factor)
+    functions = (passes._sums, marginal.solve, trigger.lag_factor)
     hawkes.fit(hx.Events(simulate(exp_kernel, 1500).times[:500]))
     before = [function._cache_size() for function in functions]
     for count in (501, 977, 1400, 2000):

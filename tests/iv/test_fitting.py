@@ -158,6 +158,7 @@ def test_an_instrument_with_no_linear_effect_is_not_weak():
     assert iv.fit(X - Z[:, 0] + Z[:, 0] ** 2, Y, Z).first_stage_f > 100
 
 
+@pytest.mark.slow
 def test_images_get_a_cnn_and_any_equinox_model_trains():
     images = np.multiply.outer(X, np.eye(6))
     with pytest.warns(hx.ConvergenceWarning):

@@ -30,6 +30,7 @@ def test_outliers_are_ignored_and_found_and_the_fit_is_saved_whole(loss, tmp_pat
 
 
 @pytest.mark.parametrize("method", ["default l1", "default huber"])
+@pytest.mark.slow
 def test_bands_cover_the_truth(method):
     assert trial(setting="outliers", method=method, seed=0, runs=5)["covered"] > 0.75
 
@@ -65,6 +66,7 @@ def test_exact_data_give_finite_fits(loss):
         np.testing.assert_allclose(robust.fit(X, y, loss=loss).interval(X), [y, y], atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_motorcycle_curve_withstands_a_tenth_of_bad_rows(data_folder):
     x, y = pl.read_csv(data_folder / "tables" / "mcycle.csv").to_numpy().T
     bad = y + 1000 * (np.arange(133) % 10 == 5)

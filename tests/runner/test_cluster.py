@@ -46,6 +46,7 @@ def rows(output, *options):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_local_workers_give_the_same_rows_though_one_is_killed_midway():
     here = rows("here")
     Path("pids").unlink()
@@ -59,6 +60,7 @@ def test_local_workers_give_the_same_rows_though_one_is_killed_midway():
     assert len(Path("there/trials.jsonl").read_text().splitlines()) == 16
 
 
+@pytest.mark.slow
 def test_a_scheduler_gets_the_file_as_it_is_now_and_reports_what_a_worker_cannot_run():
     with cluster._local_cluster(1) as running:
         address = ["--scheduler", running.scheduler_address]

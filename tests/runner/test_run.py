@@ -157,6 +157,7 @@ CONFIGS = [path for path in sorted(ROOT.glob("configs/*.toml")) if path.stem not
 
 
 @pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_every_config_runs_at_its_quick_setting(config, request):
     if "mnist" in config.stem:
         pytest.importorskip("mlxtend")

@@ -1,6 +1,5 @@
 """The mean-field posterior on the search's lattice, to choose by CELBO or TELBO or to report."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -107,13 +106,7 @@ class Criteria:
             score = fit.telbo if criterion == "telbo" else float(fit.trace[-1])
             return candidate._replace(score=score if np.isfinite(score) else -np.inf)
 
-        def neighbours(setting: Setting) -> Iterator[Setting]:
-            yield from priors.neighbours(setting)
-            for level in (setting["level"] - 1, setting["level"] + 1):
-                if scaled.any() and level in _LEVELS:
-                    yield setting.moved(level=level)
-
-        lattice = Lattice(evaluate, neighbours)
+        lattice = Lattice(evaluate, priors.axes | ({"level": _LEVELS} if scaled.any() else {}))
         return lattice.climb(lattice.visit(start.setting.moved(level=0), start.guess))
 
 

@@ -39,11 +39,9 @@ class Lattice:
     """The candidates scored so far by one objective."""
 
     def __init__(
-        self,
-        evaluate: Callable[[Setting, list[Guess]], Candidate],
-        neighbours: Callable[[Setting], Iterable[Setting]],
+        self, evaluate: Callable[[Setting, list[Guess]], Candidate], axes: dict[str, range]
     ) -> None:
-        self.evaluate, self.neighbours = evaluate, neighbours
+        self.evaluate, self.axes = evaluate, axes
         self.seen: dict[Setting, Candidate] = {}
 
     @property
@@ -70,12 +68,18 @@ class Lattice:
         return best
 
     def climb(self, start: Candidate) -> Candidate:
-        """Take the first move that gains, until none does."""
+        """Go along each axis in turn for as long as that gains, until none does."""
         while True:
-            moves = (self.visit(to, start.guess) for to in self.neighbours(start.setting))
-            if (better := next((c for c in moves if c.score > start.score), None)) is None:
+            before = start
+            for name, values in self.axes.items():
+                for step in (-values.step, values.step):
+                    while (to := start.setting[name] + step) in values:
+                        moved = self.visit(start.setting.moved(**{name: to}), start.guess)
+                        if not moved.score > start.score:
+                            break
+                        start = moved
+            if start is before:
                 return start
-            start = better
 
     def fill(self, most: int) -> None:
         """Visit the neighbours of up to `most` candidates that matter, best first."""
@@ -85,8 +89,10 @@ class Lattice:
             if not rest or (top := best_of(rest)).score < self.best.score - NEGLIGIBLE / 2:
                 return
             expanded.add(top.setting)
-            for setting in self.neighbours(top.setting):
-                self.visit(setting, top.guess)
+            for name, values in self.axes.items():
+                for to in (top.setting[name] - values.step, top.setting[name] + values.step):
+                    if to in values:
+                        self.visit(top.setting.moved(**{name: to}), top.guess)
 
     def contenders(self, leader: Candidate, signs: Callable[[Candidate], Any]) -> list[Candidate]:
         """`leader` and the distinct candidates not far below it, best first."""

@@ -137,7 +137,9 @@ class _Profile:
                 return -np.inf, even, expansion, False
             best = _newton(expansion, design.count)
             gain = expansion.data_term(best) - exposure @ best - value
-            if gain < (self.tolerance / 10) ** (2 / 3):  # the model's own error is of third order
+            # The model's error is of third order, and greatest in the column with fewest events.
+            fewest = np.min(exposure * best, where=best + rates > 2e-9 * even, initial=design.count)
+            if abs(gain) ** 1.5 < self.tolerance / 10 * np.sqrt(1 + fewest):
                 return value + gain, best, expansion, True
             for trial in (best, (best + 3 * rates) / 4, rates * expansion.gradient * per_event):
                 if (reached := design.expand(trial)).value - exposure @ trial > value:

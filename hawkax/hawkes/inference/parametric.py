@@ -62,11 +62,15 @@ class _Decays(Baseline):
         if len(self.fixed):
             return np.zeros(0)
         nodes = LagAxis(self.reach, self.finest).nodes(48)
+
+        def best(options: np.ndarray) -> np.ndarray:
+            kernels = Decaying(np.ones(1), np.exp(options)[:, None], self.support)(nodes)
+            return options[pick_shapes(problem, nodes, kernels, self.count)]
+
         options = np.linspace(-np.log(self.reach), -np.log(self.finest), max(24, self.count))
-        kernels = Decaying(np.ones((len(options), 1)), np.exp(options)[:, None], self.support)(
-            nodes
-        )
-        return options[pick_shapes(problem, nodes, kernels, self.count)]
+        found, step = best(options), options[1] - options[0]
+        # A closer start saves a round of passes over a long record.
+        return best(found + step * np.linspace(-0.5, 0.5, 11)) if self.count == 1 else found
 
     def shape(self, points: np.ndarray) -> dict[str, np.ndarray]:
         fixed = np.broadcast_to(self.fixed, (*points.shape[:-1], len(self.fixed)))

@@ -1,7 +1,6 @@
 """The lattice of priors for a list of terms: every family's axes together."""
 
 import itertools
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -27,13 +26,6 @@ class Priors:
         """Every combination of the families' own starts."""
         ways = itertools.product(*(family.starts() for family in self.families))
         return [Setting({k: v for part in way for k, v in part.items()}) for way in ways]
-
-    def neighbours(self, setting: Setting) -> Iterator[Setting]:
-        """The settings one move away."""
-        for name, allowed in self.axes.items():
-            for step in (-allowed.step, allowed.step):
-                if (value := setting[name] + step) in allowed:
-                    yield setting.moved(**{name: value})
 
     def split(self, rates: Float[np.ndarray, "... p"]) -> list[np.ndarray]:
         """Each family's entries."""

@@ -26,10 +26,10 @@ from hawkax.hawkes.rows.passes import BlockedDesign
 from hawkax.hawkes.terms.base import Setting
 from hawkax.hawkes.terms.trigger import reshaped
 
-_GAIN_TOLERANCE = 0.02  # nats
+_GAIN_TOLERANCE, _SOLVE_TOLERANCE = 0.02, 1e-3  # nats
 _WORTH_A_PASS = 0.5
 _NEIGHBOURHOOD = 40  # the most candidates whose neighbours join the average, at a cost of 1
-_EM_STEPS = 6
+_EM_STEPS, _FEW_TYPES = 6, 3
 
 
 class Search:
@@ -52,7 +52,7 @@ class Search:
         self.build({each.field: 0.0 for each in problem.shapes})
         counts = np.array([design.count for design in self.designs]) + 0.5
         self.shares = counts / counts.sum()
-        self.cost = max(len(counts) * (sum(priors.widths) / 49) ** 2.5, 1)
+        self.cost = max(len(counts) * (sum(priors.widths) / 49) ** 2.5, 1.0)
 
     def build(self, shape: dict[str, float]) -> None:
         """Make the design, with the kernels in this shape."""
@@ -67,13 +67,13 @@ class Search:
         self._expand(rates, rough)
         variance = np.full(len(self.priors.groups), marginal.TYPICAL_VARIANCE)
         guess = [Guess(Roots(np.sqrt(own), np.zeros(2 * own.shape)), variance) for own in rates]
-        lattice = Lattice(self.evaluate, self.priors.neighbours)
+        lattice = Lattice(self.evaluate, self.priors.axes)
         starts = self.priors.starts() if setting is None else [setting]
         best = best_of(lattice.visit(start, guess) for start in starts)
         if cold:
             lattice = self._around(best := self._recentre(best, rough and setting is not None))
         for name, values in self.priors.axes.items():
-            if setting is None or (name == "cut" and self.cost < _NEIGHBOURHOOD):
+            if setting is None or (name == "cut" and len(self.designs) <= _FEW_TYPES):
                 best = lattice.sweep(best, name, values[::2] if name == "scale" else values)
         best = self._climb(lattice, best)
         if rough:
@@ -148,7 +148,8 @@ class Search:
 
     def _solve(self, target: int, factor: np.ndarray, guess: Guess) -> Posterior:
         own, groups = factor * np.sqrt(self.shares[target]), self.priors.groups
-        found = marginal.solve(self.expansions[target], own, guess, self.learns, groups)
+        tolerance = _SOLVE_TOLERANCE * min(self.cost, 10.0)
+        found = marginal.solve(self.expansions[target], own, guess, self.learns, groups, tolerance)
         return jax.tree.map(np.asarray, found)
 
     def _scored(self, setting: Setting, found: list[Posterior]) -> Candidate:
@@ -181,7 +182,7 @@ class Search:
         return self.evaluate(best.setting, best.guess)
 
     def _around(self, start: Candidate) -> Lattice:
-        lattice = Lattice(self.evaluate, self.priors.neighbours)
+        lattice = Lattice(self.evaluate, self.priors.axes)
         lattice.seen[start.setting] = start
         return lattice
 

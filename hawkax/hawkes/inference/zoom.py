@@ -167,7 +167,7 @@ def _is_heavy_tailed(stage: Stage) -> bool:
     """Whether the kernel ends early, with 2% of its mass 3,000 times earlier still."""
     kernels, cut = stage.kernels, stage.found[0].setting["cut"]
     rates = stage.search.priors.split(mean_rates(stage.found))[-1]
-    curve = kernels.terms[0]._curve(rates.reshape(-1, kernels.terms[0].size).sum(axis=0))
+    curve = kernels.in_lag(rates.reshape(-1, kernels.terms[0].size).sum(axis=0))
     early = curve.integral(kernels.nodes[cut : cut + 1] / 3000)[0]
     return cut < kernels.count - 1 and bool(early > 0.02 * mass(curve))
 

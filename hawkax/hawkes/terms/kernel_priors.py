@@ -3,10 +3,9 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
@@ -17,7 +16,8 @@ from hawkax.hawkes.poisson.bases import CosineCovariance
 from hawkax.hawkes.records.census import Census
 from hawkax.hawkes.rows.hats import hat_masses
 from hawkax.hawkes.terms.base import Family, Setting, leading
-from hawkax.hawkes.terms.trigger import Trigger
+from hawkax.hawkes.terms.curves import PiecewiseLinear
+from hawkax.hawkes.terms.trigger import Trigger, lag_factor
 from hawkax.kernels import Kernel
 from hawkax.kernels.stationary import NAMED
 
@@ -60,13 +60,12 @@ class PriorOptions:
         """Whether the lengthscale, or the variance, is left to the data."""
         return isinstance(self.covariance, str) and getattr(self, name) is None
 
-    @cached_property
-    def kernel(self) -> Kernel:
-        """The covariance, with 1 for whatever is learned."""
+    def kernel(self, scale: int | None) -> Kernel:
+        """The covariance at an index of `SCALES`, with variance 1 if that is learned."""
         if isinstance(self.covariance, Kernel):
             return self.covariance
-        given = np.asarray(self.lengthscale or 1.0), np.asarray(self.variance or 1.0)
-        return _COVARIANCES[self.covariance](*given)
+        length = self.lengthscale if scale is None else lengthscale(scale)
+        return _covariance(self.covariance, length, self.variance or 1.0)
 
 
 class Grid(NamedTuple):
@@ -164,6 +163,10 @@ class Kernels(Family):
         """The lag axis of a setting."""
         return LagAxis(float(self.nodes[setting["cut"]]), self.offsets[setting["warp"]])
 
+    def in_lag(self, rates: Float[np.ndarray, " k"]) -> PiecewiseLinear:
+        """The kernel for one term's rates."""
+        return PiecewiseLinear(self.nodes, rates)
+
     def starts(self) -> list[dict[str, int]]:
         """Far apart: linear and log axes, ending early and late, smooth and rough."""
         cuts, count = self.axes["cut"], len(self.offsets)
@@ -199,11 +202,11 @@ class Kernels(Family):
     def serves(self, wanted: "Kernels", slack: float = 1.0) -> bool:
         """Whether these nodes resolve about as much as those would."""
         reach, offset = (new / old for new, old in zip(wanted.grid[:2], self.grid, strict=False))
-        near = 0.4 / slack < reach < 1.3 * slack and 0.1 / slack < offset < 10 * slack
+        near = 0.4 < reach < 1.3 * slack and 0.1 / slack < offset < 10 * slack
         return near and self.grid.even_share > 0
 
     def factor(self, setting: Setting) -> Float[np.ndarray, "k q"]:
-        factor = np.asarray(replace(self.terms[0], **self._prior(setting)).factor())
+        factor = self._whole_factor(setting)
         return factor if self._rank is None else leading(factor, self._masses, self._rank)
 
     def groups(self, weights: int) -> Float[np.ndarray, "groups q"]:
@@ -225,7 +228,7 @@ class Kernels(Family):
         if self.learns_support:
             total += 2 * max(np.log(end / census.steady_lag), 0) ** 2
         if self.learns_support or end < self.nodes[-1]:
-            values = self.terms[0]._curve(rates).values
+            values = self.in_lag(rates).values
             edge, mass = end * values[cut], np.trapezoid(values, self.nodes)
             total += _ABRUPT_END * edge / (edge + 0.1 * mass + 1e-300)
         return float(total)
@@ -254,12 +257,9 @@ class Kernels(Family):
     def _term(self, nodes: np.ndarray, **source: Any) -> Trigger:
         return Trigger(nodes, **source)
 
-    def _prior(self, setting: Setting) -> dict[str, Any]:
-        covariance = self.options.kernel
-        if "scale" in setting:
-            value = np.asarray(lengthscale(setting["scale"]))
-            covariance = eqx.tree_at(lambda kernel: kernel.lengthscale, covariance, value)
-        return {"covariance": covariance, "axis": self.axis(setting)}
+    def _whole_factor(self, setting: Setting) -> Float[np.ndarray, "k k"]:
+        covariance = self.options.kernel(setting.get("scale"))
+        return np.asarray(lag_factor(covariance, self.axis(setting), self.nodes))
 
     @property
     def _default_count(self) -> int:
@@ -280,6 +280,11 @@ class Kernels(Family):
             return self.limit, self.limit
         finest = gaps[min(max(3, len(gaps) // 1000), len(gaps) - 1)]
         return gaps[len(gaps) // 20], float(np.clip(finest, self.limit * 1e-12, self.limit))
+
+
+@lru_cache(256)
+def _covariance(name: str, length: float, variance: float) -> Kernel:
+    return _COVARIANCES[name](np.asarray(length), np.asarray(variance))
 
 
 def lengthscale(scale: int) -> float:

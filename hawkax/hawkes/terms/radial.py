@@ -18,7 +18,7 @@ from hawkax.hawkes.terms.base import Setting, Term
 from hawkax.hawkes.terms.curves import PiecewiseLinear
 from hawkax.hawkes.terms.kernel_priors import Grid, Kernels, Quantile, lengthscale, scale_surprise
 from hawkax.hawkes.terms.run import Brood, Run
-from hawkax.hawkes.terms.trigger import Trigger, corners
+from hawkax.hawkes.terms.trigger import Trigger, corners, lag_factor
 from hawkax.kernels import RBF
 
 _MOST_PAIRS = 3e8
@@ -145,13 +145,18 @@ class RadialKernels(Kernels):
         rings = {"ring_cut": range(3, count), "ring_warp": range(1, count, 2)}
         return Kernels.axes.func(self) | rings | {"ring_scale": range(-2, 6)}  # type: ignore[attr-defined]
 
+    def in_lag(self, rates: Float[np.ndarray, " k"]) -> PiecewiseLinear:
+        return self.terms[0]._curve(rates)
+
     def nearest(self, other: Kernels, setting: Setting) -> Setting:
-        cut = len(self.areas) - 1
-        if isinstance(other, RadialKernels):
-            cut = min(
-                max(int(np.searchsorted(self.areas, other.areas[setting["ring_cut"]])), 3), cut
-            )
-        return super().nearest(other, setting).moved(ring_cut=cut, ring_warp=3, ring_scale=3)
+        setting, last = super().nearest(other, setting), len(self.areas) - 1
+        if self.grid.reach > other.grid.reach or not isinstance(other, RadialKernels):
+            # From the longest: an expansion about a short kernel is unfair to a longer one.
+            setting = setting.moved(cut=self.count - 1)
+        if not isinstance(other, RadialKernels):
+            return setting.moved(ring_cut=last, ring_warp=3, ring_scale=3)
+        cut = np.searchsorted(self.areas, other.areas[setting["ring_cut"]])
+        return setting.moved(ring_cut=int(np.clip(cut, 3, last)))
 
     def carried(self, other: Kernels, rates: np.ndarray) -> None:
         return None
@@ -161,10 +166,10 @@ class RadialKernels(Kernels):
         end, census, area = other.nodes[best["cut"]], self.census, self.area
         reach, offset, _ = super().placed(other, best, quantile).grid
         if isinstance(other, RadialKernels):
-            reach, used = min(reach, other.grid.reach), other.areas[quantile("ring_cut", 0.9)]
+            used = other.areas[quantile("ring_cut", 0.9)]
             area = 2.5 * used if self.learns_area and used < area / 16 else area
         elif self.learns_support:
-            reach = min(max(end, min(10 * end, census.steady_lag)), self.limit)
+            reach = min(max(reach, min(10 * end, census.steady_lag)), self.limit)
         if (pairs := census.events * census.rate * reach) > _MOST_PAIRS:
             reach *= _MOST_PAIRS / pairs
             if not self.learns_support or reach < end:
@@ -188,10 +193,10 @@ class RadialKernels(Kernels):
     def _term(self, nodes: np.ndarray, **source: Any) -> Radial:
         return Radial(nodes, rings=Trigger(self.areas), plane=self.plane, **source)
 
-    def _prior(self, setting: Setting) -> dict[str, Any]:
+    def _whole_factor(self, setting: Setting) -> Float[np.ndarray, "k k"]:
         axis = LagAxis(*(float(self.areas[setting[name]]) for name in ("ring_cut", "ring_warp")))
-        rings = Trigger(self.areas, RBF(lengthscale(setting["ring_scale"])), axis)
-        return super()._prior(setting) | {"rings": rings}
+        rings = lag_factor(RBF(lengthscale(setting["ring_scale"])), axis, self.areas)
+        return np.kron(np.asarray(rings), super()._whole_factor(setting))
 
     @property
     def _default_count(self) -> int:

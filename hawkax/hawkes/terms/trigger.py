@@ -110,7 +110,7 @@ class Trigger(Triggering):
         return at.parents(self).integrals(self.nodes)
 
     def factor(self) -> Float[ArrayLike, "g g"]:
-        return _factor(self.covariance, self.axis or LagAxis(self.nodes[-1]), self.nodes)
+        return lag_factor(self.covariance, self.axis or LagAxis(self.nodes[-1]), self.nodes)
 
     @property
     def _knots(self) -> Float[np.ndarray, " g"]:
@@ -185,7 +185,8 @@ def reshaped(terms: Sequence[Term], shape: dict[str, Any]) -> list[Any]:
 
 
 @jax.jit
-def _factor(covariance: Kernel, axis: LagAxis, nodes: Float[Array, " g"]) -> Float[Array, "g g"]:
+def lag_factor(covariance: Kernel, axis: LagAxis, nodes: Float[ArrayLike, " g"]) -> Array:
+    """The prior factor of a kernel's roots at the nodes."""
     return jnp.sqrt(axis.slope(nodes))[:, None] * stable_cholesky(covariance(axis.position(nodes)))
 
 
