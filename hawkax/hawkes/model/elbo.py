@@ -78,7 +78,8 @@ def _roots(posterior: Whitened, factor: Array) -> Roots:
 
 
 def _expand(data: Any, mean: Array, covariance: Array) -> Expansion:
-    return Expansion(mean, *row_sums(data.rows, data.mask, mean, covariance), data.exposure, 1.0)
+    value, gradient, information, added = row_sums(data.rows, data.mask, mean, covariance)
+    return Expansion(mean, value, gradient + added, information, data.exposure, 1.0)
 
 
 def _bound(posterior: Whitened, factor: Array, data: TermDesign) -> Float[Array, ""]:
@@ -95,7 +96,7 @@ def _origin(factor: Array, data: Any) -> Whitened:
     prior, none = jnp.sum(factor**2, axis=1), jnp.zeros(2 * factor.shape[:1], factor.dtype)
 
     def step(_: int, rates: Array) -> Array:
-        counts = rates * row_sums(data.rows, data.mask, rates, None)[1]
+        counts = rates * row_sums(data.rows, data.mask, rates, none, 2)[1]
         return prior * (counts + 0.5) / (prior * data.exposure + 0.5)
 
     rates = jax.lax.fori_loop(0, _EM_STEPS, step, prior)

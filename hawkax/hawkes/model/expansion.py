@@ -52,13 +52,14 @@ def row_sums(
     x: Float[Array, "events p"],
     mask: Bool[Array, " events"],
     mean: Float[Array, " p"],
-    covariance: Float[Array, "p p"] | None,
-) -> tuple[Array, Array, Array]:
-    """An expansion's value, gradient and information. With no covariance, the last is left at 0."""
+    covariance: Float[Array, "p p"],
+    parts: int = 4,
+) -> list[Array]:
+    """An expansion's value, its gradient for known rates, its information, and what the
+    covariance adds to the gradient. All but the first `parts` are left at zero.
+    """
     intensity = jnp.where(mask, x @ mean, 1)
-    value, inverse = jnp.sum(jnp.log(intensity)), mask / intensity
-    if covariance is None:
-        return value, inverse @ x, jnp.zeros(2 * mean.shape, mean.dtype)
-    shares = x * inverse[:, None]
-    spread = jnp.sum((shares @ covariance) * shares, axis=1)
-    return value, (1 + spread) @ shares, shares.T @ shares
+    shares = x * (inverse := mask / intensity)[:, None]
+    information = shares.T @ shares if parts > 2 else jnp.zeros_like(covariance)
+    added = jnp.sum((shares @ covariance) * shares, axis=1) @ shares if parts > 3 else 0 * mean
+    return [jnp.sum(jnp.log(intensity)), inverse @ x, information, added]

@@ -36,7 +36,10 @@ def goodness_of_fit(process: Process, scored: Points) -> GoodnessOfFit:
     """
     from scipy import stats  # half a second to import, and only this needs it
 
-    timeline, (opened, closed) = scored.history.timeline, map(process.compensator, scored.history.ends())
+    timeline, (opened, closed) = (
+        scored.history.timeline,
+        map(process.compensator, scored.history.ends()),
+    )
     before = np.cumulative_sum(closed - opened, include_initial=True)
     sequence = np.searchsorted(timeline.offsets, scored.queries.stop, side="right") - 1
     # An event that opens its window was not waited for.

@@ -15,15 +15,15 @@ from hawkax.core.estimate import Estimate
 from hawkax.core.memory import require_memory
 from hawkax.core.precision import in_float64
 from hawkax.core.tabular import as_matrix
-from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.records.census import find_rounding
 from hawkax.hawkes.records.clock import Clock
 from hawkax.hawkes.records.events import Events, require_events
 from hawkax.hawkes.records.frame import Frame, Record
 from hawkax.hawkes.records.ties import spread
 from hawkax.hawkes.results import checks, forecasting, simulation
-from hawkax.hawkes.results.summary import Report, describe
 from hawkax.hawkes.results.parents import Parents
+from hawkax.hawkes.results.summary import Report, describe
+from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.terms.process import Findings, Process
 
 
@@ -102,7 +102,9 @@ class Fit:
         array, chosen = self._clock.read(lags, "lags"), {"target": target, "source": source}
         links = np.arange(max(len(self.types), 1) ** 2).reshape(max(len(self.types), 1), -1)
         cell = [self._frame.index(label, name) for name, label in chosen.items()]
-        links = links[tuple(slice(None) if k is None else k for k in cell) if self.types else (0, 0)]
+        links = links[
+            tuple(slice(None) if k is None else k for k in cell) if self.types else (0, 0)
+        ]
         where = {}
         if distance is not None:
             if self._frame.plane is None:
@@ -111,7 +113,9 @@ class Fit:
 
         def values(process: Process, part: slice) -> np.ndarray:
             """At a run of the entries, which are by [link, lag]."""
-            link, lag = np.divmod(np.arange(*part.indices(links.size * array.size)), max(array.size, 1))
+            link, lag = np.divmod(
+                np.arange(*part.indices(links.size * array.size)), max(array.size, 1)
+            )
             found = [np.zeros((*process.rates.shape[:-2], 0))]
             for k in np.unique(link):
                 row, column = divmod(links.flat[k], len(process.mix))

@@ -9,9 +9,9 @@ from jaxtyping import Bool, Float, Int
 
 from hawkax.core.errors import warn
 from hawkax.core.estimate import central, levels
-from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.results.simulation import MAX_EVENTS, as_events, continued, over_limit
+from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.terms.process import Process
 from hawkax.hawkes.terms.run import Brood, Run
 
@@ -37,7 +37,7 @@ class Forecast:
 
     @cached_property
     def events(self) -> Events | None:
-        """A sequence of new events for each draw, timed from the window's end; up to ten million."""
+        """Each draw's new events as a sequence, timed from the window's end; up to ten million."""
         return None if self._events is None else self._events()
 
     @property
@@ -83,7 +83,13 @@ def forecast(
     """
     timeline, clocks = history.timeline, history.ends()[1].times
     times = timeline.times - np.repeat(timeline.closes.times, np.diff(timeline.offsets))
-    past = Brood(np.zeros(len(times), int), np.minimum(times, 0), history.types, history.marks, history.places)
+    past = Brood(
+        np.zeros(len(times), int),
+        np.minimum(times, 0),
+        history.types,
+        history.marks,
+        history.places,
+    )
     recent = np.flatnonzero(-times < process.kernels[0][0]._reach)
     past = past.take(recent[np.argsort(-times[recent], kind="stable")])
     picks, broods = np.resize(rng.permutation(len(process.rates)), draws), []
@@ -107,5 +113,9 @@ def forecast(
         )
     paths = np.minimum(paths, max_events)
     paths[stopped, -1] = max_events
-    events = partial(as_events, Brood.join(broods), process.frame, draws, 0, horizon, unit) if kept else None
+    events = (
+        partial(as_events, Brood.join(broods), process.frame, draws, 0, horizon, unit)
+        if kept
+        else None
+    )
     return Forecast(np.linspace(0, horizon, _STEPS + 1), paths, stopped, unit, events)

@@ -32,9 +32,7 @@ def facts(fit: Report) -> dict[str, Any]:
         **asdict(fit.record),
         "types": list(fit.found.centre.frame.labels),
         "support": support if np.isfinite(support) else None,
-        "estimates": {
-            name: _values(estimate) for name, estimate in fit.estimates.items()
-        },
+        "estimates": {name: _values(estimate) for name, estimate in fit.estimates.items()},
         "hyperparameters": fit.found.hyperparameters,
         "converged": diagnostics.converged,
         "steps": diagnostics.steps,

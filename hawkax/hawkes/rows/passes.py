@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from hawkax.core.precision import in_float64
 from hawkax.core.team import SOLO, Team
@@ -105,20 +105,22 @@ class BlockedDesign:
         """The expansion about rates with this mean and covariance.
 
         If `rough`, only one block in each batch gives its curvature. That serves to choose where
-        to expand next, at a quarter of the cost.
+        to expand next, at a quarter of the cost. In a long design the covariance adds so little to
+        the gradient that one block always serves for that.
         """
-        every = BLOCKS_PER_BATCH if rough else 1
+        every = np.int32(np.where([rough or self.is_long, rough], BLOCKS_PER_BATCH, 1))
         covariance = np.zeros((len(mean), len(mean))) if covariance is None else covariance
 
         @in_float64
         def reduce(batch: tuple[Array, Array, int]) -> tuple[np.ndarray, ...]:
-            sums = Partial(_sums, np.int32(batch[2]), np.int32(every), mean, covariance)
+            sums = Partial(_sums, np.int32(batch[2]), every, mean, covariance)
             return self.team.on_each(sums, *batch[:2], axis=1)
 
         parts = zip(*_in_threads(reduce, self._batches), strict=True)
         totals = [np.concatenate(terms).sum(axis=0) for terms in parts]
-        value, gradient, information, used = self.team.processes.sum(totals)
-        information *= self.count / max(used, 1)
+        value, gradient, information, added, used = self.team.processes.sum(totals)
+        scales = self.count / np.maximum(used, 1)
+        information, gradient = scales[0] * information, gradient + scales[1] * added
         value = value - self.lift
         return Expansion(mean, value, gradient, information, self.exposure, np.float64(1))
 
@@ -129,22 +131,25 @@ _product = jax.jit(jnp.matmul)
 @jax.jit
 def _sums(
     blocks: int,
-    every: int,
+    every: Int[Array, " 2"],
     mean: Float[Array, " p"],
     covariance: Float[Array, "p p"],
     rows: Float[Array, "blocks events p"],
     mask: Bool[Array, "blocks events"],
-) -> tuple[Array, ...]:
-    """The value, the gradient, the information and the count of events behind the information."""
+) -> list[Array]:
+    """`row_sums` over the blocks, and the counts of events behind its last two parts."""
 
-    def add(k: Array, sums: tuple[Array, ...], spread: Array | None) -> tuple[Array, ...]:
-        used = 0 if spread is None else mask[k].sum()
-        return jax.tree.map(jnp.add, sums, (*row_sums(rows[k], mask[k], mean, spread), used))
+    def add(parts: int, k: Array, sums: list[Array]) -> list[Array]:
+        used = mask[k].sum() * (parts > jnp.array([2, 3]))
+        return jax.tree.map(
+            jnp.add, sums, [*row_sums(rows[k], mask[k], mean, covariance, parts), used]
+        )
 
-    totals = jnp.zeros(()), jnp.zeros_like(mean), jnp.zeros_like(covariance), jnp.zeros(())
-    curved = -(-blocks // every)
-    totals = jax.lax.fori_loop(0, curved, lambda k, sums: add(k, sums, covariance), totals)
-    return jax.lax.fori_loop(curved, blocks, lambda k, sums: add(k, sums, None), totals)
+    totals = [jnp.zeros(()), 0 * mean, 0 * covariance, 0 * mean, jnp.zeros(2)]
+    ends = [0, *(-(-blocks // every)), blocks]
+    for k, parts in enumerate((4, 3, 2)):
+        totals = jax.lax.fori_loop(ends[k], ends[k + 1], Partial(add, parts), totals)
+    return totals
 
 
 def _in_threads(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:

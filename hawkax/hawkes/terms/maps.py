@@ -13,6 +13,7 @@ from hawkax.hawkes.terms.run import Brood, Run
 from hawkax.kernels.landmarks import cluster_centres
 
 _RANK_IN_TIME = 5
+_CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
 
 class Map(Term):
@@ -30,7 +31,7 @@ class Map(Term):
 
     @classmethod
     def around(cls, term: Term, plane: Plane, places: Places, blobs: int) -> "Map":
-        """With blobs where the events crowd: a Gaussian mixture, by a few steps of EM."""
+        """With a blob at each corner, and more where the events crowd, by a few steps of EM."""
         if not blobs:
             return cls(term, plane, np.zeros((0, 2)), np.zeros((0, 2)), np.zeros(0))
         places = places[:: 1 + len(places) // 10_000]
@@ -48,7 +49,10 @@ class Map(Term):
             found = replace(
                 found, centres=centres, widths=widths, shares=counts[:, 0] / counts.sum()
             )
-        return found
+        # Without broad blobs, a long and wide kernel would stand in for a smooth gradient.
+        broad = _CORNERS * plane.sides, np.tile(plane.sides / 2, (4, 1)), np.full(4, 0.25)
+        own = found.centres, found.widths, found.shares
+        return cls(term, plane, *map(np.concatenate, zip(broad, own, strict=True)))
 
     @property
     def size(self) -> int:
@@ -93,7 +97,7 @@ class Map(Term):
 
 
 class Maps(Family):
-    """The priors of a family in time, for each density. The blobs' levels learn a variance."""
+    """The priors of a family in time, for each density. The crowds' levels learn a variance."""
 
     terms: list[Map]
 
@@ -118,7 +122,7 @@ class Maps(Family):
     def groups(self, weights: int) -> Float[np.ndarray, "groups q"]:
         densities = 1 + len(self.terms[0].shares)
         levels = np.arange(weights) % (weights // densities) == 0
-        levels[0] = False
+        levels[: (1 + len(_CORNERS)) * weights // densities] = False
         return np.vstack([levels, np.tile(self.in_time.groups(weights // densities), densities)])
 
     def describe(self, setting: Setting, variance: float) -> dict[str, Any]:
