@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import integrate
 
 import hawkax as hx
 
@@ -26,7 +25,10 @@ class Truth:
     @property
     def branching_ratio(self) -> float:
         """The kernel's integral."""
-        return integrate.quad(self.shape, 0, self.support, points=[self.window / 2], limit=200)[0]
+        lags = np.union1d(
+            *(space(1e-9, self.support, 100_000) for space in (np.linspace, np.geomspace))
+        )
+        return float(np.trapezoid(self.shape(lags), lags))
 
     def lags(self, count: int = 500) -> np.ndarray:
         """Midpoints of even steps across the window."""
@@ -35,7 +37,9 @@ class Truth:
     def error(self, estimate: Function) -> float:
         """The relative L2 distance over the window."""
         lags = self.lags()
-        return float(np.linalg.norm(estimate(lags) - self(lags)) / np.linalg.norm(self(lags)))
+        return float(
+            np.linalg.norm(estimate(lags) - self(lags)) / (np.linalg.norm(self(lags)) or 1)
+        )
 
 
 KERNELS = {
@@ -45,6 +49,11 @@ KERNELS = {
     "gamma": Truth(lambda t: 9.6 * t * np.exp(-4 * t), 8, 2),
     "echo": Truth(lambda t: 0.665 * np.exp(-(((t - 5) / 0.3) ** 2) / 2), 7, 7),
     "omori": Truth(lambda t: 18 * (1 + 100 * t) ** -1.3, 100, 100),
+    "delay": Truth(lambda t: 3.19 * np.exp(-(((t - 3) / 0.05) ** 2) / 2), 4, 4),
+    "box": Truth(lambda t: 0.5 + 0 * t, 1, 1.5),
+    "late_box": Truth(lambda t: 0.5 * (t > 1), 2, 2.5),
+    "two_scales": Truth(lambda t: 12.5 * np.exp(-50 * t) + 0.125 * np.exp(-t / 2), 30, 10),
+    "none": Truth(np.zeros_like, 1, 1),
 }
 
 

@@ -12,6 +12,7 @@ import hawkax
 import hawkax.sklearn
 from hawkax.cli.app import app
 from hawkax.hawkes import planning
+from hawkax.hawkes.backtesting import Backtest
 from hawkax.hawkes.fitting import METHODS as HAWKES_METHODS
 from hawkax.hawkes.results.checks import GoodnessOfFit
 from hawkax.hawkes.results.forecasting import Forecast
@@ -22,7 +23,7 @@ from hawkax.iv.fitting import METHODS as IV_METHODS
 PINNED = Path(__file__).parent / "released" / "surface.txt"
 REFERENCE = Path(__file__).parents[1] / "docs" / "api.md"
 # Users meet these as results, without importing them.
-RESULTS = {"hawkes": [Forecast, GoodnessOfFit, Parents]}
+RESULTS = {"hawkes": [Backtest, Forecast, GoodnessOfFit, Parents]}
 RETURNED = {"Estimate", "FilterModel", "Posterior", "Projection", "Solution", "State", "Status"}
 RETURNED |= {cls.__name__ for classes in RESULTS.values() for cls in classes}
 
@@ -43,6 +44,18 @@ def signature(function):
     own = inspect.signature(function)
     kept = [p.replace(annotation=p.empty) for p in own.parameters.values() if p.name != "self"]
     return re.sub(r" at 0x\w+", "", str(inspect.Signature(kept)))
+
+
+def extends(new, old):
+    """Whether two lines differ only in optional keywords that the first has besides."""
+    (head, star, keywords), before = new.removesuffix(")").partition("*, "), old.removesuffix(")")
+    now, then = (
+        set(re.split(r", (?=[*a-z_])", text)) for text in (keywords, before.partition("*, ")[2])
+    )
+    same_head = bool(star) and head.removesuffix(", ") == before.partition("*, ")[0].removesuffix(
+        ", "
+    )
+    return same_head and then - {""} <= now and all("=" in keyword for keyword in now - then)
 
 
 def is_built_by_users(cls):

@@ -8,23 +8,32 @@ from typing import Any
 from typer import Exit
 
 from hawkax.cli import options as o
+from hawkax.cli import records
 from hawkax.cli.output import reporting
 
-_FORMATS = {"decimal": o.Decimal, "encoding": o.Encoding, "sheet": o.Sheet}
+# A command's parameter of one of these names stands for all the options of that function.
+_GROUPS: dict[str, Callable[..., Any]] = {
+    "formats": o.formats,
+    "reading": records.reading,
+    "window": records.window,
+    "model": records.model,
+}
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
-    """Supply a function's `report`, with --json; and its `formats`, from the file options."""
+    """Supply a function's `report`, with --json; and each group of options that it asks for."""
     own = dict(inspect.signature(function).parameters)
     del own["report"]
-    formats = _FORMATS if own.pop("formats", None) else {}
-    added = [_option(name, kind, None) for name, kind in formats.items()]
-    parameters = [*own.values(), *added, _option("as_json", o.Json, False)]
+    groups = {k: inspect.signature(v).parameters for k, v in _GROUPS.items() if own.pop(k, None)}
+    last = inspect.Parameter.KEYWORD_ONLY
+    added = [option.replace(kind=last) for group in groups.values() for option in group.values()]
+    as_json = inspect.Parameter("as_json", last, default=False, annotation=o.Json)
+    parameters = [*own.values(), *added, as_json]
 
     @functools.wraps(function)
     def run(*, as_json: bool, **arguments: Any) -> None:
-        if formats:
-            arguments["formats"] = o.given(**{name: arguments.pop(name) for name in formats})
+        for name, group in groups.items():
+            arguments[name] = _GROUPS[name](**{option: arguments.pop(option) for option in group})
         with reporting(as_json) as report:
             function(report=report, **arguments)
         if report.failed:
@@ -33,7 +42,3 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run
-
-
-def _option(name: str, kind: Any, default: Any) -> inspect.Parameter:
-    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind)

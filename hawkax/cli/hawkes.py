@@ -10,11 +10,11 @@ from hawkax import hawkes
 from hawkax.cli import options as o
 from hawkax.cli.groups import Job, fit_groups
 from hawkax.cli.output import Report, check_outputs
+from hawkax.cli.records import Options
 from hawkax.cli.survey import describe_forecast, hold_out, survey
 from hawkax.core import validate
 from hawkax.core.errors import InputError
 from hawkax.core.summary import line
-from hawkax.hawkes.fitting import METHODS
 from hawkax.io import saved
 from hawkax.io.events import read_events, read_groups
 from hawkax.plot import hawkes as figures
@@ -48,31 +48,10 @@ def demo(
 def fit(
     report: Report,
     formats: o.Formats,
+    reading: Options,
+    window: Options,
+    model: Options,
     file: o.File,
-    time: o.Time = None,
-    unit: Annotated[
-        str | None, Option(help="second, hour, day, ...; dates default to day.")
-    ] = None,
-    where: o.Where = None,
-    sequence: o.Sequence = None,
-    types: Annotated[str | None, Option(help="A column of event types.")] = None,
-    marks: Annotated[str | None, Option(help="A column of numbers, such as magnitudes.")] = None,
-    locations: Annotated[str | None, Option(help="Two columns, like longitude,latitude.")] = None,
-    region: Annotated[str | None, Option(help="Their bounds, like -125,-65,24,50.")] = None,
-    drift: Annotated[str | None, Option(help="The background: smooth or periodic.")] = None,
-    period: Annotated[float | None, Option(help="Of a periodic background.")] = None,
-    start: o.Start = None,
-    end: o.End = None,
-    method: Annotated[str, Option(help=", ".join(METHODS) + ".")] = "variational",
-    support: Annotated[float | None, Option(help="The longest lag that triggers.")] = None,
-    background: Annotated[bool, Option(help="Turn off for cascades.")] = True,
-    axis: Annotated[str | None, Option(help="auto, linear or log.")] = None,
-    criterion: Annotated[str | None, Option(help="marginal, celbo or telbo.")] = None,
-    lengthscale: Annotated[float | None, Option(help="Fix the prior's lengthscale.")] = None,
-    variance: Annotated[float | None, Option(help="Fix the prior's variance.")] = None,
-    sweeps: Annotated[int | None, Option(help="Sweeps of each Gibbs chain.")] = None,
-    ties: Annotated[str, Option(help="spread or error.")] = "spread",
-    max_steps: o.MaxSteps = 500,
     holdout: Annotated[
         float | None, Option(help="Also score this last share of events by a fit to the rest.")
     ] = None,
@@ -82,43 +61,34 @@ def fit(
     scheduler: o.Scheduler = None,
     plot: o.Plot = None,
     save: o.Save = None,
-    date_order: o.DateOrder = None,
-    seed: o.Seed = 0,
 ) -> None:
     """Fit a file of event times, check the fit, and forecast."""
     check_outputs([file], plot, save)
     if horizon is not None:
         validate.positive("--horizon", horizon)
     o.check_share("--holdout", holdout)
-    if drift is not None and not background:
-        raise InputError("--drift shapes the background, so it cannot go with --no-background")
     if by is None and (scheduler, workers) != (None, None):
         raise InputError("--workers and --scheduler share out the fits of --by; give that too")
-    axes = None if locations is None else [name.strip() for name in locations.split(",")]
-    reading = o.given(time=time, unit=unit, where=o.filters(where), sequence=sequence)
-    reading |= o.given(types=types, marks=marks, locations=axes, region=o.bounds(region))
-    reading |= o.given(date_order=date_order, **formats)
-    settings = o.given(method=method, support=support, ties=ties, seed=seed, period=period)
-    settings |= o.given(axis=axis, criterion=criterion, lengthscale=lengthscale, variance=variance)
-    settings |= o.given(background=drift or background, sweeps=sweeps, max_steps=max_steps)
+    reading |= formats
     report.progress(f"reading {file}")
     if by is not None:
-        job, cluster = Job(settings, horizon, holdout, plot, save), Cluster(scheduler, workers)
-        groups = read_groups(file, by, start=start, end=end, **reading)
+        job, cluster = Job(model, horizon, holdout, plot, save), Cluster(scheduler, workers)
+        groups = read_groups(file, by, **window, **reading)
         return fit_groups(report, file, groups, reading, job, cluster)
-    events = read_events(file, start=start, end=end, **reading)
-    result = hawkes.fit(events, progress=report.progress, **settings)
+    events = read_events(file, **window, **reading)
+    result = hawkes.fit(events, progress=report.progress, **model)
     report.save(result, save, reading)  # first, so that a later failure does not cost the fit
     notes, report.lines = report.lines, []
-    survey(report, result, events, horizon, seed).draw(report, events, plot, file.name)
+    survey(report, result, events, horizon, model["seed"]).draw(report, events, plot, file.name)
     if holdout is not None:
-        hold_out(report, events, holdout, settings)
+        hold_out(report, events, holdout, model)
     report.lines += notes
 
 
 def forecast(
     report: Report,
     formats: o.Formats,
+    window: Options,
     saved_fit: o.Saved,
     file: o.File,
     horizon: Annotated[float, Option(help="How far ahead, in the fit's unit.")],
@@ -127,8 +97,6 @@ def forecast(
     time: o.Time = None,
     where: o.Where = None,
     sequence: o.Sequence = None,
-    start: o.Start = None,
-    end: o.End = None,
     plot: o.Plot = None,
     date_order: o.DateOrder = None,
     seed: o.Seed = 0,
@@ -140,7 +108,7 @@ def forecast(
     reading |= o.given(date_order=date_order, **formats)
     reading |= o.given(unit=result.record.unit)
     report.progress(f"reading {file}")
-    events = read_events(file, start=start, end=end, **reading)
+    events = read_events(file, **window, **reading)
     last = events._clock.describe(events.windows.max())
     kept = f", where {reading['where']}" if "where" in reading else ""
     text = f"{len(events):,} events up to {last}{kept}"
@@ -152,6 +120,50 @@ def forecast(
     describe_forecast(report, prediction, bool(result.types))
     if plot is not None:
         report.figure(figures.forecast(prediction, events).figure, plot)
+
+
+def backtest(
+    report: Report,
+    formats: o.Formats,
+    reading: Options,
+    window: Options,
+    model: Options,
+    file: o.File,
+    horizon: Annotated[float, Option(help="How far ahead each forecast looks.")],
+    periods: Annotated[int, Option(help="The most forecasts to make.")] = 20,
+    since: Annotated[str | None, Option(help="The first time to forecast from.")] = None,
+    draws: Annotated[int, Option(help="How many futures to simulate.")] = 1000,
+    plot: o.Plot = None,
+) -> None:
+    """Refit and forecast through a file of event times, and score the forecasts."""
+    from hawkax.io.values import as_number
+
+    check_outputs([file], plot)
+    events = read_events(file, **window, **reading, **formats)
+    start = since if since is None or (number := as_number(since)) is None else number
+    limits: dict[str, Any] = {
+        "horizon": horizon,
+        "start": start,
+        "periods": periods,
+        "draws": draws,
+    }
+    found = hawkes.backtest(events, progress=report.progress, **limits, **model)
+    scores = {
+        name: {f"coverage_{level:g}": found.coverage(level, name) for level in (0.5, 0.9)}
+        | {"crps": found.crps(name), "interval_score": found.interval_score(0.9, name)}
+        for name in found.draws
+    }
+    finite = {
+        name: {k: v if np.isfinite(v) else None for k, v in own.items()}
+        for name, own in scores.items()
+    }
+    lower, upper = found.interval()
+    rows = {"origins": found.origins, "observed": found.observed, "lower": lower, "upper": upper}
+    report.add(
+        found.summary(), horizon=horizon, scores=finite, **{k: v.tolist() for k, v in rows.items()}
+    )
+    if plot is not None:
+        report.figure(figures.backtest(found).figure, plot)
 
 
 def simulate(

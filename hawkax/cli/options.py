@@ -39,7 +39,12 @@ Encoding = Annotated[str | None, Option(help="The text encoding, if it is guesse
 Sheet = Annotated[str | None, Option(help="The name of the Excel sheet.")]
 Scheduler = Annotated[str | None, Option(help="A Dask scheduler to run on.", metavar="ADDRESS")]
 Workers = Annotated[int | None, Option(help="Run on this many new local processes.")]
-Formats = dict[str, Any]  # `command` fills it from --decimal, --encoding and --sheet
+Formats = dict[str, Any]
+
+
+def formats(decimal: Decimal = None, encoding: Encoding = None, sheet: Sheet = None) -> Formats:
+    """The options of every command that reads a file."""
+    return given(decimal=decimal, encoding=encoding, sheet=sheet)
 
 
 def filters(conditions: list[str] | None) -> dict[str, list[str]] | None:

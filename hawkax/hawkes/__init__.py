@@ -1,5 +1,6 @@
 """Hawkes processes: `fit` and `simulate`, and the pure functions beneath them."""
 
+from hawkax.hawkes.backtesting import backtest
 from hawkax.hawkes.fitting import fit
 from hawkax.hawkes.model.axis import LagAxis
 from hawkax.hawkes.model.bounds import MeanField, Prior, celbo, parent_probabilities, telbo
@@ -33,6 +34,7 @@ __all__ = [
     "SparseProcess",
     "Term",
     "Trigger",
+    "backtest",
     "celbo",
     "design",
     "fit",

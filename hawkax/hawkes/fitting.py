@@ -1,7 +1,7 @@
 """`fit`: check the input, then hand it to a method."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,10 @@ from hawkax.core.errors import InputError, warn
 from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.team import Team
 from hawkax.hawkes import planning
+from hawkax.hawkes.backgrounds.weighing import explained
 from hawkax.hawkes.inference.em import fit_em
 from hawkax.hawkes.inference.gibbs import fit_gibbs
+from hawkax.hawkes.inference.nonparametric import warn_if_cut_short
 from hawkax.hawkes.inference.parametric import fit_exponential, fit_power_law, fit_sum_exponential
 from hawkax.hawkes.inference.variational import fit_variational
 from hawkax.hawkes.records.census import checked_sizes, find_rounding
@@ -23,6 +25,7 @@ from hawkax.hawkes.records.ties import spread
 from hawkax.hawkes.results.fit import Fit
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.kernel_priors import PriorOptions
+from hawkax.hawkes.terms.mixtures import mixture
 from hawkax.hawkes.terms.process import Findings
 
 METHODS: dict[str, Callable[..., Findings]] = {
@@ -41,8 +44,9 @@ def fit(
     *,
     method: str = "variational",
     support: Any = None,
-    background: bool | str = True,
+    background: Any = True,
     period: Any = None,
+    covariates: Mapping[str, Any] | None = None,
     terms: Sequence[Term] = (),
     ties: str = "spread",
     seed: int = 0,
@@ -62,8 +66,11 @@ def fit(
             Rizoiu and Xie, 2019) assume no shape for the kernel.
             "exponential", "sum_exponential" and "power_law" are maximum-likelihood baselines.
         support: the lag beyond which the kernel is zero; by default the method's choice.
-        background: "constant" (or True), "smooth" in time, or "periodic" with a given `period`.
-            False is for cascades, where each sequence's first event starts all the others.
+        background: True weighs a constant, a drift and cycles. "constant", "smooth", or "periodic"
+            with a `period`, forces one. A number, a function of time, or a (times, values) series
+            is a known rate. False is for cascades, where each sequence's first event starts all
+            the others.
+        covariates: (times, values) series by name. The background is a smooth function of each.
         terms: your own `Term`s of time, which are added to the background with their priors.
         ties: "spread" moves tied and rounded times within their resolution; "error" refuses ties.
         seed: for spreading ties and for the draws behind intervals.
@@ -98,15 +105,19 @@ def fit(
     team, radius = Team.of(devices), options.pop("radius", None)
     with team.processes.together():
         events = require_events(events)
-        plan = planning.checked(events, support, background, period, terms, radius)
+        plan = planning.checked(events, support, background, period, terms, covariates, radius)
         run = _method(method, options, sharded=devices is not None)
+        if plan.known is not None and (method != "variational" or _is_mean_field(options)):
+            raise InputError("a known background needs the default method and criterion")
         seed, max_steps = validate.seed(seed), validate.integer("max_steps", max_steps)
         if validate.choice("ties", ties, ("spread", "error")) == "error":
             events._refuse_ties()
     settings = (plan, ties, seed, max_steps, options, columns_of(events), events.unit)
-    team = team.given([getattr(events, name) for name in ("times", "windows", *COLUMNS)], settings)
+    team = team.given(
+        [getattr(events, name) for name in ("times", "windows", "gaps", *COLUMNS)], settings
+    )
     if team.apart:
-        _check_apart(events, plan, options)
+        _check_apart(events, options)
     sizes = checked_sizes(events, plan.has_background, team.holders)
     rounding = find_rounding(events, only_if_tied=ties == "error", holders=team.holders)
     if rounding.resolution:
@@ -114,8 +125,22 @@ def fit(
     record = Record(*sizes, events.unit, plan.has_background, rounding.resolution, seed)
     moved, rng = spread(events, rounding, seed)[0], np.random.default_rng([seed, 1])
     with one_blas_thread():
-        problem = planning.pose(moved, plan, max_steps, rng, progress or silent, team)
-        return Fit(method, record, run(problem, **options))
+        prior = {k: v for k, v in options.items() if k in PriorOptions.__dataclass_fields__}
+        accounts, notes = planning.pose(
+            moved, plan, prior, max_steps, rng, progress or silent, team
+        )
+        # Only the default averages; the other methods are defined under one prior.
+        averaged = (
+            accounts if method == "variational" and not _is_mean_field(options) else accounts[:1]
+        )
+        parts = [run(account.problem, **options) for account in averaged]
+    warn_if_cut_short(parts[0], accounts[0].problem)
+    found = mixture(parts, [account.chance for account in averaged], rng)
+    return Fit(method, record, explained(found, accounts, parts, plan.kind, notes))
+
+
+def _is_mean_field(options: dict[str, Any]) -> bool:
+    return options.get("criterion", "marginal") != "marginal" or not options.get("corrected", True)
 
 
 def _method(method: str, options: dict[str, Any], *, sharded: bool) -> Callable[..., Findings]:
@@ -128,11 +153,9 @@ def _method(method: str, options: dict[str, Any], *, sharded: bool) -> Callable[
     return run
 
 
-def _check_apart(events: Events, plan: planning.Plan, options: dict[str, Any]) -> None:
-    needs = columns_of(events) + [f"a {plan.kind} background"] * (
-        plan.kind in ("smooth", "periodic")
-    )
-    if options.get("criterion", "marginal") != "marginal" or not options.get("corrected", True):
+def _check_apart(events: Events, options: dict[str, Any]) -> None:
+    needs = columns_of(events)
+    if _is_mean_field(options):
         needs = ["the mean-field posterior"]
     if needs:
         raise InputError(

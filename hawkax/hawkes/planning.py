@@ -1,6 +1,7 @@
 """From a record and the user's options to a list of terms. Only this knows every feature."""
 
 from dataclasses import replace
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,10 @@ from hawkax.core import validate
 from hawkax.core.diagnostics import Progress
 from hawkax.core.errors import InputError, warn
 from hawkax.core.team import Team
+from hawkax.hawkes.backgrounds import given, suspects
+from hawkax.hawkes.backgrounds.suspects import Suspect
+from hawkax.hawkes.backgrounds.tally import Tally
+from hawkax.hawkes.backgrounds.weighing import Account, weigh
 from hawkax.hawkes.inference.problem import Problem, Shape
 from hawkax.hawkes.records.census import Census
 from hawkax.hawkes.records.events import Events
@@ -16,24 +21,29 @@ from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.terms.base import Family, Term
 from hawkax.hawkes.terms.constant import Constant
-from hawkax.hawkes.terms.drift import Cycle, Drift, Drifts
 from hawkax.hawkes.terms.kernel_priors import Kernels
 from hawkax.hawkes.terms.maps import Maps
+from hawkax.hawkes.terms.products import Fixed, Products
 from hawkax.hawkes.terms.radial import RadialKernels
 from hawkax.hawkes.terms.trigger import Triggering
 
 _KINDS = ("constant", "smooth", "periodic")
-_MARK_SAMPLE = 2048
+_MARK_SAMPLE, _TYPES_SCREENED = 2048, 12
 _STRENGTH_SPREAD = 3.0  # the prior's, per standard deviation of the marks
 
 
 class Plan(NamedTuple):
-    """What the user asked for, checked. The kind of background is "none" for cascades."""
+    """What the user asked for, checked.
+
+    Besides those that a user can name, a background's kind is "auto", "known", or "none".
+    """
 
     support: float | None
     kind: str
     period: float | None
     terms: tuple[Term, ...]
+    covariates: dict[str, given.Series]
+    known: Fixed | None
     radius: Any = None
 
     @property
@@ -43,16 +53,26 @@ class Plan(NamedTuple):
 
 
 def checked(
-    events: Events, support: Any, background: Any, period: Any, terms: Any, radius: Any
+    events: Events,
+    support: Any,
+    background: Any,
+    period: Any,
+    terms: Any,
+    covariates: Any,
+    radius: Any,
 ) -> Plan:
     """The plan for these options. A period alone implies a periodic background."""
+    terms, known = tuple(terms) if isinstance(terms, list | tuple) else (terms,), None
     if isinstance(background, bool | np.bool_):
-        kind = ("constant" if period is None else "periodic") if background else "none"
+        kind = "periodic" if period is not None else "constant" if terms else "auto"
+        kind = kind if background else "none"
     elif isinstance(background, str):
         kind = validate.choice("background", background, _KINDS)
+    elif callable(background) or isinstance(background, Real | tuple | list):
+        kind, known = "known", given.checked_rate(events, background)
     else:
         raise InputError(
-            f"background must be True or False, or one of {_KINDS}, not {background!r}"
+            f"background must be True or False, one of {_KINDS}, or a rate, not {background!r}"
         )
     if (kind == "periodic") != (period is not None):
         raise InputError('background="periodic" and period= go together; give both or neither')
@@ -60,89 +80,112 @@ def checked(
         raise InputError(
             "radius limits the distance of triggering, but the events have no locations"
         )
-    terms = tuple(terms) if isinstance(terms, list | tuple) else (terms,)
     if any(not isinstance(term, Term) or isinstance(term, Triggering) for term in terms):
         raise InputError(
             "terms must be a list of Terms that depend on time alone; fit adds the kernels"
         )
+    covariates = {} if covariates is None else given.checked_covariates(events, covariates)
     if terms and kind == "none":
         raise InputError("terms add to the background, so cannot go with background=False")
+    if covariates and kind in ("none", "known"):
+        raise InputError("covariates shape a background that is learned; leave out background=")
     support, period = (
         None if value is None else validate.positive(name, events._clock.read(value, name))
         for name, value in (("support", support), ("period", period))
     )
-    return Plan(support, kind, period, terms, radius)
+    return Plan(support, kind, period, terms, covariates, known, radius)
 
 
 def pose(
     events: Events,
     plan: Plan,
+    prior: dict[str, Any],
     max_steps: int,
     rng: np.random.Generator,
     progress: Progress,
     team: Team,
-) -> Problem:
-    """The problem for a record without ties."""
+) -> tuple[list[Account], list[str]]:
+    """The likely accounts of a record without ties, as weighed under `prior`; and notes."""
     frame = Frame.of(events)
     history = History.of(events, frame, plan.has_background)
     census = Census.of(history.timeline, team.holders)
     _check_support(census, plan)
-    backgrounds = _backgrounds(events, plan, census, history, 32)
-    longest = min((family.longest_lag for family in backgrounds), default=np.inf)
-    kernels = Kernels(census, [{}], plan.support, plan.has_background, longest)
-    alone = History(history.timeline)
-    times = Problem(
-        Frame(), alone, census, backgrounds, kernels, [], max_steps, rng, progress, team
-    )
-    kernels = replace(kernels, sources=_sources(history))
-    if frame.plane is not None:
-        assert history.places is not None
-        blobs = int(np.clip(len(events) // 20, 1, 64 if plan.kind == "constant" else 24))
-        backgrounds = [
-            Maps(family, frame.plane, history.places, blobs * (k == 0))
-            for k, family in enumerate(_backgrounds(events, plan, census, history, 12))
-        ]
-        kernels = RadialKernels.of(kernels, frame.plane, history.places, plan.radius)
-    shapes = []
-    if history.marks is not None:
-        shapes = [Shape("strength", "mark_strength", _STRENGTH_SPREAD / history.marks.std())]
-    pooled = times if history.targets > 1 or frame.plane is not None else None
-    terms: dict[str, Any] = {"backgrounds": backgrounds, "kernels": kernels, "shapes": shapes}
-    return replace(times, frame=frame, history=history, pooled=pooled, **terms)
-
-
-def _backgrounds(
-    events: Events, plan: Plan, census: Census, history: History, steps: int
-) -> list[Family]:
-    start, end = events.windows.min(), events.windows.max()
-    families: list[Family] = []
-    if plan.kind == "constant":
-        families = [Family(Constant(census.rate))]
-    elif plan.kind == "smooth":
-        families = [Drifts(Drift(np.linspace(start, end, steps), census.rate))]
-    elif plan.period is not None:
-        families = [Drifts(Cycle(start + np.linspace(0, plan.period, steps + 1), census.rate))]
     for term in plan.terms:
-        _check_term(term, History(history.timeline))
-    return families + [Family(term) for term in plan.terms]
+        given.check_term(term, History(history.timeline))
+    kernels = Kernels(census, _sources(history), plan.support, plan.has_background)
+    marked = []
+    if history.marks is not None:
+        marked = [Shape("strength", "mark_strength", _STRENGTH_SPREAD / history.marks.std())]
+    in_time = replace(frame, plane=None), replace(history, places=None)
+    bare = Problem(*in_time, census, [], kernels, marked, max_steps, rng, progress, team)
+
+    def problem(free: Suspect | None, fixed: list[Suspect]) -> Problem:
+        family, by = (
+            free.family if free else Family(Constant(census.rate)),
+            [s.fixed for s in fixed],
+        )
+        if plan.known is not None:
+            family, by = given.known(plan.known)
+        families = [Products(family, by, census.extent[0]) if by else family]
+        families = (families + [Family(term) for term in plan.terms]) * plan.has_background
+        longest = min((family.longest_lag for family in families), default=np.inf)
+        longest *= max(census.duration / np.ptp(census.extent), 1)
+        return replace(bare, backgrounds=families, kernels=replace(kernels, longest=longest))
+
+    shapes, notes = _suspects(bare, plan, events.unit, 12 if frame.plane else 32)
+    accounts = weigh(shapes, problem, prior)
+    if frame.plane is None:
+        return accounts, notes
+    # A map has many columns for each one in time, so shapes that were not asked for are fixed.
+    _, found, times = accounts[0]
+    times = problem(None, found) if plan.kind == "auto" else times
+    return [Account(1.0, found, _in_space(times, frame, history, plan))], notes
 
 
-def _check_term(term: Term, history: History) -> None:
-    at, name = next(history.scored().chunks()), type(term).__name__
-    rows, integral, shape = (
-        np.asarray(term.rows(at)),
-        np.asarray(term.integral(at)),
-        (len(at), term.size),
+def _suspects(
+    problem: Problem, plan: Plan, unit: str | None, steps: int
+) -> tuple[list[Suspect], list[str]]:
+    """The shapes that were asked for and those that the counts hint at, a drift last; and notes."""
+    if plan.kind not in ("auto", "smooth", "periodic") and not plan.covariates:
+        return [], []
+    rate, found = problem.census.rate, list[Suspect]()
+
+    def tally(kind: int | None = None) -> Tally:
+        whole = Tally.of(problem.history, problem.census, problem.team.holders, kind)
+        return whole.given([shape.fixed for shape in found])
+
+    for name, series in plan.covariates.items():
+        found.append(given.response(name, series, tally(), rate))
+    if plan.period is not None:
+        found.append(suspects.cycle(tally(), rate, plan.period, steps))
+    elif plan.kind == "smooth":
+        found.append(suspects.drift(tally(), rate, steps))
+    elif plan.kind == "auto":
+        # Types may move in ways that cancel, so the commonest are also looked at one by one.
+        kinds = np.argsort(-problem.mix)[: _TYPES_SCREENED * (len(problem.mix) > 1)].tolist()
+        for kind in [None, *kinds]:
+            more, notes = suspects.hinted(
+                tally(kind), rate, unit, 1 if kind is None else len(kinds)
+            )
+            if more or notes:
+                return found + more, notes
+    return found, []
+
+
+def _in_space(times: Problem, frame: Frame, history: History, plan: Plan) -> Problem:
+    """The problem with places. The times alone say where its nodes belong."""
+    plane, places = frame.plane, history.places
+    assert plane is not None
+    assert places is not None
+    most = 64 if all(family.terms[0].size == 1 for family in times.backgrounds[:1]) else 24
+    blobs = int(np.clip(len(places) // 20, 1, most))
+    maps = [Maps(f, plane, places, blobs * (k == 0)) for k, f in enumerate(times.backgrounds)]
+    alone = {"frame": Frame(), "history": History(history.timeline), "shapes": []}
+    pooled = replace(times, kernels=replace(times.kernels, sources=[{}]), **alone)
+    kernels = RadialKernels.of(times.kernels, plane, places, plan.radius)
+    return replace(
+        times, frame=frame, history=history, backgrounds=maps, kernels=kernels, pooled=pooled
     )
-    if np.ndim(term.factor()) != 2 or rows.shape != shape or integral.shape != shape:
-        raise InputError(
-            f"{name} must give rows and an integral of shape (times, k) and a factor of shape "
-            f"(k, q), not {rows.shape}, {integral.shape} and {np.shape(term.factor())}"
-        )
-    if not (np.isfinite(rows + integral).all() and np.all(rows >= 0)):
-        raise InputError(
-            f"{name} must give finite rows that are not negative, and a finite integral"
-        )
 
 
 def _sources(history: History) -> list[dict[str, Any]]:

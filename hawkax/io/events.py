@@ -27,6 +27,7 @@ def read_events(
     geographic: bool | None = None,
     start: Any = None,
     end: Any = None,
+    gaps: Any = None,
     ties: str = "spread",
     date_order: str | None = None,
     decimal: str | None = None,
@@ -50,6 +51,7 @@ def read_events(
         geographic: whether the coordinates are longitude and latitude. By default their names
             decide, and they are put in that order.
         start, end: the window, as numbers, dates, or text holding either.
+        gaps: (start, end) pairs of stretches that were not watched, in the same forms.
         ties: "spread" keeps equal times for a fit to spread out; "error" refuses them.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/03.
         decimal: "." or ",", for numbers such as 1,234.
@@ -113,7 +115,11 @@ class _Columns:
         times = table.times(time, clock)
         start, end = (_bound(given.get(side), side, table, times) for side in ("start", "end"))
         _check_window(table, time, times, start, end)
-        self.settings |= {"start": start, "end": end}
+        self.settings |= {
+            "start": start,
+            "end": end,
+            "gaps": _bound(given.get("gaps"), "gaps", table, times),
+        }
         self.settings |= {name: given[name] for name in ("unit", "ties") if name in given}
         self.columns: dict[str, np.ndarray] = {"times": times}
         if "types" in roles:
@@ -161,7 +167,7 @@ def _bound(value: Any, name: str, table: "Table", times: np.ndarray) -> Any:
         return [_bound(item, name, table, times) for item in value]
     if not isinstance(value, str):
         return value
-    option, dated = f"{name}= (--{name})", times.dtype.kind == "M"
+    option, dated = f"{name}= (--{name.removesuffix('s')})", times.dtype.kind == "M"
     bound = as_time(value, option, table, dated=dated)
     if dated and isinstance(bound, int):
         first, last = (

@@ -11,6 +11,7 @@ from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.terms.exponentials import Exponentials
 from hawkax.hawkes.terms.maps import Map
 from hawkax.hawkes.terms.process import Findings, Process
+from hawkax.hawkes.terms.products import Product, Response
 from hawkax.hawkes.terms.radial import Radial
 
 _RECORD = ("events", "sequences", "duration", "unit", "has_background", "resolution", "seed")
@@ -21,6 +22,8 @@ KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "constant": (Constant, ()),
     "drift": (Drift, ("nodes",)),
     "cycle": (Cycle, ("nodes",)),
+    "response": (Response, ("nodes", "times", "values")),
+    "product": (Product, ("origin",)),
     "map": (Map, _BLOBS),
     "kernel": (Trigger, ("nodes", *_SOURCE)),
     "radial_kernel": (Radial, ("nodes", *_SOURCE)),
@@ -49,6 +52,8 @@ def flatten(fit: Fit) -> dict[str, Any]:
         "diagnostics": found.diagnostics,
         "hyperparameters": found.hyperparameters,
         "parameters": found.parameters,
+        "link_probability": found.chances,
+        "notes": list(found.notes),
     }
 
 
@@ -66,8 +71,9 @@ def build(values: dict[str, Any]) -> Fit:
         for part in (values["estimate"], values["draws"])
     )
     rest = (values[key] for key in ("is_mode", "diagnostics", "hyperparameters", "parameters"))
+    extras = values.get("link_probability"), tuple(values.get("notes", ()))
     record = Record(*(values["record"][name] for name in _RECORD))
-    return Fit(values["method"], record, Findings(centre, draws, *rest))
+    return Fit(values["method"], record, Findings(centre, draws, *rest, *extras))
 
 
 def _describe(term: Any) -> dict[str, Any]:
@@ -78,8 +84,10 @@ def _describe(term: Any) -> dict[str, Any]:
         )
     kind = _NAMES[type(term)]
     values = {"kind": kind} | {key: getattr(term, key) for key in KINDS[kind][1]}
-    if isinstance(term, Map):
+    if isinstance(term, Map | Product):
         values["in_time"] = _describe(term.term)
+    if isinstance(term, Product):
+        values["by"] = [_describe(shape) | {"rates": rates} for shape, rates in term.by]
     if isinstance(term, Radial):
         values["areas"] = term.rings.nodes
     return values
@@ -92,6 +100,9 @@ def _term(values: dict[str, Any], plane: Plane | None, estimate: dict[str, Any])
     fields = {key: values[key] for key in keys}
     if cls is Map:
         fields |= {"term": _term(values["in_time"], plane, estimate), "plane": plane}
+    if cls is Product:
+        fields["term"] = _term(values["in_time"], plane, estimate)
+        fields["by"] = tuple((_term(one, plane, estimate), one["rates"]) for one in values["by"])
     if cls is Radial:
         fields |= {"rings": Trigger(values["areas"]), "plane": plane}
     if cls is Exponentials:

@@ -3,10 +3,11 @@
 from hawkax.plot.curves import calibration, curve
 from hawkax.plot.embeddings import null, pseudolikelihood, witness
 from hawkax.plot.features import background, branching_matrix, intensity_map
-from hawkax.plot.hawkes import forecast, intensity, kernel, overview, qq
+from hawkax.plot.hawkes import backtest, forecast, intensity, kernel, overview, qq
 
 __all__ = [
     "background",
+    "backtest",
     "branching_matrix",
     "calibration",
     "curve",

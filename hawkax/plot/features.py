@@ -8,7 +8,7 @@ from hawkax.core.errors import InputError
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.results.fit import Fit
 from hawkax.hawkes.terms.drift import Drift
-from hawkax.plot.style import DATA, ESTIMATE, legend, panel
+from hawkax.plot.style import DATA, ESTIMATE, legend, panel, time_axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,17 +35,18 @@ def branching_matrix(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
 def background(
     fit: Fit, *, level: float = 0.9, target: Any = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """A background that drifts, over the fitted span or over one period, with its band."""
+    """A background that varies, with its band: over the fitted span, or else its longest period."""
     curves = [term for term in fit._found.centre.in_time if isinstance(term, Drift)]
     if not curves:
         raise InputError("this fit's background has neither a drift nor a cycle")
-    times, unit = np.linspace(curves[0].nodes[0], curves[0].nodes[-1], 300), fit.record.unit
-    since = "" if fit._frame.origin is None else f" since {fit._clock.describe(0)}"
-    title = f"Background, {fit.hyperparameters['drift']}"
-    ax = panel(ax, title, (f"{unit}s" if unit else "time") + since, "rate")
+    spans = [(getattr(curve, "times", curve.nodes)[[0, -1]]) for curve in curves]
+    times = np.linspace(*max(spans, key=np.ptp), 1500)
+    words = fit.hyperparameters.get("background") or fit.hyperparameters["drift"]
+    ax = panel(ax, f"Background: {words}", "", "rate")
+    shown = time_axis(ax, fit._clock, times)
     found, label = fit.background_at(times, target=target), f"{level:.0%} band"
-    ax.fill_between(times, *found.interval(level), color=ESTIMATE, alpha=0.22, lw=0, label=label)
-    ax.plot(times, found.mean, color=ESTIMATE, label="estimate")
+    ax.fill_between(shown, *found.interval(level), color=ESTIMATE, alpha=0.22, lw=0, label=label)
+    ax.plot(shown, found.mean, color=ESTIMATE, lw=1, label="estimate")
     ax.set_ylim(bottom=0)
     legend(ax)
     return ax

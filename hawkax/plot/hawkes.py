@@ -8,12 +8,14 @@ import numpy as np
 
 from hawkax.core.errors import InputError
 from hawkax.core.estimate import central
+from hawkax.hawkes.backtesting import Backtest
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.results.checks import GoodnessOfFit
 from hawkax.hawkes.results.fit import Fit
 from hawkax.hawkes.results.forecasting import Forecast
+from hawkax.hawkes.terms.drift import Drift
 from hawkax.plot import features
-from hawkax.plot.style import DATA, ESTIMATE, REFERENCE, legend, new_figure, panel
+from hawkax.plot.style import DATA, ESTIMATE, REFERENCE, legend, new_figure, panel, time_axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -144,6 +146,32 @@ def forecast(
     return ax
 
 
+def backtest(result: Backtest, *, ax: "Axes | None" = None) -> "Axes":
+    """Each period's forecast, as 50% and 90% intervals, and the count that followed."""
+    title = "Backtest: 90% intervals cover {:.0%}, 50% cover {:.0%}".format(
+        *map(result.coverage, (0.9, 0.5))
+    )
+    ax = panel(
+        ax, title, "", f"events in the next {result.horizon:g} {result._clock.unit or 'unit'}s"
+    )
+    origins = time_axis(ax, result._clock, result.origins)
+    for level, alpha in ((0.9, 0.25), (0.5, 0.6)):
+        ax.vlines(
+            origins,
+            *result.interval(level),
+            color=ESTIMATE,
+            alpha=alpha,
+            lw=5,
+            label=f"{level:.0%}",
+        )
+    ax.plot(origins, result.observed, "o", color=REFERENCE, markersize=4, label="observed")
+    if result.observed.max() > 10 * (1 + np.median(result.observed)):
+        ax.set_yscale("symlog")
+    ax.set_ylim(bottom=0)
+    legend(ax)
+    return ax
+
+
 def overview(
     fit: Fit,
     events: Events,
@@ -169,7 +197,7 @@ def draw_overview(
     extras: dict[str, Callable[..., Any]] = {}
     if fit.types:
         extras["matrix"] = features.branching_matrix
-    if "drift" in fit.hyperparameters:
+    if any(isinstance(term, Drift) for term in fit._found.centre.in_time):
         extras["background"] = features.background
     if events.locations is not None:
         extras["map"] = functools.partial(features.intensity_map, events=events)

@@ -3,6 +3,10 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+from jaxtyping import Float
+
+from hawkax.hawkes.records.clock import NANOSECONDS, Clock
 from hawkax.io.atomic import replacing
 
 if TYPE_CHECKING:
@@ -27,6 +31,22 @@ def panel(ax: "Axes | None", title: str, x: str, y: str) -> "Axes":
     ax.set_ylabel(y, parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def time_axis(ax: "Axes", clock: Clock, times: Float[np.ndarray, " n"]) -> np.ndarray:
+    """Label the x axis for a clock, and give these times as they are to be drawn on it."""
+    from matplotlib import dates
+
+    if not isinstance(clock.origin, np.datetime64) or clock.unit is None:
+        since = "" if clock.origin is None else f" since {clock.describe(0)}"
+        ax.set_xlabel((f"time ({clock.unit}s)" if clock.unit else "time") + since, parse_math=False)
+        return times
+    ax.set_xlabel("")
+    ax.xaxis.set_major_locator(ticks := dates.AutoDateLocator(minticks=3, maxticks=7))
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks))
+    return dates.date2num(clock.origin.astype("datetime64[us]")) + times * (
+        NANOSECONDS[clock.unit] / NANOSECONDS["day"]
+    )
 
 
 def legend(ax: "Axes", where: str = "best") -> None:

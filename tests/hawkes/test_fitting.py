@@ -9,7 +9,7 @@ import pytest
 import hawkax as hx
 from hawkax import hawkes
 from hawkax.hawkes.fitting import METHODS
-from hawkax.hawkes.inference import search
+from hawkax.hawkes.inference import targets
 from tests.oracles import exp_kernel, relative_error
 
 pytestmark = pytest.mark.usefixtures("short_chains")
@@ -134,7 +134,7 @@ def test_an_explosive_record_is_fitted_as_explosive(method):
 
 @pytest.mark.parametrize("method", sorted(set(METHODS) - {"gibbs"}))
 def test_running_out_of_steps_warns(method, monkeypatch):
-    monkeypatch.setattr(search, "_GAIN_TOLERANCE", -np.inf)  # or one pass would be enough
+    monkeypatch.setattr(targets, "_GAIN_TOLERANCE", -np.inf)  # or one pass would be enough
     with pytest.warns(hx.ConvergenceWarning, match="max_steps"):
         fit = fit_of(TIMES, method, support=1, max_steps=1)
     assert not fit.diagnostics.converged
@@ -150,7 +150,8 @@ def test_running_out_of_steps_warns(method, monkeypatch):
         ({"lenghtscale": 1}, "did you mean 'lengthscale'"),
         ({"method": "power_law", "axis": "log"}, "takes no options"),
         ({"variance": 0}, "variance must be"),
-        ({"background": 1.5}, "True or False"),
+        ({"background": None}, "True or False"),
+        ({"background": -1.5}, "background must be finite and positive"),
         ({"seed": -1}, "seed must be at least 0"),
         ({"background": False, "support": 1}, "must exceed the longest gap"),
     ],

@@ -6,7 +6,8 @@ from scipy import linalg, special
 
 import hawkax as hx
 from hawkax.hawkes import Constant, Trigger
-from hawkax.hawkes.model import marginal
+from hawkax.hawkes.inference import ascent
+from hawkax.hawkes.model.expansion import Roots
 from hawkax.hawkes.records.timeline import Timeline
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.passes import BlockedDesign
@@ -51,13 +52,11 @@ def test_the_expansion_has_the_exact_value_slope_and_curvature(events, exact):
 def test_the_posterior_and_evidence_match_importance_sampling(events, exact):
     design = BlockedDesign.each(TERMS, History(Timeline.of(events)))[0]
     factor = linalg.block_diag(*(term.factor() for term in TERMS))
-    roots = marginal.Roots(np.full(9, 0.7), np.zeros((9, 9)))
+    roots = Roots(np.full(9, 0.7), np.zeros((9, 9)))
     for _ in range(6):
         expansion = design.expand(*roots.rates())
-        found = marginal.solve(
-            expansion, factor, marginal.Guess(roots, np.ones(0)), False, factor[:0]
-        )
-        roots = marginal.Roots(*map(np.asarray, found.roots))
+        found = ascent.solve(expansion, factor, ascent.Guess(roots, np.ones(0)), False, factor[:0])
+        roots = found.roots
 
     noise = np.random.default_rng(0).normal(size=(40_000, 9))
     root = 1.2 * np.linalg.cholesky(roots.covariance)

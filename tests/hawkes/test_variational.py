@@ -5,7 +5,6 @@ import pytest
 import hawkax as hx
 from hawkax import hawkes
 from hawkax.hawkes.inference import zoom
-from hawkax.hawkes.model import marginal
 from hawkax.hawkes.rows import passes
 from hawkax.hawkes.terms import trigger
 from tests.oracles import cos_kernel, exp_kernel, relative_error
@@ -139,7 +138,7 @@ def test_a_kernel_cut_short_says_what_to_change(support):
 
 
 def test_records_of_different_lengths_share_their_compilations():
-    functions = (passes._sums, marginal.solve, trigger.lag_factor)
+    functions = (passes._sums, trigger.lag_factor)
     hawkes.fit(hx.Events(simulate(exp_kernel, 1500).times[:500]))
     before = [function._cache_size() for function in functions]
     for count in (501, 977, 1400, 2000):

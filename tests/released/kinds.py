@@ -101,6 +101,11 @@ def makers():
     calls |= {
         "hawkes_typed_exponential": (_hawkes, [["types"]], {"method": "exponential"}),
         "hawkes_smooth": (_hawkes, (), {"background": "smooth"}),
+        "hawkes_covariates": (
+            _hawkes,
+            (),
+            {"period": 5, "covariates": {"x": (4 * STEPS - 4, np.sin(STEPS))}},
+        ),
         "hawkes_features": (_hawkes, [["types", "marks", "locations"]], {"period": 5}),
         "gp_probit": (gp.fit, (x, np.where(y > 0, "yes", "no")), {}),
         "gp_logit": (gp.fit, (x, y > 0), {"likelihood": "logit", "kernel": mixed, "inducing": 5}),

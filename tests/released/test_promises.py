@@ -16,7 +16,20 @@ FILES = sorted(FOLDER.glob("format_*/*.npz"))
 
 
 def test_every_released_name_argument_and_flag_is_still_there():
-    assert set(surface.PINNED.read_text().splitlines()) - set(surface.lines()) == set()
+    now = list(surface.lines())
+    changed = set(surface.PINNED.read_text().splitlines()) - set(now)
+    assert [old for old in changed if not any(surface.extends(new, old) for new in now)] == []
+
+
+def test_only_new_keywords_extend_a_signature():
+    assert surface.extends("f(a, *, b=1, c=(1, 2), d=2)", "f(a, *, b=1, d=2)")
+    for new in (
+        "f(a, *, b=1)",
+        "f(a, *, b=0, d=2)",
+        "f(a, c=1, *, b=1, d=2)",
+        "f(a, *, b=1, c, d=2)",
+    ):
+        assert not surface.extends(new, "f(a, *, b=1, d=2)")
 
 
 def test_nothing_is_public_by_accident():

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hawkax.hawkes.inference.zoom import Stage
 from hawkax.hawkes.model.data import masked_log_sum
-from hawkax.hawkes.model.marginal import Roots
+from hawkax.hawkes.model.expansion import Roots
 from hawkax.hawkes.poisson.laplace import Laplace, find_mode
 from hawkax.hawkes.rows.statistics import padded_size
 from hawkax.hawkes.rows.term_design import on_host
@@ -60,13 +60,16 @@ class Branching(eqx.Module):
     def each(cls, stage: Stage) -> Iterator[tuple["Branching", Roots]]:
         """Each type's model under a search's best prior, and that search's posterior of z."""
         search, best = stage.search, stage.found[0]
-        counts = [design.count for design in search.designs]
-        del search.designs  # the search is over, and these copies need the room
-        for k, (factor, own) in enumerate(zip(search.factors(best), best.posteriors, strict=True)):
-            data = on_host(search.terms, search.history, k, padded_size(counts[k]))
-            arrays = jax.device_put((np.transpose(data.rows), data.mask, data.exposure, factor))
-            arrays += (search.priors.blocks,)
-            scale, (mean, covariance) = search.deviations(own), own.weights
+        for k, (target, own) in enumerate(zip(search.targets, best.posteriors, strict=True)):
+            size, scale = padded_size(target.design.count), target.deviations(own)
+            del target.design  # the search is over, and these copies need the room
+            data, factor = (
+                on_host(target.terms, search.history, k, size),
+                target.factor(best.setting),
+            )
+            arrays = jax.device_put((data.rows.T, data.mask, data.exposure, factor * scale))
+            arrays += (search.priors.blocks(len(target.sources)),)
+            mean, covariance = own.weights
             gaussian = Roots(mean / scale, covariance / np.outer(scale, scale))
             yield cls(*arrays), gaussian
 

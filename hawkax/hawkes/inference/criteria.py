@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from hawkax.core.distributions import Whitened
+from hawkax.hawkes.inference.ascent import Guess
 from hawkax.hawkes.inference.lattice import Candidate, Lattice
 from hawkax.hawkes.inference.search import Search
 from hawkax.hawkes.model.bounds import Prior, telbo
 from hawkax.hawkes.model.data import Design, Statistics
-from hawkax.hawkes.model.expansion import Expansion
-from hawkax.hawkes.model.marginal import Guess, Roots
+from hawkax.hawkes.model.expansion import Expansion, Roots
 from hawkax.hawkes.model.mean_field import maximize_celbo
 from hawkax.hawkes.rows.term_design import on_host
 from hawkax.hawkes.terms.base import Setting
@@ -63,20 +63,25 @@ class Criteria:
 
     def __init__(self, search: Search) -> None:
         self.search, self.data = search, []
-        for k, design in enumerate(search.designs):
+        for k, target in enumerate(search.targets):
+            design = target.design
             columns = np.arange(len(design.exposure))
             shared = columns, columns, design.exposure, np.zeros(())
             if design.count <= _EXACT_EVENTS:
-                dense = on_host(search.terms, search.history, k)
+                dense = on_host(target.terms, search.history, k)
                 self.data.append(jax.device_put(Design(*shared, dense.rows, dense.mask)))
             else:
-                centre = np.asarray(search.expansions[k].centre)
+                centre = target.expansion.centre
                 self.data.append(jax.device_put(_Quadratic(*shared, design.expand(centre))))
 
     def mean_field(self, candidate: Candidate) -> MeanFieldFit:
         """The mean-field posterior under a candidate's prior, with the same signs of the roots."""
-        parts = zip(self.search.factors(candidate), self.data, candidate.posteriors, strict=True)
-        fits = jax.device_get([_fit(factor, data, own.roots.mean) for factor, data, own in parts])
+        fits = []
+        for target, data, own in zip(
+            self.search.targets, self.data, candidate.posteriors, strict=True
+        ):
+            factor = target.factor(candidate.setting) * target.deviations(own)
+            fits.append(jax.device_get(_fit(factor, data, own.roots.mean)))
         solutions, tight, roots = zip(*fits, strict=True)
         steps = max(int(solution.steps) for solution in solutions)
         found = [
@@ -93,20 +98,20 @@ class Criteria:
         """Climb the lattice from `start` by "celbo" or "telbo", the kernels' variance included."""
         search, priors = self.search, self.search.priors
         # The kernels' variances come last, and move together.
-        scaled = priors.groups[:, -priors.blocks[-1][0] * priors.blocks[-1][2] :].any(axis=1)
+        fixed = len(priors.groups(1)) - (learned := priors.kernels.options.learns("variance"))
         search.learns = False
 
         def evaluate(setting: Setting, guess: list[Guess]) -> Candidate:
-            ratio = _LEVEL_RATIO ** (scaled * setting["level"])
-            pairs = zip(guess, start.guess, strict=True)
-            candidate = search.evaluate(
-                setting, [Guess(a.roots, b.variance * ratio) for a, b in pairs]
-            )
+            ratio = _LEVEL_RATIO ** setting["level"]
+            levels = (np.append(v[:fixed], v[fixed:] * ratio) for _, v in start.guess)
+            pairs = zip(guess, levels, strict=True)
+            candidate = search.evaluate(setting, [Guess(own.roots, v) for own, v in pairs])
             fit = self.mean_field(candidate)
             score = fit.telbo if criterion == "telbo" else float(fit.trace[-1])
             return candidate._replace(score=score if np.isfinite(score) else -np.inf)
 
-        lattice = Lattice(evaluate, priors.axes | ({"level": _LEVELS} if scaled.any() else {}))
+        axes = priors.axes | ({"level": _LEVELS} if learned else {})
+        lattice = Lattice(evaluate, axes, priors.allows)
         return lattice.climb(lattice.visit(start.setting.moved(level=0), start.guess))
 
 

@@ -13,7 +13,7 @@ from hawkax.hawkes.inference import zoom
 from hawkax.hawkes.inference.branching import Block, Branching
 from hawkax.hawkes.inference.nonparametric import conclude
 from hawkax.hawkes.inference.problem import Problem, normal_draws
-from hawkax.hawkes.model.marginal import Roots
+from hawkax.hawkes.model.expansion import Roots
 from hawkax.hawkes.terms.process import Findings
 
 _TOLERANCE = 1e-7  # nats gained by an accelerated step
@@ -37,12 +37,12 @@ def fit_em(problem: Problem, *, samples: int | None = None, **prior: Any) -> Fin
         parts.append((np.vstack([mode, mode + noise]) @ np.asarray(model.factor).T) ** 2)
         traces.append(trace)
         converged &= settled
-    steps, rates = max(map(len, traces)), np.stack(parts, axis=1)
+    steps = max(map(len, traces))
     total = np.sum([np.pad(trace, (0, steps - len(trace)), "edge") for trace in traces], axis=0)
     diagnostics = Diagnostics(converged, steps, "log posterior", total)
     diagnostics.check()
     stage = stage._replace(found=stage.found[:1])
-    return conclude(stage, rates[0], rates[1:], diagnostics, {"samples": samples}, is_mode=True)
+    return conclude(stage, parts, diagnostics, {"samples": samples}, is_mode=True)
 
 
 def maximization(model: Branching, counts: Array, z: Array, least: float = 0.0) -> Array:

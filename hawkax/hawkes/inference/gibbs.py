@@ -45,19 +45,19 @@ def fit_gibbs(
         path, values = _run(sampler, problem, sweeps, chains)
         parts.append((path[warmup:] @ np.asarray(model.factor).T) ** 2)
         trace = trace + values.mean(axis=1)
-    rates = np.stack(parts, axis=2)
 
     # The rates that can move, and the events that each family is expected to make.
-    priors, flat = stage.search.priors, rates.reshape(*rates.shape[:2], -1)
-    made = [part.sum(axis=-1) for part in priors.split(rates * np.asarray(model.exposure))]
-    watched = np.dstack([flat, *made])
+    search = stage.search
+    made = [own * search.exposure[t.columns] for own, t in zip(parts, search.targets, strict=True)]
+    families = [part.sum(axis=-1) for own in made for part in search.priors.split(own)]
+    watched = np.dstack([*parts, *families])
     diagnostics = diagnose(watched[..., watched.any(axis=(0, 1))], sweeps, "log posterior", trace)  # type: ignore[arg-type]
     diagnostics.check()
-    kept = np.linspace(0, len(rates) - 1, min(len(rates), max(DRAWS // chains, 4))).astype(int)
-    draws = rates[kept].swapaxes(0, 1).reshape(-1, *rates.shape[2:])
+    kept = np.linspace(0, len(watched) - 1, min(len(watched), max(DRAWS // chains, 4))).astype(int)
+    rates = [np.vstack([own.mean(axis=(0, 1)), *own[kept].swapaxes(0, 1)]) for own in parts]
     settings = {"background_prior": background_prior, "chains": chains, "warmup": warmup}
     stage = stage._replace(found=stage.found[:1])
-    return conclude(stage, rates.mean(axis=(0, 1)), draws, diagnostics, settings)
+    return conclude(stage, rates, diagnostics, settings)
 
 
 def _run(sampler: Sampler, problem: Problem, sweeps: int, chains: int) -> Any:

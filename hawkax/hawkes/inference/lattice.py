@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from hawkax.hawkes.model.marginal import Guess, Posterior
+from hawkax.hawkes.inference.ascent import Guess, Posterior
 from hawkax.hawkes.terms.base import Setting
 
 NEGLIGIBLE = 4.0  # nats below the best candidate
@@ -30,18 +30,21 @@ class Candidate(NamedTuple):
         return [Guess(own.roots, own.variance) for own in self.posteriors]
 
     @property
-    def rates(self) -> Float[np.ndarray, "types p"]:
-        """The posterior means."""
-        return np.array([o.roots.mean**2 + o.roots.covariance.diagonal() for o in self.posteriors])
+    def rates(self) -> list[Float[np.ndarray, " p"]]:
+        """The posterior means, of each type's own columns."""
+        return [own.roots.mean**2 + own.roots.covariance.diagonal() for own in self.posteriors]
 
 
 class Lattice:
     """The candidates scored so far by one objective."""
 
     def __init__(
-        self, evaluate: Callable[[Setting, list[Guess]], Candidate], axes: dict[str, range]
+        self,
+        evaluate: Callable[[Setting, list[Guess]], Candidate],
+        axes: dict[str, range],
+        allows: Callable[[Setting], bool],
     ) -> None:
-        self.evaluate, self.axes = evaluate, axes
+        self.evaluate, self.axes, self.allows = evaluate, axes, allows
         self.seen: dict[Setting, Candidate] = {}
 
     @property
@@ -51,6 +54,8 @@ class Lattice:
 
     def visit(self, setting: Setting, guess: list[Guess]) -> Candidate:
         """Score a setting, once."""
+        if not self.allows(setting):
+            return Candidate(setting, [], -np.inf)
         if setting not in self.seen:
             self.seen[setting] = self.evaluate(setting, guess)
         return self.seen[setting]
@@ -108,13 +113,8 @@ def best_of(candidates: Iterable[Candidate]) -> Candidate:
     return max(candidates, key=lambda candidate: candidate.score)
 
 
-def weights(candidates: list[Candidate]) -> Float[np.ndarray, " k"]:
+def weights(candidates: Iterable[Candidate]) -> Float[np.ndarray, " k"]:
     """Posterior probabilities of the candidates."""
     scores = np.array([candidate.score for candidate in candidates])
     odds = np.exp(scores - scores.max())
     return odds / odds.sum()
-
-
-def mean_rates(candidates: list[Candidate]) -> Float[np.ndarray, "types p"]:
-    """The posterior mean of the rates, averaged over the candidates."""
-    return np.tensordot(weights(candidates), [candidate.rates for candidate in candidates], 1)

@@ -1,5 +1,6 @@
 """What the three non-parametric methods share: from rates at the nodes to findings."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from jaxtyping import Float
 
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import ConvergenceWarning, warn
+from hawkax.hawkes.inference import links
 from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.inference.zoom import Stage
 from hawkax.hawkes.terms.process import Findings
@@ -14,36 +16,46 @@ from hawkax.hawkes.terms.process import Findings
 
 def conclude(
     stage: Stage,
-    centre: Float[np.ndarray, "types p"],
-    draws: Float[np.ndarray, "draws types p"],
+    parts: list[Float[np.ndarray, "1+draws own"]],
     diagnostics: Diagnostics,
     settings: dict[str, Any],
     is_mode: bool = False,
 ) -> Findings:
-    """A method's findings. The rates are given the kernels' shape, whose uncertainty is added."""
+    """A method's findings, from each type's estimate and draws.
+
+    Those are given the kernels' shape and the links that are on, whose uncertainty is added.
+    """
     search, best, peak = stage.search, stage.found[0], stage.peak
     problem, priors = search.problem, search.priors
     if not peak.converged:
         names = " and ".join(each.name for each in problem.shapes)
         warn(f"the search for {names} did not settle; treat it with care", ConvergenceWarning)
-    along = problem.rng.standard_normal((len(draws), len(peak.point)))
+    along = problem.rng.standard_normal((len(parts[0]) - 1, len(peak.point)))
     values = np.vstack([peak.point, peak.point + along @ peak.root])
     shape = {each.field: values[:, k] for k, each in enumerate(problem.shapes)}
-    if shape:
-        draws = (np.sqrt(draws) + np.tensordot(along, peak.shift, 1)) ** 2
-        centre = centre + (not is_mode) * np.sum(peak.shift**2, axis=0)
+    variances = []
+    for k, (target, own) in enumerate(zip(search.targets, best.posteriors, strict=True)):
+        if shape:
+            shift = peak.shift[:, k, target.columns]
+            parts[k][1:] = (np.sqrt(parts[k][1:]) + along @ shift) ** 2
+            parts[k][0] += (not is_mode) * np.sum(shift**2, axis=0)
+        exposure, chances = search.exposure[target.columns], stage.chances[k, target.sources]
+        parts[k] = links.switched(
+            parts[k], exposure * (target.held == 0), priors.first, chances, problem.rng
+        )
+        variances += list(own.variance[len(priors.groups(0)) :])
     kernels, kept = stage.kernels.trimmed([candidate.setting for candidate in stage.found])
-    kept = np.append(np.ones(sum(priors.widths[:-1]), bool), np.tile(kept, len(kernels)))
-    rates = np.concatenate([centre[None], draws])[..., kept]
-    variances = [own.variance[len(own.variance) - len(kernels) :] for own in best.posteriors]
-    variance = float(np.mean(search.shares @ variances)) if np.size(variances) else np.nan
+    kept = np.append(np.ones(priors.first, bool), np.tile(kept, len(kernels)))
+    rates, variance = search.whole(parts), float(np.mean(variances)) if variances else np.nan
     chosen = priors.describe(best.setting, variance) | settings
-    found = problem.findings(kernels, rates, shape, diagnostics, chosen, {}, is_mode)
-    _warn_if_cut_short(found, problem)
-    return found
+    found = problem.findings(kernels, rates[..., kept], shape, diagnostics, chosen, {}, is_mode)
+    return replace(found, chances=stage.chances)
 
 
-def _warn_if_cut_short(found: Findings, problem: Problem) -> None:
+def warn_if_cut_short(found: Findings, problem: Problem) -> None:
+    """If a kernel of no assumed shape is still well above zero at its support."""
+    if "kernel_end" not in found.hyperparameters:
+        return
     support = found.centre.support
     # What another support's length of lags would add, were the kernel to stay at its last value.
     last = found.draws.typical(lambda curve: curve(np.array([support])))

@@ -1,6 +1,7 @@
 """What every fitting method is given."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +38,7 @@ class Problem:
 
     Attributes:
         pooled: the times alone, where a search on them is a cheap way to place the nodes.
+        searches: those that are finished, by the options of their prior.
     """
 
     frame: Frame
@@ -50,6 +52,7 @@ class Problem:
     progress: Progress
     team: Team
     pooled: "Problem | None" = None
+    searches: dict[str, Any] = field(default_factory=dict, init=False)
 
     @property
     def background_terms(self) -> list[Term]:
@@ -61,6 +64,12 @@ class Problem:
         """Each type's share of the events."""
         types, count = self.history.types, self.history.targets
         return np.ones(1) if types is None else np.bincount(types, minlength=count) / len(types)
+
+    @cached_property
+    def shares(self) -> Float[np.ndarray, " types"]:
+        """The same, with none at zero."""
+        counts = self.mix * self.census.events + 0.5
+        return counts / counts.sum()
 
     def findings(
         self,

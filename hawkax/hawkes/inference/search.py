@@ -6,80 +6,76 @@ Given a prior, each type of event has an expansion and a posterior of its own.
 """
 
 import itertools
-from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from hawkax.core.errors import NumericalError
-from hawkax.hawkes.inference import sign_changes
-from hawkax.hawkes.inference.lattice import NEGLIGIBLE, Candidate, Lattice, best_of
+from hawkax.hawkes.inference import links, sign_changes
+from hawkax.hawkes.inference.ascent import Guess, Posterior
+from hawkax.hawkes.inference.lattice import NEGLIGIBLE, Candidate, Lattice, best_of, weights
 from hawkax.hawkes.inference.priors import Priors
 from hawkax.hawkes.inference.problem import Problem
-from hawkax.hawkes.model import marginal
-from hawkax.hawkes.model.expansion import Expansion
-from hawkax.hawkes.model.marginal import Guess, Posterior, Roots
+from hawkax.hawkes.inference.targets import Target
 from hawkax.hawkes.rows.history import History
-from hawkax.hawkes.rows.passes import BlockedDesign
+from hawkax.hawkes.rows.passes import BlockedDesign, exposure
 from hawkax.hawkes.terms.base import Setting
 from hawkax.hawkes.terms.trigger import reshaped
 
-_GAIN_TOLERANCE, _SOLVE_TOLERANCE = 0.02, 1e-3  # nats
-_WORTH_A_PASS = 0.5
+_TOLERANCE, _WORTH_A_PASS = 1e-3, 0.5  # nats
 _NEIGHBOURHOOD = 40  # the most candidates whose neighbours join the average, at a cost of 1
-_EM_STEPS, _FEW_TYPES = 6, 3
+_RELINKS = 4
 
 
 class Search:
     """Alternate passes over the events with searches that need none.
 
     Attributes:
+        on: by [target, source], the kernels that have columns.
         trace: the best confirmed score after each pass.
         cost: of a candidate, relative to one for a constant and one kernel. Where it is high, the
             search only climbs, and averages over the candidates on its way.
     """
 
-    designs: list[BlockedDesign]
-    expansions: list[Expansion]
-
-    def __init__(self, problem: Problem, history: History, priors: Priors) -> None:
+    def __init__(
+        self, problem: Problem, history: History, priors: Priors, on: Any, shape: dict[str, float]
+    ) -> None:
         self.problem, self.history, self.priors = problem, history, priors
         self.trace: list[float] = []
         self.converged, self.learns = False, True
         self._branches = itertools.count(1)
-        self.build({each.field: 0.0 for each in problem.shapes})
-        counts = np.array([design.count for design in self.designs]) + 0.5
-        self.shares = counts / counts.sum()
-        self.cost = max(len(counts) * (sum(priors.widths) / 49) ** 2.5, 1.0)
+        self.targets: list[Target] = []
+        self.terms, self.on = priors.terms, on
+        self.build(shape)
 
     def build(self, shape: dict[str, float]) -> None:
-        """Make the design, with the kernels in this shape."""
-        self.designs = []  # frees the last ones first
-        self.terms = reshaped(self.priors.terms, shape)
-        self.designs = BlockedDesign.each(self.terms, self.history, self.problem.team)
+        """Make the designs, with the kernels in this shape."""
+        self.targets = []  # frees the last ones first
+        self.terms, self.shape = reshaped(self.priors.terms, shape), shape
+        self.exposure = self.problem.team.holders.sum(exposure(self.terms, self.history))
+        self._switch(self.on)
 
     def explore(self, rates: np.ndarray | None, setting: Setting | None) -> Candidate:
         """A confirmed leader, from whatever rates and setting an earlier search found."""
-        cold, rough = rates is None, any(design.is_long for design in self.designs)
-        rates = self._first_rates(setting) if rates is None else rates
-        self._expand(rates, rough)
-        variance = np.full(len(self.priors.groups), marginal.TYPICAL_VARIANCE)
-        guess = [Guess(Roots(np.sqrt(own), np.zeros(2 * own.shape)), variance) for own in rates]
-        lattice = Lattice(self.evaluate, self.priors.axes)
-        starts = self.priors.starts() if setting is None else [setting]
-        best = best_of(lattice.visit(start, guess) for start in starts)
+        if not self.on.any():
+            self._relink(self.polish(self._begin(None, self.priors.starts()[0], False)[1]))
+        cold, rough = rates is None, any(target.design.is_long for target in self.targets)
+        lattice, best = self._begin(rates, setting, rough)
         if cold:
             lattice = self._around(best := self._recentre(best, rough and setting is not None))
         for name, values in self.priors.axes.items():
-            if setting is None or (name == "cut" and len(self.designs) <= _FEW_TYPES):
+            if setting is None or (name == "cut" and self.cost < _NEIGHBOURHOOD / 4):
                 best = lattice.sweep(best, name, values[::2] if name == "scale" else values)
         best = self._climb(lattice, best)
         if rough:
             best = self._recentre(best, True)
             best = self._climb(self._around(best), best)
-        return self.polish(best)
+        best = self.polish(best)
+        for _ in range(_RELINKS if self.on.size > 1 and self.priors.backgrounds else 0):
+            if (guess := self._relink(best)) is None:
+                break
+            best = self.polish(self.evaluate(best.setting, guess))
+        return best
 
     def contenders(self, best: Candidate, *, thorough: bool) -> list[Candidate]:
         """The candidates that matter, best first: all around the leader, or along its support."""
@@ -92,125 +88,147 @@ class Search:
                 lattice.fill(int(_NEIGHBOURHOOD / self.cost))
             if not self.converged or lattice.best.score < best.score + _WORTH_A_PASS:
                 return lattice.contenders(lattice.best, self._crossings)
-            expansions, rival = self.expansions, self.polish(lattice.best)
+            expansions, rival = [t.expansion for t in self.targets], self.polish(lattice.best)
             if rival.score < best.score + _WORTH_A_PASS / 4:  # the expansion had flattered it
-                self.expansions, self.converged = expansions, True
+                for target, expansion in zip(self.targets, expansions, strict=True):
+                    target.expansion = expansion
+                self.converged = True
                 return lattice.contenders(best, self._crossings)
             best = rival
 
     def evaluate(self, setting: Setting, guess: list[Guess]) -> Candidate:
         """The marginal ELBO's optimum for a setting, under the current expansions."""
-        factor = self.priors.factor(setting)
-        return self._scored(setting, [self._solve(k, factor, own) for k, own in enumerate(guess)])
+        return self._scored(setting, [self._solve(k, setting, own) for k, own in enumerate(guess)])
 
     def polish(self, start: Candidate) -> Candidate:
-        """Re-expand about a candidate's optimum until it stops gaining: Newton's method.
+        """A candidate's optimum, confirmed by passes over the events."""
+        limits = self.learns, self._tolerance, self.problem.max_steps
+        pairs = zip(self.targets, start.posteriors, strict=True)
+        runs = (target.polish(start.setting, own, *limits) for target, own in pairs)
+        found, traces, converged = zip(*runs, strict=True)
+        best, steps = self._scored(start.setting, list(found)), max(map(len, traces))
+        totals = np.sum([np.pad(trace, (0, steps - len(trace)), "edge") for trace in traces], 0)
+        for score in totals + (best.score - sum(own.objective for own in found)):
+            self.trace.append(max([score, *self.trace[-1:]]))
+        self.converged = all(converged)
+        return best
 
-        A step that loses is taken again with a stiffer model, as in Levenberg and Marquardt's.
-        """
-        factor, trials = self.priors.factor(start.setting), list(start.posteriors)
-        kept = [trial._replace(objective=-np.inf) for trial in trials]  # type: ignore[arg-type]
-        stiffness, moving = np.ones(len(kept)), list(range(len(kept)))
-        self.expansions = list(self.expansions)
-        for _ in range(self.problem.max_steps):
-            for k in moving:
-                expansion = self.designs[k].expand(*(rates := trials[k].roots.rates()))
-                objective = expansion.expected(*rates) - trials[k].penalty
-                if objective > kept[k].objective:
-                    kept[k] = trials[k]._replace(objective=objective)
-                    stiffness[k] = max(stiffness[k] / 1.5, 1)
-                elif np.isfinite(kept[k].objective):
-                    expansion, stiffness[k] = self.expansions[k], stiffness[k] * 3
-                else:
-                    raise NumericalError(
-                        f"the marginal ELBO is {objective}; check any hyperparameters that you set"
-                    )
-                self.expansions[k] = jax.device_put(replace(expansion, stiffness=stiffness[k]))
-                trials[k] = self._solve(k, factor, Guess(kept[k].roots, kept[k].variance))
-            self.trace.append(max([self._scored(start.setting, kept).score, *self.trace[-1:]]))
-            gains = [new.objective - old.objective for new, old in zip(trials, kept, strict=True)]
-            if not (moving := [k for k in moving if gains[k] >= _GAIN_TOLERANCE]):
-                kept = [trials[k] if gain > 0 else kept[k] for k, gain in enumerate(gains)]
-                break
-        self.converged = not moving
-        return self._scored(start.setting, kept)
+    def whole(self, parts: list[np.ndarray]) -> Float[np.ndarray, "... types p"]:
+        """Each type's values for its own columns, with zeros in the others."""
+        found = np.zeros((*parts[0].shape[:-1], len(parts), len(self.exposure)))
+        for k, (target, part) in enumerate(zip(self.targets, parts, strict=True)):
+            found[..., k, target.columns] = part
+        return found
 
-    def deviations(self, found: Posterior) -> Float[np.ndarray, " q"]:
-        """The prior standard deviation that a posterior learned for each weight."""
-        return np.exp(np.log(found.variance) @ self.priors.groups / 2)
+    def rates(self, *found: Candidate) -> Float[np.ndarray, "types p"]:
+        """The posterior mean of the rates, averaged over some candidates."""
+        by_type = zip(*(candidate.rates for candidate in found), strict=True)
+        return self.whole([weights(found) @ np.array(own) for own in by_type])
 
-    def factors(self, candidate: Candidate) -> list[Float[np.ndarray, "p q"]]:
-        """Each type's whole prior under a candidate, for standard normal weights."""
-        factor, pairs = self.priors.factor(candidate.setting), (self.shares, candidate.posteriors)
-        return [
-            factor * share**0.5 * self.deviations(own) for share, own in zip(*pairs, strict=True)
-        ]
+    def weigh_links(self, best: Candidate) -> links.Links:
+        """The evidence for each link, given the others as they are in a candidate."""
 
-    def _solve(self, target: int, factor: np.ndarray, guess: Guess) -> Posterior:
-        own, groups = factor * np.sqrt(self.shares[target]), self.priors.groups
-        tolerance = _SOLVE_TOLERANCE * min(self.cost, 10.0)
-        found = marginal.solve(self.expansions[target], own, guess, self.learns, groups, tolerance)
-        return jax.tree.map(np.asarray, found)
+        def without(target: int, link: int) -> np.ndarray:
+            factor = self.targets[target].factor(best.setting)
+            factor[self.priors.run(link)] = 0
+            found = self.targets[target].solve(factor, best.guess[target], True, self._tolerance)
+            return found.roots.rates()[0]
+
+        return links.weigh(self.problem, self.terms, self.targets, best.posteriors, without)
+
+    def _switch(self, on: Bool[np.ndarray, "types sources"]) -> None:
+        """Give columns to these links. A type whose links stay as they were keeps its design."""
+        first, kept = len(self.priors.backgrounds), self.targets
+        self.on, self.targets = on, []
+        for k, share in enumerate(self.problem.shares):
+            sources = np.flatnonzero(on[k]).tolist()
+            if kept and kept[k].sources == sources:
+                self.targets.append(kept[k])
+                continue
+            self.targets.append(target := Target(self.priors, share, sources))
+            target.terms = self.terms[:first] + [self.terms[first + j] for j in sources]
+            scored, own = self.history.scored(k), self.exposure[target.columns]
+            target.design = BlockedDesign(target.terms, scored, own, self.problem.team)
+        widths = np.array([len(target.columns) for target in self.targets])
+        self.cost = max(float(np.sum(np.maximum(widths / 49, 0.6) ** 2.5)), 1.0)
+        self._tolerance = _TOLERANCE * min(self.cost, 10.0)
+
+    def _relink(self, best: Candidate) -> list[Guess] | None:
+        """Turn links on and off by their chances. If any changed, a start for the next solve."""
+        found, before, rates = self.weigh_links(best), self.targets, self.rates(best)
+        if np.array_equal(on := found.worth_columns(self.on), self.on):
+            return None
+        for k, source in np.argwhere(on & ~self.on):
+            rates[k, self.priors.run(source)] = found.rates[k, source]
+        self._switch(on)
+        guess = best.guess
+        for k, target in enumerate(self.targets):
+            if target is not before[k]:
+                target.expansion = target.design.expand(own := rates[k, target.columns])
+                guess[k] = target.guess(own)
+        return guess
+
+    def _begin(self, rates: Any, setting: Setting | None, rough: bool) -> tuple[Lattice, Candidate]:
+        """Expand about some rates, and try a setting there, or else every start."""
+        guess = []
+        for k, target in enumerate(self.targets):
+            own = target.first_rates(setting) if rates is None else rates[k, target.columns]
+            target.expansion = target.design.expand(own, rough=rough)
+            guess.append(target.guess(own))
+        lattice = Lattice(self.evaluate, self.priors.axes, self.priors.allows)
+        starts = self.priors.starts() if setting is None else [setting]
+        return lattice, best_of(lattice.visit(start, guess) for start in starts)
+
+    def _solve(self, k: int, setting: Setting, guess: Guess) -> Posterior:
+        target = self.targets[k]
+        return target.solve(target.factor(setting), guess, self.learns, self._tolerance)
 
     def _scored(self, setting: Setting, found: list[Posterior]) -> Candidate:
-        surprise = self.priors.surprise(setting, sum(own.roots.mean**2 for own in found))  # type: ignore[arg-type]
-        score = float(sum(own.objective for own in found)) - surprise
+        total = np.zeros(len(self.exposure))
+        for target, own in zip(self.targets, found, strict=True):
+            total[target.columns] += own.roots.mean**2
+        score = float(sum(own.objective for own in found)) - self.priors.surprise(setting, total)
         return Candidate(setting, found, score if np.isfinite(score) else -np.inf)
-
-    def _first_rates(self, setting: Setting | None) -> Float[np.ndarray, "types p"]:
-        """A few steps of plain EM, from an equal share of the events in each family."""
-        widths, exposure, found = self.priors.widths, self.designs[0].exposure, []
-        live = (exposure > 0) & (setting is None or self.priors.factor(setting).any(axis=1))
-        per_event = live / np.where(live, exposure, 1)
-        for design in self.designs:
-            rates = per_event * (design.count + 0.5) / np.repeat(widths, widths) / len(widths)
-            for _ in range(_EM_STEPS):
-                # A share of an event in each column keeps empty stretches of lag above zero.
-                counts = rates * design.expand(rates, rough=True).gradient
-                rates = per_event * (counts + min(24.5, design.count / 4 + 0.1) / len(rates))
-            found.append(rates)
-        return np.array(found)
-
-    def _expand(self, rates: Float[np.ndarray, "types p"], rough: bool) -> None:
-        pairs = zip(self.designs, rates, strict=True)
-        self.expansions = jax.device_put([design.expand(own, rough=rough) for design, own in pairs])
 
     def _recentre(self, best: Candidate, rough: bool) -> Candidate:
         if not rough:
             return self.polish(best)
-        self._expand(best.rates, True)
+        for target, rates in zip(self.targets, best.rates, strict=True):
+            target.expansion = target.design.expand(rates, rough=True)
         return self.evaluate(best.setting, best.guess)
 
     def _around(self, start: Candidate) -> Lattice:
-        lattice = Lattice(self.evaluate, self.priors.axes)
+        lattice = Lattice(self.evaluate, self.priors.axes, self.priors.allows)
         lattice.seen[start.setting] = start
         return lattice
 
     def _crossings(self, candidate: Candidate) -> Any:
-        runs = self._runs()
-        return tuple(
-            sign_changes.crossings(own.roots, r) for own in candidate.posteriors for r in runs
-        )
+        found = candidate.posteriors
+        return tuple(sign_changes.crossings(found[k].roots, run) for k, run in self._runs())
 
-    def _runs(self) -> list[slice]:
-        """The columns of each kernel that is a curve in the lag alone, if it pays to flip them."""
-        kernels, first = self.priors.kernels, sum(self.priors.widths[:-1])
-        if kernels.terms[0].size > kernels.count or self.cost * len(kernels.terms) > 10:
+    def _runs(self) -> list[tuple[int, slice]]:
+        """The target and columns of each kernel in the lag alone, if it pays to flip them."""
+        if self.priors.size > self.priors.kernels.count or self.cost * self.on.sum() > 10:
             return []
-        starts = range(first, sum(self.priors.widths), kernels.count)
-        return [slice(start, start + kernels.count) for start in starts]
+        counts = enumerate(self.on.sum(axis=1))
+        return [(k, self.priors.run(link)) for k, count in counts for link in range(count)]
 
     def _climb(self, lattice: Lattice, start: Candidate) -> Candidate:
-        """Climb, and then again from wherever a change of sign leads to another optimum."""
-        best = start = lattice.climb(start)
-        for (k, own), run in itertools.product(enumerate(start.posteriors), self._runs()):
+        """Climb, and again from wherever a leap or a change of sign leads to another optimum."""
+        start, priors = lattice.climb(start), self.priors
+        for setting in priors.kernels.leaps(start.setting, self.rates(start)[:, priors.first :]):
+            if all(setting[name] in values for name, values in priors.axes.items()):
+                leapt = lattice.visit(setting, start.guess)
+                if leapt.score > start.score - NEGLIGIBLE:
+                    start = best_of([start, lattice.climb(leapt)])
+        best = start
+        for k, run in self._runs():
+            own, found = start.posteriors[k], start.posteriors
             for changed in sign_changes.flipped(own.roots, run, start.setting["cut"]):
-                setting, found = (
-                    start.setting.moved(branch=next(self._branches)),
-                    [*start.posteriors],
-                )
-                found[k] = self._solve(k, self.priors.factor(setting), Guess(changed, own.variance))
-                candidate = lattice.seen[setting] = self._scored(setting, found)
+                setting = start.setting.moved(branch=next(self._branches))
+                other = self._solve(k, setting, Guess(changed, own.variance))
+                candidate = self._scored(setting, [*found[:k], other, *found[k + 1 :]])
+                lattice.seen[setting] = candidate
                 distinct = self._crossings(candidate) != self._crossings(start)
                 if distinct and candidate.score > start.score - 2 * NEGLIGIBLE:
                     best = best_of([best, lattice.climb(candidate)])

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hawkax.hawkes.model.marginal import Roots
+from hawkax.hawkes.model.expansion import Roots
 
 
 def crossings(roots: Roots, kernel: slice) -> int:

@@ -7,10 +7,10 @@ import numpy as np
 from hawkax.core import validate
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.hawkes.inference import criteria, zoom
-from hawkax.hawkes.inference.lattice import Candidate, mean_rates, weights
+from hawkax.hawkes.inference.lattice import Candidate, weights
 from hawkax.hawkes.inference.nonparametric import conclude
 from hawkax.hawkes.inference.problem import DRAWS, Problem, normal_draws
-from hawkax.hawkes.model.marginal import Roots
+from hawkax.hawkes.model.expansion import Roots
 from hawkax.hawkes.terms.process import Findings
 
 
@@ -19,7 +19,7 @@ def fit_variational(
 ) -> Findings:
     """Search the priors and return the posterior. `fit` documents the options."""
     validate.choice("criterion", criterion, ("marginal", "celbo", "telbo"))
-    search, found, _ = stage = zoom.choose(problem, prior)
+    search, found, *_ = stage = zoom.choose(problem, prior)
     converged = search.converged and all(own.converged for own in found[0].posteriors)
     diagnostics = Diagnostics(
         converged, len(search.trace), "penalised ELBO", np.array(search.trace)
@@ -36,20 +36,22 @@ def fit_variational(
         diagnostics = Diagnostics(converged, len(raw.trace) - 1, "CELBO", raw.trace)
     diagnostics.check()
     settings["priors_averaged"] = len(found)
-    draws = _mixture(found, problem.rng)
-    return conclude(stage._replace(found=found), mean_rates(found), draws, diagnostics, settings)
+    rates = [_mixture(found, k, problem.rng) for k in range(len(search.targets))]
+    order = np.append(0, 1 + problem.rng.permutation(DRAWS))
+    return conclude(
+        stage._replace(found=found), [own[order] for own in rates], diagnostics, settings
+    )
 
 
-def _mixture(found: list[Candidate], rng: np.random.Generator) -> np.ndarray:
-    """Draws of the rates, shared among the candidates by their weights."""
-    draws = normal_draws(rng, *found[0].rates.shape)
+def _mixture(found: list[Candidate], target: int, rng: np.random.Generator) -> np.ndarray:
+    """One type's mean rates, and then draws that are shared among the candidates by weight."""
     # Lattice order, unlike rank, does not change when rounding swaps two close scores.
     found = sorted(found, key=lambda candidate: sorted(candidate.setting.items()))
+    roots = [candidate.posteriors[target].roots for candidate in found]
     edges = np.rint(DRAWS * np.cumsum(weights(found))).astype(int)
-    for candidate, part in zip(found, np.split(draws, edges[:-1]), strict=True):
-        for k, own in enumerate(candidate.posteriors if len(part) else ()):
-            part[:, k] = _squares(own.roots, part[:, k])
-    return rng.permutation(draws)
+    parts = zip(roots, np.split(normal_draws(rng, len(roots[0].mean)), edges[:-1]), strict=True)
+    mean = weights(found) @ [own.rates()[0] for own in roots]
+    return np.vstack([mean, *(_squares(own, noise) for own, noise in parts if len(noise))])
 
 
 def _squares(roots: Roots, noise: np.ndarray) -> np.ndarray:

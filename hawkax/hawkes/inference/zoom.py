@@ -7,7 +7,7 @@ import numpy as np
 
 from hawkax.core.memory import require_memory
 from hawkax.hawkes.inference import shapes
-from hawkax.hawkes.inference.lattice import Candidate, mean_rates, weights
+from hawkax.hawkes.inference.lattice import Candidate, weights
 from hawkax.hawkes.inference.priors import Priors
 from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.inference.search import Search
@@ -17,18 +17,25 @@ from hawkax.hawkes.terms.curves import mass
 from hawkax.hawkes.terms.kernel_priors import Kernels
 
 PILOT_EVENTS = 16384
-_MAX_STAGES = 4
+_MAX_STAGES = 5
 _SIGNIFICANT = 3.5  # standard errors
 _FLOATS_PER_EVENT = 16  # of the record and its timeline
 _SHAPE_TOLERANCE = 0.03  # nats
 
 
 class Stage(NamedTuple):
-    """A search on one grid, its contenders, best first, and the best shape of its kernels."""
+    """A search on one grid, its contenders, best first, and the best shape of its kernels.
+
+    Attributes:
+        evidence: the log of the record's probability, summed over the kernel's possible ends.
+        chances: by [target, source], that each kernel is on.
+    """
 
     search: Search
     found: list[Candidate]
     peak: shapes.Peak = shapes.NO_PEAK
+    evidence: float = np.nan
+    chances: Any = None
 
     @property
     def kernels(self) -> Kernels:
@@ -49,6 +56,13 @@ def choose(problem: Problem, prior: dict[str, Any], copies: int = 1) -> Stage:
     """Choose what `prior` does not fix, for a method that holds this many copies of the design."""
     kernels = problem.kernels.given(prior)
     _require_memory(problem, kernels, copies)
+    if (key := repr(sorted(prior.items()))) not in problem.searches:
+        problem.searches.clear()
+        problem.searches[key] = _choose(problem, kernels, prior)
+    return problem.searches[key]
+
+
+def _choose(problem: Problem, kernels: Kernels, prior: dict[str, Any]) -> Stage:
     if problem.pooled is None:
         stage = _locate(problem, kernels)
     else:
@@ -56,18 +70,29 @@ def choose(problem: Problem, prior: dict[str, Any], copies: int = 1) -> Stage:
         stage = _refine(problem, problem.history, stage.place(kernels), stage, slack=2.5)
     if problem.shapes:
         stage = _reshape(stage)
+    ends = {c.setting["cut"]: c.score for c in stage.found[::-1]}
+    evidence = np.logaddexp.reduce(list(ends.values())) + np.log(stage.kernels.axes["cut"].step)
+    if (fades := _fades_at(stage)) > 1.5 * stage.kernels.nodes[-1]:
+        longer = replace(stage.kernels, grid=stage.kernels.grid._replace(reach=fades))
+        stage = _search(problem, problem.history, longer, stage)
+        stage = _reshape(stage) if problem.shapes else stage
     # A support is a bound, not an estimate. The likeliest ones clip the tail, and their bands
     # of zero width would miss it, so only the longer plausible ones are averaged.
-    search, kernels = stage.search, stage.kernels
-    least = {axis: stage.quantile(axis, 0.8) for axis in kernels.axes if axis.endswith("cut")}
-    if not kernels.learns_support and _is_heavy_tailed(stage):
-        least["cut"] = kernels.count - 1  # such a kernel fades from view without ending
+    search, kernels, axes = stage.search, stage.kernels, stage.search.priors.axes
+    least = {axis: stage.quantile(axis, 0.8) for axis in axes if axis.endswith("cut")}
+    far = (k for k in axes["cut"] if k >= least["cut"] and kernels.nodes[k] >= fades)
+    least["cut"] = next(far, kernels.count - 1)
     leader = next((c for c in stage.found if c.setting["cut"] >= least["cut"]), stage.found[0])
-    if short := {axis: k for axis, k in least.items() if leader.setting[axis] < k}:
-        leader = search.polish(search.evaluate(leader.setting.moved(**short), leader.guess))
     for axis, k in least.items():
-        search.priors.axes[axis] = kernels.axes[axis][kernels.axes[axis].index(k) :]
-    return stage._replace(found=search.contenders(leader, thorough=True))
+        axes[axis] = axes[axis][axes[axis].index(k) :]
+    setting = leader.setting.moved(**{a: max(k, leader.setting[a]) for a, k in least.items()})
+    if not kernels.allows(setting):
+        setting = setting.moved(start=0)
+    if setting != leader.setting:
+        leader = search.polish(search.evaluate(setting, leader.guess))
+    found = search.contenders(leader, thorough=True)
+    chances = search.weigh_links(found[0]).chances
+    return stage._replace(found=found, evidence=evidence, chances=chances)
 
 
 def _require_memory(problem: Problem, kernels: Kernels, copies: int) -> None:
@@ -82,9 +107,9 @@ def _require_memory(problem: Problem, kernels: Kernels, copies: int) -> None:
 def _locate(problem: Problem, wide: Kernels) -> Stage:
     """Find the kernel from a grid that is wide enough for any. The last stage sees every event."""
     whole, census = problem.history, problem.census
-    if census.span[1] <= PILOT_EVENTS:
+    if census.span[1] <= (count := PILOT_EVENTS * min(whole.targets, 4)):
         return _refine(problem, whole, wide)
-    pilot, first = whole.over(whole.timeline.thinned(PILOT_EVENTS, census.span)), wide
+    pilot, first = whole.over(whole.timeline.thinned(count, census.span)), wide
     if wide.learns_support:
         watched = problem.team.holders.sum(pilot.timeline.duration)
         first = replace(wide, grid=wide.grid._replace(reach=min(wide.limit, watched / 2)))
@@ -119,18 +144,20 @@ def _search(problem: Problem, history: History, kernels: Kernels, last: Stage | 
     count = len(history.timeline.scored.times)
     problem.progress(f"searching lags up to {kernels.grid.reach:.3g} on {count:,} events")
     rates: Any = None
-    setting = None
+    setting, links = None, (history.targets, len(kernels.terms))
+    # Among several links, those that are on are found from a fit of the backgrounds alone.
+    on = np.full(links, links == (1, 1) or not problem.backgrounds)
     if last is not None:
-        del last.search.designs
         setting = Setting({k: v for k, v in last.found[0].setting.items() if k != "branch"})
         setting = kernels.nearest(last.kernels, setting)
-        *backgrounds, old = last.search.priors.split(mean_rates(last.found))
-        if (
-            last.search.problem is problem
-            and (new := kernels.carried(last.kernels, old)) is not None
-        ):
-            rates = np.hstack([*backgrounds, new])
-    search = Search(problem, history, Priors(problem.backgrounds, kernels))
+        *backgrounds, old = last.search.priors.split(last.search.rates(*last.found))
+        if last.search.problem is problem:
+            on, new = last.search.on, kernels.carried(last.kernels, old)
+            rates = None if new is None else np.hstack([*backgrounds, new])
+        del last.search.targets
+    point = last.peak.point if last and len(last.peak.point) else np.zeros(len(problem.shapes))
+    shape = {each.field: float(value) for each, value in zip(problem.shapes, point, strict=True)}
+    search = Search(problem, history, Priors(problem.backgrounds, kernels), on, shape)
     return Stage(search, search.contenders(search.explore(rates, setting), thorough=False))
 
 
@@ -140,7 +167,7 @@ def _reshape(stage: Stage) -> Stage:
     fields, spreads = (
         [getattr(s, name) for s in search.problem.shapes] for name in ("field", "spread")
     )
-    most, point = np.array(spreads), np.zeros(len(spreads))
+    most, point = np.array(spreads), np.array(list(search.shape.values()))
 
     best = -np.inf, leader
 
@@ -152,7 +179,7 @@ def _reshape(stage: Stage) -> Stage:
         leader = search.polish(best[1])
         score = leader.score - np.sum((values / most) ** 2) / 2
         best = max(best, (score, leader), key=lambda pair: pair[0])
-        return score, np.sqrt(leader.rates)
+        return score, np.sqrt(search.rates(leader))
 
     for _ in range(2):
         peak = shapes.climb(evaluate, point, -3 * most, 3 * most, most, _SHAPE_TOLERANCE, 50)
@@ -163,13 +190,22 @@ def _reshape(stage: Stage) -> Stage:
     return Stage(search, found, peak)
 
 
-def _is_heavy_tailed(stage: Stage) -> bool:
-    """Whether the kernel ends early, with 2% of its mass 3,000 times earlier still."""
-    kernels, cut = stage.kernels, stage.found[0].setting["cut"]
-    rates = stage.search.priors.split(mean_rates(stage.found))[-1]
+def _fades_at(stage: Stage) -> float:
+    """How far to carry a heavy tail, which fades from view without ending; or else 0.
+
+    Such a kernel has 2% of its mass 3,000 times earlier than its end. With no support given, it
+    must also be near one power law, and is carried for as long as it can be told from drift.
+    """
+    kernels, best = stage.kernels, stage.found[0].setting
+    rates = stage.search.rates(*stage.found)[:, stage.search.priors.first :]
     curve = kernels.in_lag(rates.reshape(-1, kernels.terms[0].size).sum(axis=0))
-    early = curve.integral(kernels.nodes[cut : cut + 1] / 3000)[0]
-    return cut < kernels.count - 1 and bool(early > 0.02 * mass(curve))
+    end = kernels.nodes[max(best["cut"], stage.quantile("cut", 0.8))]
+    if not curve.integral(np.array([end / 3000]))[0] > 0.02 * mass(curve):
+        return 0.0
+    if not kernels.learns_support:
+        return kernels.limit
+    smooth = stage.quantile("scale", 0.5) <= 2 if "scale" in best else False
+    return smooth * min(kernels.limit, kernels.census.steady_lag, 20 * end)
 
 
 def _sees_further(stage: Stage) -> bool:
@@ -183,10 +219,10 @@ def _sees_further(stage: Stage) -> bool:
         return False
     if stage.found[0].setting["cut"] == kernels.count - 1:
         return True
-    (skipped, count), total = search.problem.census.span, search.designs[0].total
+    (skipped, count), total = search.problem.census.span, search.problem.team.holders.sum
     size, timeline = 1 + count // 32768, search.history.timeline
     ends = timeline.scored.take(slice(-skipped % size, None, size))
-    rates, same_sequence = mean_rates(stage.found).sum(axis=0), np.diff(ends.first) == 0
+    rates, same_sequence = search.rates(*stage.found).sum(axis=0), np.diff(ends.first) == 0
     integrals = [
         np.hstack([term.integral(at) for term in search.terms]) @ rates
         for at in Points(search.history, ends).chunks()

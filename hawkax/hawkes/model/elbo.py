@@ -15,8 +15,7 @@ from hawkax.core.errors import InputError
 from hawkax.core.estimate import Normal
 from hawkax.core.optimize import Solution, minimize
 from hawkax.hawkes.model.data import TermDesign
-from hawkax.hawkes.model.expansion import Expansion, row_sums
-from hawkax.hawkes.model.marginal import Guess, Roots, solve
+from hawkax.hawkes.model.expansion import Expansion, Roots, row_sums
 from hawkax.hawkes.model.mean_field import moved, no_moves
 
 _EM_STEPS = 20
@@ -92,7 +91,7 @@ def _loss(moves: tuple[Array, Array], args: PyTree) -> Float[Array, ""]:
 
 
 def _origin(factor: Array, data: Any) -> Whitened:
-    """A first posterior: EM from the prior's mean rates, then one cautious solve."""
+    """A first posterior: EM from the prior's mean rates, whose roots are regressed on it."""
     prior, none = jnp.sum(factor**2, axis=1), jnp.zeros(2 * factor.shape[:1], factor.dtype)
 
     def step(_: int, rates: Array) -> Array:
@@ -100,7 +99,8 @@ def _origin(factor: Array, data: Any) -> Whitened:
         return prior * (counts + 0.5) / (prior * data.exposure + 0.5)
 
     rates = jax.lax.fori_loop(0, _EM_STEPS, step, prior)
-    stiff = eqx.tree_at(lambda e: e.stiffness, _expand(data, rates, none), 2.0)
-    guess = Guess(Roots(jnp.sqrt(rates), none), prior[:0])
-    mean, covariance = solve(stiff, factor, guess, False, factor[:0]).weights
-    return Whitened(mean, jnp.linalg.cholesky(covariance))
+    there, roots = _expand(data, rates, none), jnp.sqrt(rates)
+    curvature = 4 * there.information * jnp.outer(roots, roots)
+    weighted = factor.T @ (curvature - 2 * jnp.diag(jnp.minimum(there.slope(rates), 0)))
+    covariance = jnp.linalg.inv(weighted @ factor + jnp.eye(len(weighted), dtype=factor.dtype))
+    return Whitened(covariance @ weighted @ roots, jnp.linalg.cholesky(covariance))

@@ -4,16 +4,27 @@ Throughout, `rates` has an entry for each column of the design, so that the inte
 `x_i @ rates` for row `x_i`.
 """
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 AnyArray: TypeAlias = Any  # NumPy on the host, JAX under jit: the same formulas serve both
 
 
-class Expansion(eqx.Module):
+class Roots(NamedTuple):
+    """A Gaussian distribution of the signed square roots of the rates."""
+
+    mean: Float[AnyArray, " p"]
+    covariance: Float[AnyArray, "p p"]
+
+    def rates(self) -> tuple[Float[AnyArray, " p"], Float[AnyArray, "p p"]]:
+        """The mean and covariance of the squares."""
+        mean, covariance = self
+        outer = mean[:, None] * (4 * mean)[None, :]
+        return mean**2 + covariance.diagonal(), (outer + 2 * covariance) * covariance
+
+
+class Expansion(NamedTuple):
     """E[sum_i log(x_i @ rates)] near a distribution of `rates`, to second order.
 
     With intensities of mean L_i and variance V_i, the expectation is taken as
@@ -32,34 +43,33 @@ class Expansion(eqx.Module):
     def data_term(self, rates: Float[AnyArray, " p"]) -> Float[AnyArray, ""]:
         """The model of `sum_i log(x_i @ rates)`."""
         change = rates - self.centre
-        return self.value + change @ (
-            self.gradient - self.stiffness * self.information @ change / 2
-        )
+        bend = self.stiffness / 2 * (self.information @ change)
+        return self.value + change @ (self.gradient - bend)
 
     def expected(self, mean: Float[AnyArray, " p"], covariance: Float[AnyArray, "p p"]) -> AnyArray:
         """The expected log-likelihood of rates with this mean and covariance."""
-        spread = (self.information * covariance).sum() / 2
+        spread = self.information.ravel() @ covariance.ravel() / 2
         return self.data_term(mean) - spread - self.exposure @ mean
 
     def slope(self, mean: Float[AnyArray, " p"]) -> Float[AnyArray, " p"]:
         """The gradient of `expected` in the mean."""
-        return (
-            self.gradient - self.stiffness * self.information @ (mean - self.centre) - self.exposure
-        )
+        bend = self.stiffness * (self.information @ (mean - self.centre))
+        return self.gradient - bend - self.exposure
 
 
 def row_sums(
-    x: Float[Array, "events p"],
-    mask: Bool[Array, " events"],
-    mean: Float[Array, " p"],
-    covariance: Float[Array, "p p"],
+    x: Float[AnyArray, "events p"],
+    mask: Bool[AnyArray, " events"],
+    mean: Float[AnyArray, " p"],
+    covariance: Float[AnyArray, "p p"],
     parts: int = 4,
-) -> list[Array]:
+) -> list[AnyArray]:
     """An expansion's value, its gradient for known rates, its information, and what the
     covariance adds to the gradient. All but the first `parts` are left at zero.
     """
-    intensity = jnp.where(mask, x @ mean, 1)
+    xp = x.__array_namespace__()
+    intensity = xp.where(mask, x @ mean, 1)
     shares = x * (inverse := mask / intensity)[:, None]
-    information = shares.T @ shares if parts > 2 else jnp.zeros_like(covariance)
-    added = jnp.sum((shares @ covariance) * shares, axis=1) @ shares if parts > 3 else 0 * mean
-    return [jnp.sum(jnp.log(intensity)), inverse @ x, information, added]
+    information = shares.T @ shares if parts > 2 else 0 * covariance
+    added = xp.vecdot(shares @ covariance, shares) @ shares if parts > 3 else 0 * mean
+    return [xp.sum(xp.log(intensity)), inverse @ x, information, added]

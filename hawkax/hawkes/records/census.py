@@ -22,6 +22,7 @@ class Census:
 
     Attributes:
         longest: the longest window.
+        extent: the earliest start and the latest end.
         span: how many scored events come before this process's, and how many there are.
         gaps: a sorted sample of the positive waits between events.
     """
@@ -29,6 +30,7 @@ class Census:
     events: int
     duration: float
     longest: float
+    extent: tuple[float, float]
     span: tuple[int, int]
     gaps: Float[np.ndarray, " sample"]
     shortest_gap: float
@@ -37,13 +39,14 @@ class Census:
     @classmethod
     def of(cls, timeline: Timeline, holders: Processes = ALONE) -> "Census":
         """The census of the timelines that the processes hold between them."""
-        lengths, gaps = timeline.closes.times - timeline.opens.times, timeline.gaps
-        events, duration, count = holders.sum((len(timeline.times), lengths.sum(), len(gaps)))
+        gaps, starts, ends = timeline.gaps, *map(timeline.clock, (timeline.opens, timeline.closes))
+        events, duration, count = holders.sum((len(timeline.times), timeline.duration, len(gaps)))
         sample = holders.take(gaps, np.arange(0, count, 1 + count // _SAMPLE))
         return cls(
             int(events),
             float(duration),
-            float(holders.max(lengths)),
+            float(holders.max(timeline.lengths)),
+            (float(holders.min(starts)), float(holders.max(ends))),
             holders.span(len(timeline.scored.times)),
             np.sort(sample[sample > 0]),
             float(holders.min(gaps)),

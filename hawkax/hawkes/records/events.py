@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from hawkax.core import validate
 from hawkax.core.errors import InputError
 from hawkax.hawkes.records.clock import Clock, as_stamps
+from hawkax.hawkes.records.gaps import checked_gaps, watched_stretches
 from hawkax.hawkes.records.regions import checked_region
 
 COLUMNS = ("types", "marks", "locations")
@@ -22,6 +23,7 @@ class Events:
         times: one array, or a list with one array per sequence. Numbers, dates or durations.
         start, end: the window, as one value or one per sequence. Omitted, they are each
             sequence's first and last event; an empty sequence then takes the widest window.
+        gaps: (start, end) pairs of stretches that were not watched, in any sequence.
         types, marks, locations: one label, number or row of coordinates per event, shaped like
             `times`. They follow their events through sorting and selection.
         type_labels: every possible type, for records in which some never occur.
@@ -36,12 +38,13 @@ class Events:
     Attributes:
         times, types, marks, locations: read-only arrays with all sequences end to end.
         offsets: sequence `k` is `times[offsets[k]:offsets[k + 1]]`.
-        windows: one row of (start, end) per sequence.
+        windows, gaps: one row of (start, end) per sequence, and per unwatched stretch.
     """
 
     times: Float[np.ndarray, " events"]
     offsets: Int[np.ndarray, " sequences+1"]
     windows: Float[np.ndarray, "sequences 2"]
+    gaps: Float[np.ndarray, "gaps 2"]
     types: np.ndarray | None
     marks: Float[np.ndarray, " events"] | None
     locations: Float[np.ndarray, "events d"] | None
@@ -56,6 +59,7 @@ class Events:
         *,
         start: Any = None,
         end: Any = None,
+        gaps: Any = None,
         types: Any = None,
         marks: Any = None,
         locations: Any = None,
@@ -89,6 +93,7 @@ class Events:
         self.geographic = bool(geographic)
         self.windows = self._windows(start, end)
         self._check_inside_windows()
+        self.gaps = checked_gaps(gaps, self._clock, self.times)
         in_order = (np.diff(self.times) >= 0) | (np.diff(self.sequence) > 0)
         self._keep(slice(None) if in_order.all() else np.lexsort((self.times, self.sequence)))
         if ties == "error":
@@ -117,7 +122,7 @@ class Events:
     @property
     def duration(self) -> float:
         """The total time watched, over all sequences."""
-        return float(np.diff(self.windows).sum())
+        return float(np.diff(watched_stretches(self.windows, self.gaps)[1]).sum())
 
     @property
     def unit(self) -> str | None:

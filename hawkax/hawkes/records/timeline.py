@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hawkax.hawkes.records.events import Events
+from hawkax.hawkes.records.gaps import watched_stretches
 
 
 class Queries(NamedTuple):
@@ -27,6 +28,7 @@ class Timeline:
 
     Attributes:
         times: sequences end to end, each moved by its entry of `shifts` to begin at its `bases`.
+        lengths: of each sequence's window.
         offsets: where each sequence begins in `times`.
         scored: the events whose log intensity is summed.
         opens, closes: the intervals over which the intensity is integrated.
@@ -36,6 +38,7 @@ class Timeline:
     offsets: Int[np.ndarray, " sequences+1"]
     shifts: Float[np.ndarray, " sequences"]
     bases: Float[np.ndarray, " sequences"]
+    lengths: Float[np.ndarray, " sequences"]
     scored: Queries
     opens: Queries
     closes: Queries
@@ -52,9 +55,15 @@ class Timeline:
         scored = Queries(times, np.repeat(heads, sizes), np.arange(len(times)))
         if not background:
             scored = scored.take(scored.stop > scored.first)
-        opens = Queries(bases, heads, heads)
-        closes = Queries(bases + lengths, heads, events.offsets[1:])
-        return cls(times, events.offsets, bases - starts, bases, scored, opens, closes)
+        owner, stretches = watched_stretches(events.windows, events.gaps)
+        sides, first = (stretches - starts[owner, None]).T + bases[owner], heads[owner]
+        opens, closes = (
+            Queries(
+                at, first, np.searchsorted(times, at, side).clip(first, events.offsets[owner + 1])
+            )
+            for at, side in zip(sides, ("left", "right"), strict=True)
+        )
+        return cls(times, events.offsets, bases - starts, bases, lengths, scored, opens, closes)
 
     @property
     def duration(self) -> float:
@@ -69,7 +78,18 @@ class Timeline:
 
     def clock(self, queries: Queries) -> Float[np.ndarray, " q"]:
         """The queries' times as their record counts them."""
-        return queries.times - self.shifts[np.searchsorted(self.bases[1:], queries.times, "right")]
+        return queries.times - self.shifts[self._sequence(queries)]
+
+    def watched(self, times: Float[np.ndarray, " q"]) -> Float[np.ndarray, " q"]:
+        """How much of the intervals lies before each time, as their record counts it."""
+        opens, closes = self.clock(self.opens), self.clock(self.closes)
+        order = np.argsort(edges := np.append(opens, closes), kind="stable")
+        watching = np.cumsum(np.where(order < len(opens), 1, -1))[:-1]
+        totals = np.cumulative_sum(watching * np.diff(edges[order]), include_initial=True)
+        return np.interp(times, edges[order], totals)
+
+    def _sequence(self, queries: Queries) -> Int[np.ndarray, " q"]:
+        return np.searchsorted(self.bases[1:], queries.times, "right")
 
     def at(self, times: Float[np.ndarray, " q"], sequence: int) -> Queries:
         """Queries in one sequence, at the events' own times. History is strictly earlier."""
@@ -81,9 +101,12 @@ class Timeline:
     def after(self, earlier: Events) -> "Timeline":
         """Cover only what follows `earlier`, a leading part of the same events."""
         stops = self.offsets[:-1] + np.diff(earlier.offsets)
-        times = np.clip(earlier.windows[:, 1] + self.shifts, self.opens.times, self.closes.times)
+        cuts, owner = earlier.windows[:, 1] + self.shifts, self._sequence(self.opens)
+        times = np.clip(cuts[owner], self.opens.times, self.closes.times)
         later = self.scored.stop >= np.repeat(stops, np.diff(self.offsets))[self.scored.stop]
-        opens = Queries(times, self.opens.first, stops)
+        opens = Queries(
+            times, self.opens.first, stops[owner].clip(self.opens.stop, self.closes.stop)
+        )
         return replace(self, scored=self.scored.take(later), opens=opens)
 
     def thinned(self, count: int, span: tuple[int, int], runs: int = 16) -> "Timeline":
@@ -103,12 +126,12 @@ class Timeline:
         opens = np.maximum.outer(before.times, self.opens.times)
         closes = np.minimum.outer(last.times, self.closes.times)
         run, window = np.nonzero(closes > opens)
-        first, tail = self.opens.first[window], self.closes.stop[window]
+        first, stops = self.opens.first[window], (self.opens.stop[window], self.closes.stop[window])
         return replace(
             self,
             scored=self.scored.take(rows),
-            opens=Queries(opens[run, window], first, np.clip(before.stop[run], first, tail)),
-            closes=Queries(closes[run, window], first, np.clip(last.stop[run], first, tail)),
+            opens=Queries(opens[run, window], first, before.stop[run].clip(*stops)),
+            closes=Queries(closes[run, window], first, last.stop[run].clip(*stops)),
         )
 
     def _marks(self, rows: Int[np.ndarray, " q"]) -> Queries:

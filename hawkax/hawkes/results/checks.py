@@ -31,7 +31,8 @@ class GoodnessOfFit:
 def goodness_of_fit(process: Process, scored: Points) -> GoodnessOfFit:
     """Rescale the scored events by the compensator and test the gaps.
 
-    Rescaled sequences are joined end to end. Dropping each one's unfinished last gap instead
+    Rescaled sequences, and the stretches between gaps, are joined
+    end to end. Dropping each one's unfinished last gap instead
     would bias short sequences towards short gaps.
     """
     from scipy import stats  # half a second to import, and only this needs it
@@ -41,10 +42,10 @@ def goodness_of_fit(process: Process, scored: Points) -> GoodnessOfFit:
         map(process.compensator, scored.history.ends()),
     )
     before = np.cumulative_sum(closed - opened, include_initial=True)
-    sequence = np.searchsorted(timeline.offsets, scored.queries.stop, side="right") - 1
+    stretch = np.searchsorted(timeline.closes.stop[:-1], scored.queries.stop, side="right")
     # An event that opens its window was not waited for.
-    waited = scored.elapsed > timeline.opens.times[sequence]
-    rescaled = process.compensator(scored.take(waited)) + (before[:-1] - opened)[sequence[waited]]
+    waited = scored.elapsed > timeline.opens.times[stretch]
+    rescaled = process.compensator(scored.take(waited)) + (before[:-1] - opened)[stretch[waited]]
     if not len(rescaled):
         raise InputError("there are no events to check; give a longer record or an earlier start")
     residuals = np.maximum(np.diff(rescaled, prepend=0), 0)

@@ -21,8 +21,9 @@ from hawkax.hawkes.records.events import Events, require_events
 from hawkax.hawkes.records.frame import Frame, Record
 from hawkax.hawkes.records.ties import spread
 from hawkax.hawkes.results import checks, forecasting, simulation
+from hawkax.hawkes.results.carrying import Walk
 from hawkax.hawkes.results.parents import Parents
-from hawkax.hawkes.results.summary import Report, describe
+from hawkax.hawkes.results.summary import Report, describe, link_chances
 from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.terms.process import Findings, Process
 
@@ -75,7 +76,20 @@ class Fit:
     @property
     def spectral_radius(self) -> Estimate:
         """Of the branching matrix. Below 1, every cascade ends."""
-        return self._estimate(Process.spectral_radius) if self.types else self.branching_ratio
+        if not self.types:
+            return self.branching_ratio
+        centre, draws = (np.asarray(process.spectral_radius(), float) for process in self._both)
+        if self._found.is_mode and centre < np.quantile(draws, 0.25):
+            # Noise in many small links raises the radius of the draws over the estimate's, and the
+            # estimate's over the truth by about as much. Half the draws are corrected for each.
+            steps = 1 + np.arange(len(draws)) // 2 % 2
+            draws = np.maximum(draws - steps * (draws.mean() - centre), 0)
+        return self._scalar(centre, draws)
+
+    @property
+    def link_probability(self) -> Any:
+        """The chance that there is any triggering; with types, of each link by [target, source]."""
+        return link_chances(self._found)[... if self.types else (0, 0)]
 
     def background_at(self, times: Any, *, target: Any = None) -> Estimate:
         """The background at each time on the fitted record's clock, of one type or of all."""
@@ -156,8 +170,8 @@ class Fit:
         if sequence is None and events.num_sequences > 1:
             raise InputError(f"the events have {events.num_sequences} sequences; give sequence=")
         events = events.select(sequence or 0)
-        array, process = events._clock.read(times, "times"), self._only(target)
-        history = process.history(events)
+        array, history = events._clock.read(times, "times"), self._found.centre.history(events)
+        process = self._carried(history, target)
         if locations is None:
             at = Points(history, history.timeline.at(array.ravel(), 0))
             return process.intensity(at).reshape(array.shape)[()]
@@ -178,7 +192,8 @@ class Fit:
         By default it covers each whole window. `start` is one time or one per sequence. With no
         background, each sequence's first event is given, not scored.
         """
-        history, process = self._history(events, start), self._found.centre
+        whole, history = self._history(events, start)
+        process = self._carried(whole)
         _, rates, lifts = process.causes(history)
         if (impossible := np.count_nonzero(rates <= 0)) > 0:
             warn(
@@ -194,14 +209,16 @@ class Fit:
         self, events: Events, *, start: Any = None, target: Any = None
     ) -> checks.GoodnessOfFit:
         """The time-rescaling test of the events after `start`: all of them, or one type's."""
-        scored = self._history(events, start).scored(self._frame.index(target, "target"))
-        return checks.goodness_of_fit(self._only(target), scored)
+        whole, history = self._history(events, start)
+        scored = history.scored(self._frame.index(target, "target"))
+        return checks.goodness_of_fit(self._carried(whole, target), scored)
 
     @in_float64
     def parents(self, events: Events) -> Parents:
         """The probability of each cause of each event, at the posterior mean."""
-        (moved, order), process = self._spread(events), self._found.centre
-        return Parents(process, process.history(moved, self.record.has_background), order)
+        moved, order = self._spread(events)
+        history = self._found.centre.history(moved, self.record.has_background)
+        return Parents(self._carried(history), history, order)
 
     @in_float64
     def forecast(
@@ -230,8 +247,8 @@ class Fit:
         draws = validate.integer("draws", draws)
         require_memory(400 * draws, f"a forecast of {draws:,} draws", "ask for fewer")
         return forecasting.forecast(
-            self._found.draws,
-            self._history(events),
+            self._found,
+            self._history(events)[0],
             length,
             draws,
             validate.integer("max_events", max_events),
@@ -287,8 +304,11 @@ class Fit:
         flat = draws.reshape(len(draws), -1)
         return Estimate(quantity(found.centre), lambda part: flat[:, part], is_mode=found.is_mode)
 
-    def _only(self, target: Any) -> Process:
-        return self._found.centre.only(self._frame.index(target, "target"))
+    def _carried(self, history: History, target: Any = None) -> Process:
+        """The mean, of one type or of all, with any drift followed through a history."""
+        walk, process = Walk.of(self._found), self._found.centre
+        process = process if walk is None else walk.follow(process, history)[0]
+        return process.only(self._frame.index(target, "target"))
 
     def _scalar(self, centre: Any, draws: np.ndarray) -> Estimate:
         return Estimate.scalar(centre, draws, is_mode=self._found.is_mode)
@@ -309,13 +329,14 @@ class Fit:
             warn(rounding.note(seed))
         return spread(events, rounding, seed)
 
-    def _history(self, events: Events, start: Any = None) -> History:
+    def _history(self, events: Events, start: Any = None) -> tuple[History, History]:
+        """The whole of a record, and the part after `start`."""
         history = self._found.centre.history(self._spread(events)[0], self.record.has_background)
         if start is None:
-            return history
+            return history, history
         starts = events._per_sequence(start, "start")
         if (starts > events.windows[:, 1]).all():
             raise InputError(f"start {start} is after the window's end, {events.end}")
         if (starts < events.windows[:, 0]).all():
-            return history
-        return history.over(history.timeline.after(events.until(starts)))
+            return history, history
+        return history, history.over(history.timeline.after(events.until(starts)))

@@ -1,7 +1,7 @@
 """Forecasts: simulations that continue a record, each under its own draw of the parameters."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -10,9 +10,12 @@ from jaxtyping import Bool, Float, Int
 from hawkax.core.errors import warn
 from hawkax.core.estimate import central, levels
 from hawkax.hawkes.records.events import Events
+from hawkax.hawkes.results.carrying import Walk
+from hawkax.hawkes.results.shocks import find_shocks
 from hawkax.hawkes.results.simulation import MAX_EVENTS, as_events, continued, over_limit
 from hawkax.hawkes.rows.history import History
-from hawkax.hawkes.terms.process import Process
+from hawkax.hawkes.terms.process import Findings, Process
+from hawkax.hawkes.terms.products import Response, parts
 from hawkax.hawkes.terms.run import Brood, Run
 
 _STEPS = 100
@@ -68,7 +71,7 @@ class Forecast:
 
 
 def forecast(
-    process: Process,
+    found: Findings,
     history: History,
     horizon: float,
     draws: int,
@@ -81,8 +84,20 @@ def forecast(
     Sequences that share their terms add up to one Hawkes process, so they are aligned at their
     ends and continued as one.
     """
-    timeline, clocks = history.timeline, history.ends()[1].times
-    times = timeline.times - np.repeat(timeline.closes.times, np.diff(timeline.offsets))
+    timeline, process, belief = history.timeline, found.draws, None
+    ends = timeline.bases + timeline.lengths
+    clocks = ends - timeline.shifts + history.offset
+    times = timeline.times - np.repeat(ends, np.diff(timeline.offsets))
+    walk, centre = Walk.of(found), found.centre
+    if walk is not None:
+        centre, belief = walk.follow(centre, history)
+    # A baseline stands as it is defined.
+    shocks = None if found.chances is None else find_shocks(centre, history, horizon)
+    if belief is not None:  # it is about multiples of the mean background
+        first, rates = len(process.levels), process.rates.copy()
+        rates[..., :first] = found.centre.rates[:, :first]
+        process = replace(process, rates=rates)
+    _warn_if_series_ends(process, clocks.max() + horizon)
     past = Brood(
         np.zeros(len(times), int),
         np.minimum(times, 0),
@@ -98,7 +113,9 @@ def forecast(
     for batch in (slice(begin, begin + size) for begin in range(0, draws, size)):
         chosen = process.take(picks[batch]).tabulated(horizon - past.times.min(initial=0))
         run = Run(len(chosen.rates), horizon, max_events, rng, clocks, past)
-        brood, stopped[batch] = continued(chosen, run), run.stopped
+        drift = walk and walk.paths(belief, clocks.mean(), horizon, run.paths, rng)
+        shock = 1.0 if shocks is None else rng.choice(shocks[0], run.paths, p=shocks[1])
+        brood, stopped[batch] = continued(chosen, run, None, drift, shock), run.stopped
         if 2 * stopped.sum() > min(batch.stop, draws) >= min(20, draws):
             raise over_limit("forecast", max_events, chosen.spectral_radius())
         step = np.minimum((brood.times * (_STEPS / horizon)).astype(int), _STEPS - 1)
@@ -119,3 +136,14 @@ def forecast(
         else None
     )
     return Forecast(np.linspace(0, horizon, _STEPS + 1), paths, stopped, unit, events)
+
+
+def _warn_if_series_ends(process: Process, end: float) -> None:
+    for shape in (shape for term, _ in process.backgrounds for shape in parts(term)):
+        if isinstance(shape, Response) and end > shape.times[-1] + 2 * np.diff(shape.times).max(
+            initial=0
+        ):
+            warn(
+                f"a series that the background follows ends at {shape.times[-1]:g}, so the "
+                "forecast holds its last value; fit with one that runs through the horizon"
+            )

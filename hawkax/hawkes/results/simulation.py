@@ -11,6 +11,7 @@ from hawkax.core.errors import InputError
 from hawkax.core.precision import in_float64
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
+from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.constant import Constant
 from hawkax.hawkes.terms.process import Process
 from hawkax.hawkes.terms.run import Brood, Run
@@ -80,13 +81,21 @@ def simulate_process(
     return as_events(found, process.frame, run.paths, start, end, unit)
 
 
-def continued(process: Process, run: Run, first: Brood | None = None) -> Brood:
-    """Every event of a run, under one set of tabulated parameters or one for each path."""
+def continued(
+    process: Process, run: Run, first: Brood | None = None, levels: Any = None, shock: Any = 1.0
+) -> Brood:
+    """Every event of a run, under one set of tabulated parameters or one for each path.
+
+    `levels` multiplies each path's background through even steps of the run, and `shock` its whole
+    first generation.
+    """
     blocks = [(t, np.broadcast_to(r, (run.paths, *r.shape[-2:]))) for t, r in process.blocks]
     kernels = blocks[len(process.backgrounds) :]
     if first is None:
-        makers = blocks[: len(process.backgrounds)] if run.past is None else blocks
-        first = Brood.join([term._draw(rates, run) for term, rates in makers])
+        count, shock = len(process.backgrounds), np.reshape(shock, (-1, 1, 1))
+        broods = [_immigrants(term, shock * rates, run, levels) for term, rates in blocks[:count]]
+        broods += [] if run.past is None else [t._draw(shock * rates, run) for t, rates in kernels]
+        first = Brood.join(broods)
     pools = np.array([term.typical_marks for term, _ in kernels]) if process.frame.marked else None
     return _descend(first, [partial(t._children, rates, run) for t, rates in kernels], run, pools)
 
@@ -131,6 +140,15 @@ def _new_run(rate: float, start: float, end: float, sequences: int, seed: int, l
             f"of {limit:,}; shorten the window or raise max_events"
         )
     return Run(sequences, length, limit, rng, np.array([start], float), pooled=True)
+
+
+def _immigrants(term: Term, rates: np.ndarray, run: Run, levels: Any) -> Brood:
+    if levels is None:
+        return term._draw(rates, run)
+    peaks = levels.max(axis=1)
+    brood = term._draw(rates * peaks[:, None, None], run)
+    step = np.minimum(brood.times / run.length * levels.shape[1], levels.shape[1] - 1).astype(int)
+    return brood.take(run.rng.random(len(step)) * peaks[brood.paths] < levels[brood.paths, step])
 
 
 def _founders(run: Run) -> Brood:

@@ -1,10 +1,12 @@
 """A fit in words and in plain values."""
 
+import textwrap
 from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from hawkax.core.estimate import Estimate
 from hawkax.core.summary import ending, line, one_line
@@ -23,6 +25,20 @@ class Report(NamedTuple):
     estimates: dict[str, Estimate]
 
 
+def link_chances(found: Findings) -> Float[np.ndarray, "types sources"]:
+    """The method's own, or else from a normal approximation to each link's likelihood.
+
+    That takes even odds, and a size with an exponential prior of mean 0.3.
+    """
+    from scipy.special import expit, log_ndtr
+
+    if found.chances is not None:
+        return found.chances.copy()
+    spread = np.maximum(np.std(found.draws.links(), axis=0), 1e-12)
+    score = found.centre.links() / spread - spread / 0.3
+    return expit(np.log(np.sqrt(2 * np.pi) * spread / 0.3) + score**2 / 2 + log_ndtr(score))
+
+
 def facts(fit: Report) -> dict[str, Any]:
     """What `describe` says, as JSON values. An infinite support is None."""
     diagnostics, support = fit.found.diagnostics, fit.found.centre.support
@@ -33,6 +49,10 @@ def facts(fit: Report) -> dict[str, Any]:
         "types": list(fit.found.centre.frame.labels),
         "support": support if np.isfinite(support) else None,
         "estimates": {name: _values(estimate) for name, estimate in fit.estimates.items()},
+        "link_probability": link_chances(fit.found)[
+            ... if fit.found.centre.frame.labels else (0, 0)
+        ].tolist(),
+        "notes": list(fit.found.notes),
         "hyperparameters": fit.found.hyperparameters,
         "converged": diagnostics.converged,
         "steps": diagnostics.steps,
@@ -61,7 +81,15 @@ def describe(fit: Report) -> str:
                 f"{name:17}{row['mean']:11.4g}{row['std']:11.3g}   "
                 f"{row['lower']:.4g} to {row['upper']:.4g}{per}"
             )
-    lines += ["", line("support", f"{support:.4g}{unit if np.isfinite(support) else ''}")]
+    chances = link_chances(fit.found)
+    likely = f"{np.sum(chances > 0.5)} of {chances.size} are likelier than not"
+    lines += [
+        "",
+        line("links", likely)
+        if chances.size > 1
+        else line("link probability", f"{chances[0, 0]:.3f}"),
+    ]
+    lines += [line("support", f"{support:.4g}{unit if np.isfinite(support) else ''}")]
     lines += [line(k, value) for k, value in fit.found.hyperparameters.items() if value is not None]
     lines += ending(diagnostics)
     if record.resolution:
@@ -70,7 +98,10 @@ def describe(fit: Report) -> str:
     if fit.estimates[growth].mean >= 1:
         growth = growth.replace("_", " ")
         lines += ["", f"A {growth} of 1 or more means that the process is not stationary."]
-    return "\n".join(lines)
+    return "\n".join(
+        lines
+        + ["", *textwrap.wrap(one_line(" ".join(fit.found.notes)), 90)] * bool(fit.found.notes)
+    )
 
 
 def _values(estimate: Estimate) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from hawkax.core.precision import in_float64
 from hawkax.core.team import SOLO, Team
@@ -42,10 +42,11 @@ def exposure(terms: Any, history: History) -> Float[np.ndarray, " p"]:
 
 
 class BlockedDesign:
-    """One type's rows, in batches of two fixed shapes whatever the event count.
+    """One type's rows, in batches of one fixed shape whatever the event count.
 
     A row has the same place in the same batch however many processes share the rows, so that a
-    rough pass sees the same ones.
+    rough pass sees the same ones. Rows that fill no more than one batch stay on the host, where
+    all their passes together take less time than compiling one.
 
     Attributes:
         lift: the sum of the logs of the factors by which the rows are kept from underflowing.
@@ -57,15 +58,19 @@ class BlockedDesign:
         if not team.apart:
             own = team.processes.share(self.count)
             skipped, scored = own.start, scored.take(own)
-        size = BLOCK * (BLOCKS_PER_BATCH if self.count > BLOCK else 1)
+        size = BLOCK * BLOCKS_PER_BATCH
+        self._on_host = team.mesh is None and self.count <= size
         device = jnp.zeros(()).device  # worker threads do not inherit `jax.default_device`
 
         @in_float64
-        def build(begin: int) -> tuple[Array, Array, int]:
+        def build(begin: int) -> tuple[Any, Any, int]:
             at, lead = scored.take(slice(max(begin, 0), begin + size)), max(-begin, 0)
-            rows, mask = _aligned_zeros((size, len(exposure))), np.zeros(size, bool)
+            height = len(at) if self._on_host else size
+            rows, mask = _aligned_zeros((height, len(exposure))), np.zeros(height, bool)
             fill(terms, at, rows[lead:])
             mask[lead : lead + len(at)] = True
+            if self._on_host:
+                return rows, mask, 1
             placed = [
                 jax.device_put(batch, device) if team.mesh is None else team.shard(batch, 1)
                 for batch in (rows.reshape(-1, BLOCK, len(exposure)), mask.reshape(-1, BLOCK))
@@ -88,15 +93,11 @@ class BlockedDesign:
         """Whether a rough pass is worth taking before an exact one."""
         return self.count * len(self.exposure) > _LONG
 
-    def total(self, sums: PyTree) -> PyTree:
-        """Any other sums over this process's events, as sums over the whole record."""
-        return self.team.holders.sum(sums)
-
     def projected(self, basis: Float[np.ndarray, "p k"]) -> "BlockedDesign":
         """The design for rates that are combinations of these."""
         other = copy.copy(self)
         other.exposure = self.exposure @ basis
-        other._batches = [(_product(rows, basis), *rest) for rows, *rest in self._batches]
+        other._batches = [(rows @ basis, *rest) for rows, *rest in self._batches]
         return other
 
     def expand(
@@ -112,7 +113,9 @@ class BlockedDesign:
         covariance = np.zeros((len(mean), len(mean))) if covariance is None else covariance
 
         @in_float64
-        def reduce(batch: tuple[Array, Array, int]) -> tuple[np.ndarray, ...]:
+        def reduce(batch: tuple[Array, Array, int]) -> Any:
+            if self._on_host:
+                return _sums_on_host(*batch[:2], mean, covariance)
             sums = Partial(_sums, np.int32(batch[2]), every, mean, covariance)
             return self.team.on_each(sums, *batch[:2], axis=1)
 
@@ -123,9 +126,6 @@ class BlockedDesign:
         information, gradient = scales[0] * information, gradient + scales[1] * added
         value = value - self.lift
         return Expansion(mean, value, gradient, information, self.exposure, np.float64(1))
-
-
-_product = jax.jit(jnp.matmul)
 
 
 @jax.jit
@@ -150,6 +150,17 @@ def _sums(
     for k, parts in enumerate((4, 3, 2)):
         totals = jax.lax.fori_loop(ends[k], ends[k + 1], Partial(add, parts), totals)
     return totals
+
+
+@np.errstate(all="ignore")  # as on a device, rates that rule out an event give a value of -inf
+def _sums_on_host(rows: np.ndarray, mask: np.ndarray, mean: Any, covariance: Any) -> list[Any]:
+    """What `_sums` gives, with a first axis for the blocks."""
+    parts = 3 + bool(covariance.any())
+    blocks = (slice(k, k + BLOCK) for k in range(0, max(len(rows), 1), BLOCK))
+    sums = (
+        [*row_sums(rows[b], mask[b], mean, covariance, parts), [len(mask[b])] * 2] for b in blocks
+    )
+    return [np.array(part) for part in zip(*sums, strict=True)]
 
 
 def _in_threads(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:

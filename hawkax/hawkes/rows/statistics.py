@@ -30,6 +30,8 @@ def pairs(
             `vmap`. By default nothing is padded.
     """
     timeline, longest = _times_alone(events, background), float(np.diff(events.windows).max())
+    if len(events.gaps):
+        raise InputError("pairs cannot leave out the events' gaps; use design or term_design")
     support = longest if support is None else validate.positive("support", support)
     scored = timeline.scored
     reach = timeline.reach(scored, support)
@@ -70,7 +72,7 @@ def design(
     rows, mask = empty_rows(len(scored.times), len(lags), size)
     for k in range(0, len(scored.times), _CHUNK):
         sums.add_to(rows[k:], scored.take(slice(k, k + _CHUNK)))
-    exposure = sums.integrals(timeline.closes).sum(axis=0)
+    exposure = np.sum(sums.integrals(timeline.closes) - sums.integrals(timeline.opens), axis=0)
     return Design(lags, lags, exposure, np.float64(events.duration), rows, mask)
 
 

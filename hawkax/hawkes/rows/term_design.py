@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
 
 from hawkax.core.errors import InputError
 from hawkax.core.precision import in_float64
 from hawkax.hawkes.model.data import TermDesign
 from hawkax.hawkes.records.events import Events, require_events
 from hawkax.hawkes.records.frame import Frame
-from hawkax.hawkes.rows.history import CHUNK, History
+from hawkax.hawkes.rows.history import CHUNK, History, Points
 from hawkax.hawkes.rows.padded import PaddedEvents, traced_points
 from hawkax.hawkes.rows.passes import exposure, fill
 from hawkax.hawkes.rows.statistics import empty_rows
@@ -63,6 +65,12 @@ def on_host(terms: Any, history: History, target: int | None, size: int | None =
     for k, at in enumerate(scored.chunks()):
         fill(terms, at, rows[k * CHUNK :])
     return TermDesign(rows, exposure(terms, history), mask)
+
+
+def rows_at(terms: Any, at: Points) -> Float[np.ndarray, "n p"]:
+    """Every term's rows at some points, on the host."""
+    fill(terms, at, rows := np.zeros((len(at), sum(term.size for term in terms))))
+    return rows
 
 
 def _traced(terms: Any, events: PaddedEvents, target: Any, background: bool) -> TermDesign:

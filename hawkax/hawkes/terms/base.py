@@ -93,10 +93,11 @@ class Family:
     Attributes:
         axes: the indices that each hyperparameter may take.
         longest_lag: the longest triggering that can be told from these terms.
+        held: the prior mean of the roots. With a factor of zeros, it makes the rates known.
     """
 
     terms: Sequence[Term]
-    longest_lag = np.inf
+    longest_lag, held = np.inf, 0.0
 
     def __init__(self, term: Term) -> None:
         self.terms = [term]
@@ -109,6 +110,10 @@ class Family:
     def starts(self) -> list[dict[str, int]]:
         """Settings from which to begin a search."""
         return [{}]
+
+    def allows(self, setting: Setting) -> bool:
+        """Whether these indices go together."""
+        return True
 
     def factor(self, setting: Setting) -> Float[np.ndarray, "k q"]:
         """The prior factor of each term."""

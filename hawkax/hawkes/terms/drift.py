@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from hawkax.core.constraints import hyperparameter
 from hawkax.core.linalg import stable_cholesky
+from hawkax.core.memory import require_memory
 from hawkax.hawkes.rows.hats import hat_integrals, hat_values, namespace
 from hawkax.hawkes.rows.statistics import checked_nodes
 from hawkax.hawkes.terms.base import Family, Instants, Setting, Term
@@ -38,7 +39,7 @@ class Drift(Term):
         return len(self.nodes)
 
     def rows(self, at: Any) -> Float[ArrayLike, "n k"]:
-        return hat_values(at.times, self.nodes)
+        return self._hats(self._coordinate(at.times))
 
     def integral(self, at: Any) -> Float[ArrayLike, "n k"]:
         beyond = at.times - namespace(at.times, self.nodes).clip(
@@ -53,21 +54,19 @@ class Drift(Term):
     def _points(self, shares: Any) -> Any:
         return shares
 
+    def _coordinate(self, times: Any) -> Any:
+        """Where each time lies on the axis of the nodes."""
+        return times
+
+    def _hats(self, coordinates: Any) -> Float[ArrayLike, "n k"]:
+        return hat_values(coordinates, self.nodes)
+
+    def _breaks(self, start: float, end: float) -> Float[np.ndarray, " b"]:
+        """Times between which the rows are linear, over at least this span."""
+        return self.nodes
+
     def _draw(self, rates: Float[np.ndarray, "paths types k"], run: Run) -> Brood:
-        """By thinning, from the highest node that the span touches."""
-        early, late = (self.integral(Instants(run.clocks + ahead)) for ahead in (0, run.length))
-        masses = np.sum(np.subtract(late, early), axis=0)
-        peaks = np.max(rates * (masses > 1e-12 * masses.max()), axis=-1)
-        most = peaks * (run.length * len(run.clocks))
-        paths, types = run.scatter(most, np.sum(rates @ masses) / max(most.sum(), 1e-300))
-        times = run.rng.random(len(paths)) * run.length
-        clocks, heights = times + run.rng.choice(run.clocks, len(times)), np.zeros(len(times))
-        for part in (slice(k, k + 2**16) for k in range(0, len(times), 2**16)):
-            rows = self.rows(Instants(clocks[part]))
-            heights[part] = np.vecdot(rows, rates[paths[part], types[part]])
-        return Brood(paths, times, types).take(
-            run.rng.random(len(paths)) * peaks[paths, types] < heights
-        )
+        return thinned(self, rates, run, 1.0)
 
 
 class Cycle(Drift):
@@ -80,13 +79,25 @@ class Cycle(Drift):
     def size(self) -> int:
         return len(self.nodes) - 1
 
-    def rows(self, at: Any) -> Float[ArrayLike, "n k"]:
-        return _closed(hat_values(self._turns(at.times)[1], self.nodes))
-
     def integral(self, at: Any) -> Float[ArrayLike, "n k"]:
         turns, within = self._turns(at.times)
         whole = hat_integrals(self.nodes[-1:], self.nodes)
         return _closed(turns[:, None] * whole + hat_integrals(within, self.nodes))
+
+    def _coordinate(self, times: Any) -> Any:
+        return self._turns(times)[1]
+
+    def _hats(self, coordinates: Any) -> Float[ArrayLike, "n k"]:
+        return _closed(hat_values(coordinates, self.nodes))
+
+    def _breaks(self, start: float, end: float) -> Float[np.ndarray, " b"]:
+        first, last = self._turns(np.array([start, end]))[0]
+        require_memory(
+            8 * (last - first) * self.size,
+            f"{last - first:.3g} turns of a cycle",
+            "shorten the span",
+        )
+        return np.add.outer(np.ptp(self.nodes) * np.arange(first, last + 1), self.nodes[1:]).ravel()
 
     def _turns(self, times: Any) -> tuple[Any, Any]:
         turns, within = divmod(times - self.nodes[0], self.nodes[-1] - self.nodes[0])
@@ -98,39 +109,90 @@ class Cycle(Drift):
 
 
 class Drifts(Family):
-    """The priors of a drift or a cycle: a Matérn process whose variance and scale are learned."""
+    """The priors of a shape: a Matérn process whose variance and scale are learned, plus steps.
+
+    The axis "jumps" is how many of the `jumps` are taken, each at its `price`. Each has two nodes
+    of its own, `width` to either side.
+    """
 
     terms: list[Drift]
 
-    def __init__(self, term: Drift) -> None:
-        self.terms, self.length = [term], float(np.ptp(term.nodes))
-        self.kind = "periodic" if isinstance(term, Cycle) else "smooth"
+    def __init__(
+        self, term: Drift, jumps: Any = (), width: float = 0.0, price: float = 0.0, kind: str = ""
+    ) -> None:
+        nodes, self.jumps, self.price = np.asarray(term.nodes), np.asarray(jumps), price
+        sides = np.append(self.jumps - width / 2, self.jumps + width / 2)
+        clear = np.abs(nodes[1:-1, None] - self.jumps[None]).min(axis=1, initial=np.inf) > width
+        nodes = np.union1d(
+            np.append(nodes[[0, -1]], nodes[1:-1][clear]), sides.clip(*nodes[[0, -1]])
+        )
+        self.terms, self.length = [replace(term, nodes=nodes)], float(np.ptp(nodes))
+        self.kind = kind or ("periodic" if isinstance(term, Cycle) else "smooth")
         if self.kind == "smooth":  # a tail longer than the steps cannot be told from drift
             self.longest_lag = self.length / 32
 
     @property
     def axes(self) -> dict[str, range]:
-        return {self.kind: range(6)}
+        scales = range(3 if self.kind == "response" else 6 + (self.terms[0].size > 48))
+        return {self.kind: scales, "jumps": range(len(self.jumps) + 1)}
 
     def starts(self) -> list[dict[str, int]]:
-        return [{self.kind: 3}]
+        return [{self.kind: 2, "jumps": len(self.jumps)}]
 
     def factor(self, setting: Setting) -> Float[np.ndarray, "k q"]:
-        covariance = Matern(2.0 ** -setting[self.kind])
-        return np.asarray(replace(self.terms[0], covariance=covariance).factor())
+        term, taken = self.terms[0], np.sort(self.jumps[: setting["jumps"]])
+        points = np.reshape(
+            term._points((term.nodes - term.nodes[0]) / self.length), (term.size, -1)
+        )
+        gaps = (
+            np.sqrt(5)
+            * 2.0 ** setting[self.kind]
+            * np.linalg.norm(points[:, None] - points, axis=2)
+        )
+        curve = np.linalg.cholesky(
+            (1 + gaps + gaps**2 / 3) * np.exp(-gaps) + 1e-8 * np.eye(term.size)
+        )
+        stretch = np.searchsorted(taken, term.nodes[: term.size])
+        stretch = stretch % max(len(taken), 1) if isinstance(term, Cycle) else stretch
+        steps = 0.7 * (stretch[:, None] == np.arange(len(self.jumps) + 1)[None]) * stretch.any()
+        return np.sqrt(term.rate) * np.column_stack([np.ones(term.size), steps, curve])
 
     def groups(self, weights: int) -> Float[np.ndarray, "1 q"]:
-        return np.minimum(np.arange(weights), 1.0)[None]
+        """The level and the steps keep their variance, unless only a map's few changes are left."""
+        fixed = len(self.jumps) + 2 if weights > self.terms[0].size else 1
+        return (np.arange(weights) >= fixed)[None].astype(float)
+
+    def surprise(self, setting: Setting, rates: Float[np.ndarray, " k"]) -> float:
+        return self.price * setting["jumps"]
 
     def describe(self, setting: Setting, variance: float) -> dict[str, Any]:
-        return {"drift": self.kind, "drift_scale": self.length * 2.0 ** -setting[self.kind]}
+        found = {"drift": self.kind, "drift_scale": self.length * 2.0 ** -setting[self.kind]}
+        return found | {"jumps": setting["jumps"] or None}
+
+
+def thinned(
+    term: Term, rates: Float[np.ndarray, "paths types k"], run: Run, ceiling: float
+) -> Brood:
+    """The events of a term whose rows sum to at most `ceiling`, by thinning its highest rate."""
+    early, late = (term.integral(Instants(run.clocks + ahead)) for ahead in (0, run.length))
+    masses = np.sum(np.subtract(late, early), axis=0)
+    peaks = ceiling * np.max(rates * (masses > 1e-12 * masses.max()), axis=-1)
+    most = peaks * (run.length * len(run.clocks))
+    paths, types = run.scatter(most, np.sum(rates @ masses) / max(most.sum(), 1e-300))
+    times = run.rng.random(len(paths)) * run.length
+    clocks, heights = times + run.rng.choice(run.clocks, len(times)), np.zeros(len(times))
+    for part in (slice(k, k + 2**16) for k in range(0, len(times), 2**16)):
+        heights[part] = np.vecdot(
+            term.rows(Instants(clocks[part])), rates[paths[part], types[part]]
+        )
+    kept = run.rng.random(len(paths)) * peaks[paths, types] < heights
+    return Brood(paths, times, types).take(kept)
 
 
 @jax.jit
 def _factor(covariance: Kernel, points: Array, rate: Array) -> Array:
-    return jnp.sqrt(rate) * jnp.pad(
-        stable_cholesky(covariance(points)), ((0, 0), (1, 0)), constant_values=1
-    )
+    curve = stable_cholesky(covariance(points))
+    return jnp.sqrt(rate) * jnp.pad(curve, ((0, 0), (1, 0)), constant_values=1)
 
 
 def _closed(columns: Any) -> Any:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import exprel
 
 from hawkax.core import validate
 from hawkax.core.errors import InputError
@@ -23,7 +24,9 @@ from hawkax.kernels.stationary import NAMED
 
 SCALES = range(-2, 11)  # lengthscale 2^(-scale / 2): from 2 down to 1.5 node spacings
 _TYPICAL_LENGTHSCALE = 0.5
-_ABRUPT_END = 4.0  # nats
+_TILTS = (0.0, 0.25, 0.5, 1.0)
+_ABRUPT_END, _DELAY = 4.0, 1.0  # nats
+_LEAST_DELAY = 0.3  # as a share of the end. A shorter one leaves little room for f^2 to pile up in.
 _WARP_RATIO = 4.0
 _MAX_NODES = 512
 _COVARIANCES: dict[str, Callable[..., Kernel]] = {**NAMED, "cosine": CosineCovariance}
@@ -69,11 +72,15 @@ class PriorOptions:
 
 
 class Grid(NamedTuple):
-    """Nodes up to `reach`, of which a share is spaced evenly and the rest on a log axis."""
+    """Nodes up to `reach`, of which a share is spaced evenly and the rest on a log axis.
+
+    If the kernel lies between the two lags of a `focus`, most of the nodes go there.
+    """
 
     reach: float
     offset: float
     even_share: float
+    focus: tuple[float, float] | None = None
 
     def nodes(self, count: int) -> Float[np.ndarray, " count"]:
         """The lags of the nodes."""
@@ -81,6 +88,9 @@ class Grid(NamedTuple):
         lags = self.offset * np.expm1(np.linspace(0, bend, 4096))
         share = self.even_share * lags / self.reach
         position = share + (1 - self.even_share) * np.linspace(0, 1, len(lags))
+        if self.focus is not None:
+            lags, position = (both := np.union1d(lags, self.focus)), np.interp(both, lags, position)
+            position = 0.25 * position + 0.75 * np.interp(lags, self.focus, [0, 1])
         return np.append(np.interp(np.linspace(0, 1, count)[:-1], position, lags), self.reach)
 
 
@@ -88,7 +98,8 @@ class Grid(NamedTuple):
 class Kernels(Family):
     """A kernel from each source. They share their axis, end and lengthscale, but not a variance.
 
-    The axes are "warp" for the lag axis, "cut" for the last node and "scale" for the lengthscale.
+    The axes are "warp" for the lag axis, "cut" for the last node, "scale" for the lengthscale,
+    "tilt" for the power of the tail, and "start" for the first node after a delay.
 
     Attributes:
         sources: the keywords that say whose events each term sums.
@@ -157,11 +168,24 @@ class Kernels(Family):
         return ({"scale": SCALES} if scaled else {}) | {
             "cut": cuts,
             "warp": range(len(self.offsets)),
+            "tilt": range(len(_TILTS) if scaled and self.options.covariance != "cosine" else 1),
+            "start": range(
+                last - 1 if first < last and scaled and np.isinf(self.offsets[0]) else 1
+            ),
         }
 
+    def allows(self, setting: Setting) -> bool:
+        """A kernel that comes after a delay is on a linear axis, and only a log axis tilts."""
+        start, cut = setting["start"], setting["cut"]
+        if setting["tilt"] and np.isinf(self.offsets[setting["warp"]]):
+            return False
+        late = self.nodes[start] >= _LEAST_DELAY * self.nodes[cut]
+        return not start or bool(late and start < cut and not setting["warp"])
+
     def axis(self, setting: Setting) -> LagAxis:
-        """The lag axis of a setting."""
-        return LagAxis(float(self.nodes[setting["cut"]]), self.offsets[setting["warp"]])
+        """The lag axis of a setting, counted from its start."""
+        length = float(self.nodes[setting["cut"]] - self.nodes[setting["start"]])
+        return LagAxis(length, self.offsets[setting["warp"]])
 
     def in_lag(self, rates: Float[np.ndarray, " k"]) -> PiecewiseLinear:
         """The kernel for one term's rates."""
@@ -174,17 +198,56 @@ class Kernels(Family):
         ways = {
             "warp": sorted({0, count // 2, max(count - 2, 0)}),
             "cut": sorted({early, cuts[-1]}),
+            "start": [0],
+            "tilt": [0],
         }
         ways |= {"scale": [3, 7]} if "scale" in self.axes else {}
         return [dict(zip(ways, point, strict=True)) for point in itertools.product(*ways.values())]
+
+    def leaps(self, setting: Setting, rates: Float[np.ndarray, "types k"]) -> list[Setting]:
+        """Settings that hold only the kernel's highest peak. No path of small steps leads there."""
+        values = self.in_lag(rates.reshape(-1, self.terms[0].size).sum(axis=0)).values
+        peak, found = int(np.argmax(values * hat_masses(self.nodes) ** 0.5)), []
+        for floor in (0.01, 0.1):
+            low = np.flatnonzero(values < floor * values[peak])
+            start, end = low[low < peak].max(initial=0), low[low > peak].min(initial=self.count - 1)
+            cut = next(cut for cut in self.axes["cut"] if cut >= end)
+            if not setting["start"]:
+                found += [setting.moved(cut=cut)] * (cut < setting["cut"] - 2)
+                delayed = setting.moved(start=int(start), cut=cut, warp=0, tilt=0, scale=3)
+                found += [delayed] * bool(start and "scale" in setting)
+        return found or [setting.moved(start=0, scale=6)] * bool(setting["start"])
+
+    def shapes(self) -> tuple[Float[np.ndarray, "s k"], Float[np.ndarray, " s"]]:
+        """Decays and bumps of unit mass that these nodes resolve, and the log of each one's prior.
+
+        The prior is over all lags, so that nodes placed on a chance peak do not flatter it.
+        """
+        nodes, shortest = self.nodes, min(self._short_lags[1], self.limit / 8)
+        shapes, priors = [], []
+        for width, share in ((0, 0.5), (1 / 2, 0.2), (1 / 4, 0.1), (1 / 8, 0.1), (1 / 32, 0.1)):
+            lags = np.exp(np.arange(np.log(self.limit), np.log(shortest), -(width or 0.5)))
+            prior = (1 + lags * self.census.rate) ** -0.5
+            spacing = np.interp(lags, nodes[1:], np.diff(nodes))
+            seen = (lags <= nodes[-1]) & (spacing <= 3 * lags * (width or 1))
+            seen[np.argmin(np.abs(np.log(lags / nodes[-1])))] |= not width
+            ratios = nodes[None] / lags[seen, None]
+            shapes.append(np.exp(-(((ratios - 1) / width) ** 2) / 2 if width else -3 * ratios))
+            priors.append(np.log(share * prior / prior.sum())[seen])
+        table = np.vstack(shapes) + 1e-12
+        return table / (table @ hat_masses(nodes))[:, None], np.concatenate(priors)
 
     def nearest(self, other: "Kernels", setting: Setting) -> Setting:
         """The setting here that is most like one on other nodes."""
         axis = other.axis(setting)
         bends = np.log1p(axis.support / np.array(self.offsets))
         warp = int(np.argmin(np.abs(bends - np.log1p(axis.support / axis.offset))))
-        cut = min(self.axes["cut"], key=lambda cut: abs(self.nodes[cut] - axis.support))
-        return setting.moved(warp=warp, cut=cut)
+        start, cut = (
+            min(self.axes[name], key=lambda k: abs(self.nodes[k] - other.nodes[setting[name]]))
+            for name in ("start", "cut")
+        )
+        found = setting.moved(warp=warp, cut=cut, start=start)
+        return found if self.allows(found) else found.moved(start=0, tilt=0)
 
     def carried(self, other: "Kernels", rates: Float[np.ndarray, "types k"]) -> np.ndarray | None:
         """Rates on other nodes as rates on these, if that is simple."""
@@ -197,12 +260,19 @@ class Kernels(Family):
         if self.learns_support:
             beyond = other.nodes[min(quantile("cut", 0.9) + 1, last)]
             reach = min(reach, beyond * (6 if best["cut"] == last else 1.5))
-        return replace(self, grid=Grid(reach, min(other.offsets[best["warp"]], reach), 0.25))
+        focus = None
+        if best["start"]:
+            start, end = other.nodes[[best["start"] - 1, min(best["cut"] + 1, last)]]
+            focus = max(start - (end - start) / 8, 0), min(end + (end - start) / 8, reach)
+        return replace(self, grid=Grid(reach, min(other.offsets[best["warp"]], reach), 0.25, focus))
 
     def serves(self, wanted: "Kernels", slack: float = 1.0) -> bool:
         """Whether these nodes resolve about as much as those would."""
         reach, offset = (new / old for new, old in zip(wanted.grid[:2], self.grid, strict=False))
         near = 0.4 < reach < 1.3 * slack and 0.1 / slack < offset < 10 * slack
+        if wanted.grid.focus is not None:
+            now, then = (np.histogram(k.nodes, wanted.grid.focus)[0][0] for k in (self, wanted))
+            near = near and now > then / 2
         return near and self.grid.even_share > 0
 
     def factor(self, setting: Setting) -> Float[np.ndarray, "k q"]:
@@ -218,7 +288,7 @@ class Kernels(Family):
         The lengthscale is log-normal. The log of the kernel's end is flat up to the mean gap and
         then falls off, because the data can never rule out a long, faint tail in place of the
         background. Kernels seldom end abruptly, so one that does pays a bounded price, unless it
-        ends where the user said.
+        ends where the user said. The log of a delay is flat.
         """
         cut, census = setting["cut"], self.census
         before, end = self.nodes[cut - 1 : cut + 1]
@@ -227,18 +297,22 @@ class Kernels(Family):
             total += scale_surprise(setting["scale"])
         if self.learns_support:
             total += 2 * max(np.log(end / census.steady_lag), 0) ** 2
+        if start := setting["start"]:
+            total += _DELAY - np.log(1 - self.nodes[start - 1] / self.nodes[start])
         if self.learns_support or end < self.nodes[-1]:
             values = self.in_lag(rates).values
-            edge, mass = end * values[cut], np.trapezoid(values, self.nodes)
+            edge, mass = (end - self.nodes[start]) * values[cut], np.trapezoid(values, self.nodes)
             total += _ABRUPT_END * edge / (edge + 0.1 * mass + 1e-300)
         return float(total)
 
     def describe(self, setting: Setting, variance: float) -> dict[str, Any]:
         axis, options = self.axis(setting), self.options
         chosen: dict[str, Any] = {
-            "kernel_end": axis.support,
+            "kernel_start": float(self.nodes[setting["start"]]) or None,
+            "kernel_end": float(self.nodes[setting["cut"]]),
             "axis": "log" if np.isfinite(axis.offset) else "linear",
             "lag_offset": float(axis.offset) if np.isfinite(axis.offset) else None,
+            "tail_exponent": 1 + _TILTS[setting["tilt"]] if np.isfinite(axis.offset) else None,
             "covariance": type(options.covariance).__name__,
         }
         if isinstance(options.covariance, str):
@@ -259,7 +333,11 @@ class Kernels(Family):
 
     def _whole_factor(self, setting: Setting) -> Float[np.ndarray, "k k"]:
         covariance = self.options.kernel(setting.get("scale"))
-        return np.asarray(lag_factor(covariance, self.axis(setting), self.nodes))
+        lags, axis = self.nodes - self.nodes[setting["start"]], self.axis(setting)
+        factor = np.asarray(lag_factor(covariance, axis, np.where(lags < 0, 2 * self.limit, lags)))
+        # A constant f is the power law 1 / (offset + lag). A tilt steepens that, at the same mass.
+        bend = _TILTS[setting["tilt"]] * np.log1p(np.append(self.nodes, axis.support) / axis.offset)
+        return factor * np.sqrt(np.exp(-bend[:-1, None]) / exprel(-bend[-1]))
 
     @property
     def _default_count(self) -> int:

@@ -125,5 +125,8 @@ class Maps(Family):
         levels[: (1 + len(_CORNERS)) * weights // densities] = False
         return np.vstack([levels, np.tile(self.in_time.groups(weights // densities), densities)])
 
+    def surprise(self, setting: Setting, rates: Float[np.ndarray, " k"]) -> float:
+        return self.in_time.surprise(setting, rates)
+
     def describe(self, setting: Setting, variance: float) -> dict[str, Any]:
         return self.in_time.describe(setting, variance)

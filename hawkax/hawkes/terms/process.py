@@ -15,6 +15,7 @@ from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.terms.base import Instants, Term
 from hawkax.hawkes.terms.constant import Constant
 from hawkax.hawkes.terms.curves import Curve, mass
+from hawkax.hawkes.terms.products import parts
 from hawkax.hawkes.terms.trigger import Triggering, reshaped
 
 
@@ -57,12 +58,9 @@ class Process:
 
     @property
     def in_time(self) -> list[Term]:
-        """The backgrounds that change with time, apart from any map."""
-        terms = (
-            getattr(term, "term", term) if self.frame.plane else term
-            for term, _ in self.backgrounds
-        )
-        return [term for term in terms if not isinstance(term, Constant)]
+        """The parts of the backgrounds that change with time."""
+        found = (part for term, _ in self.backgrounds for part in parts(term))
+        return [part for part in found if not isinstance(part, Constant)]
 
     @property
     def support(self) -> float:
@@ -137,8 +135,8 @@ class Process:
         Both are multiplied by the exponential of the third result.
         """
         scored = history.scored(fading=self.fading)
-        parts = np.concatenate([[*self._causes(at)] for at in scored.chunks()], axis=1)
-        return parts[: len(self.backgrounds)].sum(axis=0), parts.sum(axis=0), scored.lifts
+        each = np.concatenate([[*self._causes(at)] for at in scored.chunks()], axis=1)
+        return each[: len(self.backgrounds)].sum(axis=0), each.sum(axis=0), scored.lifts
 
     def _causes(self, at: Points) -> Iterator[np.ndarray]:
         types = 0 if at.history.types is None else at.history.types[at.queries.stop]
@@ -164,6 +162,8 @@ class Findings:
         centre: the posterior mean, or the estimate if `is_mode`.
         hyperparameters: the settings chosen, as plain JSON values.
         parameters: each named parameter's estimate, followed by its draws.
+        chances: that each kernel is on, if the method weighed that.
+        notes: sentences for the summary.
     """
 
     centre: Process
@@ -172,3 +172,5 @@ class Findings:
     diagnostics: Diagnostics
     hyperparameters: dict[str, Any]
     parameters: dict[str, Float[np.ndarray, " 1+draws"]]
+    chances: Float[np.ndarray, "types sources"] | None = None
+    notes: tuple[str, ...] = ()

@@ -143,10 +143,17 @@ class RadialKernels(Kernels):
     def axes(self) -> dict[str, range]:  # type: ignore[override]
         count = len(self.areas)
         rings = {"ring_cut": range(3, count), "ring_warp": range(1, count, 2)}
-        return Kernels.axes.func(self) | rings | {"ring_scale": range(-2, 6)}  # type: ignore[attr-defined]
+        rings |= {"ring_scale": range(-2, 6), "start": range(1)}
+        return Kernels.axes.func(self) | rings  # type: ignore[attr-defined]
 
     def in_lag(self, rates: Float[np.ndarray, " k"]) -> PiecewiseLinear:
         return self.terms[0]._curve(rates)
+
+    def shapes(self) -> tuple[Float[np.ndarray, "s k"], Float[np.ndarray, " s"]]:
+        (in_lag, priors), areas = super().shapes(), self.areas
+        rings = np.exp(-areas[None] / areas[1::2, None])
+        rings /= (rings @ hat_masses(areas))[:, None]
+        return np.kron(rings, in_lag), np.tile(priors, len(rings)) - np.log(len(rings))
 
     def nearest(self, other: Kernels, setting: Setting) -> Setting:
         setting, last = super().nearest(other, setting), len(self.areas) - 1
@@ -164,7 +171,7 @@ class RadialKernels(Kernels):
     def placed(self, other: Kernels, best: Setting, quantile: Quantile) -> "RadialKernels":
         """Times alone understate how long an event matters near its own place."""
         end, census, area = other.nodes[best["cut"]], self.census, self.area
-        reach, offset, _ = super().placed(other, best, quantile).grid
+        reach, offset = super().placed(other, best, quantile).grid[:2]
         if isinstance(other, RadialKernels):
             used = other.areas[quantile("ring_cut", 0.9)]
             area = 2.5 * used if self.learns_area and used < area / 16 else area

@@ -1,0 +1,95 @@
+"""The groups of options that say how to read a record of events, and how to fit it."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from hawkax.cli import options as o
+from hawkax.core.errors import InputError
+from hawkax.hawkes.fitting import METHODS
+
+Options = dict[str, Any]
+
+
+def reading(
+    time: o.Time = None,
+    unit: Annotated[
+        str | None, Option(help="second, hour, day, ...; dates default to day.")
+    ] = None,
+    where: o.Where = None,
+    sequence: o.Sequence = None,
+    types: Annotated[str | None, Option(help="A column of event types.")] = None,
+    marks: Annotated[str | None, Option(help="A column of numbers, such as magnitudes.")] = None,
+    locations: Annotated[str | None, Option(help="Two columns, like longitude,latitude.")] = None,
+    region: Annotated[str | None, Option(help="Their bounds, like -125,-65,24,50.")] = None,
+    date_order: o.DateOrder = None,
+) -> Options:
+    """The options of `read_events` that a saved fit remembers."""
+    axes = None if locations is None else [name.strip() for name in locations.split(",")]
+    found = o.given(time=time, unit=unit, where=o.filters(where), sequence=sequence)
+    found |= o.given(types=types, marks=marks, locations=axes, region=o.bounds(region))
+    return found | o.given(date_order=date_order)
+
+
+def window(
+    start: o.Start = None,
+    end: o.End = None,
+    gap: Annotated[
+        list[str] | None, Option(help="A stretch not watched, like 10,12. Repeatable.")
+    ] = None,
+) -> Options:
+    """The options of `read_events` that hold for one file only."""
+    gaps = [text.split(",") for text in gap or []]
+    if wrong := [",".join(pair) for pair in gaps if len(pair) != 2]:
+        raise InputError(f"--gap {wrong[0]} must be a start and an end, with a comma between them")
+    return o.given(start=start, end=end, gaps=gaps or None)
+
+
+def model(
+    method: Annotated[str, Option(help=", ".join(METHODS) + ".")] = "variational",
+    support: Annotated[float | None, Option(help="The longest lag that triggers.")] = None,
+    background: Annotated[bool, Option(help="Turn off for cascades.")] = True,
+    drift: Annotated[
+        str | None, Option(help="Force a constant, smooth or periodic background.")
+    ] = None,
+    period: Annotated[float | None, Option(help="Of a periodic background.")] = None,
+    rate: Annotated[float | None, Option(help="The background, if it is known.")] = None,
+    covariates: Annotated[
+        Path | None, Option(help="A table of times, and series that the background follows.")
+    ] = None,
+    axis: Annotated[str | None, Option(help="auto, linear or log.")] = None,
+    criterion: Annotated[str | None, Option(help="marginal, celbo or telbo.")] = None,
+    lengthscale: Annotated[float | None, Option(help="Fix the prior's lengthscale.")] = None,
+    variance: Annotated[float | None, Option(help="Fix the prior's variance.")] = None,
+    sweeps: Annotated[int | None, Option(help="Sweeps of each Gibbs chain.")] = None,
+    ties: Annotated[str, Option(help="spread or error.")] = "spread",
+    max_steps: o.MaxSteps = 500,
+    seed: o.Seed = 0,
+) -> Options:
+    """The options of `hawkes.fit`."""
+    if drift is not None and not background:
+        raise InputError("--drift shapes the background, so it cannot go with --no-background")
+    if rate is not None and (drift is not None or not background):
+        raise InputError(
+            "--rate fixes the background, so cannot go with --drift or --no-background"
+        )
+    found = o.given(method=method, support=support, ties=ties, seed=seed, period=period)
+    found |= o.given(axis=axis, criterion=criterion, lengthscale=lengthscale, variance=variance)
+    found |= o.given(
+        sweeps=sweeps, max_steps=max_steps, covariates=covariates and _series(covariates)
+    )
+    return found | {"background": (drift or background) if rate is None else rate}
+
+
+def _series(path: Path) -> dict[str, Any]:
+    """Every column of numbers in a table, with its times."""
+    from hawkax.io.files import read_table
+    from hawkax.io.time_column import TIME_NAMES, find_time
+
+    table = read_table(path, expected=TIME_NAMES)
+    used = find_time(table, None, [])
+    names = [name for name in table.names if name not in used and table.kind(name) == "number"]
+    if not names:
+        raise InputError(f"--covariates {path} has no column of numbers besides its times")
+    return {name: (table.times(*used), table.numbers(name)) for name in names}

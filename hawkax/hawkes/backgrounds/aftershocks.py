@@ -1,0 +1,77 @@
+"""Telling a drift from the aftermath of a few outsized events.
+
+Without marks every event has the same kernel, so a drift would fit a main shock's sequence best,
+and call it background. Such a sequence is known by its shape: a sudden start, and then a fall by
+the law of Omori (1894), over more scales of time than a slow curve can follow.
+"""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import xlogy
+
+from hawkax.hawkes.backgrounds.tally import Counts, Tally
+from hawkax.hawkes.rows.hats import hat_values
+
+_MOST_SEQUENCES, _WINDOWS, _EM_STEPS = 6, 128, 150
+_OFFSETS, _EXPONENTS = (2e-4, 2e-3, 1e-2), (0.7, 1.0, 1.4)  # the first as shares of the record
+_PRICE = 5.0  # nats, for choosing where a sequence starts
+
+
+def are_to_blame(tally: Tally) -> bool:
+    """Whether such sequences make most of the slow change in the counts."""
+    before, taken = tally.slow_change(), np.zeros(len(tally.counts))
+    for _ in range(_MOST_SEQUENCES):
+        if (found := _sequence(tally, taken)) is None:
+            break
+        taken += found
+    left = replace(tally, counts=tally.counts - taken).given([])
+    return bool(taken.any() and left.slow_change() < before / 2)
+
+
+def _sequence(tally: Tally, taken: Counts) -> Counts | None:
+    """The counts of a sequence at the sharpest rise that is not yet explained, if there is one."""
+    bins = len(tally.counts)
+    seen, due = (
+        np.cumulative_sum(a, include_initial=True) for a in (tally.counts - taken, tally.expected)
+    )
+    at = np.arange(bins - (width := bins // _WINDOWS))
+    earlier, later = np.maximum(at - width, 0), at + width
+    level = (seen[at] - seen[earlier] + 1) / (due[at] - due[earlier] + 1)
+    rise = seen[later] - seen[at] - level * (due[later] - due[at])
+    onset = int(np.argmax(rise * (tally.counts[at] > 0)))
+    edges = np.union1d(
+        np.arange(0, bins, width), onset + np.geomspace(1, bins - onset, 32).astype(int) - 1
+    )
+    counts, known, expected = (
+        np.add.reduceat(a, edges) for a in (tally.counts, taken, tally.expected)
+    )
+    middles = (edges + np.append(edges[1:], bins)) / 2 / bins
+
+    def curves(count: int) -> Float[np.ndarray, "count runs"]:
+        return hat_values(middles, np.linspace(0, 1, count)).T * expected
+
+    # The rival is a finer curve, which may also jump at the onset.
+    rival = _fit(
+        np.vstack([curves(9) * side for side in (edges < onset, edges >= onset)]), counts, known
+    )[0]
+    lags, best = np.arange(bins - onset) / bins, None
+    for offset, exponent in itertools.product(_OFFSETS, _EXPONENTS):
+        shape = np.append(np.zeros(onset), (lags + offset) ** -exponent) * tally.expected
+        value, weight = _fit(np.vstack([curves(3), np.add.reduceat(shape, edges)]), counts, known)
+        if value > rival + (_PRICE * tally.dispersion() if best is None else 0):
+            rival, best = value, weight * shape
+    return best
+
+
+def _fit(
+    columns: Float[np.ndarray, "k runs"], counts: np.ndarray, known: np.ndarray
+) -> tuple[float, float]:
+    """The greatest Poisson log-likelihood of a sum of columns, by EM; and the last one's weight."""
+    totals = columns.sum(axis=1) + 1e-300
+    weights = counts.sum() / len(columns) / np.maximum(totals, 1e-9)
+    for _ in range(_EM_STEPS):
+        weights *= columns @ (counts / (means := known + weights @ columns + 1e-300)) / totals
+    return float(np.sum(xlogy(counts, means) - means)), float(weights[-1])

@@ -1,0 +1,130 @@
+"""The cycles and the drift that a record's counts hint at. This is cheap, and errs towards yes."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import fdtrc
+
+from hawkax.hawkes.backgrounds import aftershocks
+from hawkax.hawkes.backgrounds.jumps import find_jumps
+from hawkax.hawkes.backgrounds.periods import Line, Spectrum
+from hawkax.hawkes.backgrounds.tally import CELLS, Tally
+from hawkax.hawkes.records.clock import NANOSECONDS
+from hawkax.hawkes.terms.drift import Cycle, Drift, Drifts
+from hawkax.hawkes.terms.products import Fixed, product
+
+_CALENDAR = {"day": "a daily cycle", "week": "a weekly cycle", "year": "a yearly cycle"}
+_MOST_CYCLES, _FEWEST_EVENTS = 3, 30
+_DECISIVE = 10.0  # nats, above which a cycle is not tried without
+_UNSTEADY = 0.01  # the p-value below which a drift is tried
+_CHOSEN = 1.5  # nats, for a shape's scale and variance, which are chosen and not summed over
+_STEPS, _GROWTH = 32, 0.5
+_AFTERSHOCKS = (
+    "The rate leaps and then falls as aftershocks do, so that is read as triggering and not as "
+    'drift. Marks would let large events trigger more; background="smooth" forces a drift.'
+)
+
+
+class Suspect(NamedTuple):
+    """A shape that may multiply the background, and a first guess at its rates.
+
+    `price` is minus the log of its prior odds, so -inf if it is certain.
+    """
+
+    name: str
+    family: Drifts
+    rates: Float[np.ndarray, " k"]
+    price: float
+
+    @property
+    def fixed(self) -> Fixed:
+        """The shape at these rates."""
+        return self.family.terms[0], self.rates
+
+
+def hinted(
+    tally: Tally, rate: float, unit: str | None, tests: int
+) -> tuple[list[Suspect], list[str]]:
+    """Any cycles and then any drift, in one of so many tallies; and notes for the summary."""
+    if tally.counts.sum() < _FEWEST_EVENTS:
+        return [], []
+    found = _cycles(tally, rate, unit, np.log(tests))
+    if not _is_unsteady(tally := tally.given([shape.fixed for shape in found]), tests):
+        return found, []
+    if aftershocks.are_to_blame(tally):
+        return found, [_AFTERSHOCKS]
+    # Growth that keeps on multiplying is the mark of a cascade, which a drift fits as well. So a
+    # background's growth over the record's second half has a log-normal prior.
+    suspect = drift(tally, rate)
+    levels = product([suspect.fixed], np.linspace(*tally.edges[[0, -1]], 33))
+    growth = max(np.log(levels[-2:].mean() / levels[13:19].mean()), 0)
+    return [*found, suspect._replace(price=_CHOSEN + (growth / _GROWTH) ** 2 / 2)], []
+
+
+def _cycles(tally: Tally, rate: float, unit: str | None, price: float) -> list[Suspect]:
+    """The calendar's if the unit is known, and any other. Each pays `price` besides its own."""
+    found: list[Suspect] = []
+    known: list[float] = []
+    calendar = {n: NANOSECONDS[unit] / NANOSECONDS[k] for k, n in _CALENDAR.items()} if unit else {}
+    while len(found) < _MOST_CYCLES:
+        spectrum = Spectrum(tally, known)
+        lines = [(name, spectrum.line(tally.length * per, price)) for name, per in calendar.items()]
+        if not (likely := [pair for pair in lines if pair[1].odds > 0]):
+            # A longer cycle is often a whole number of a shorter one, as a week is of a day.
+            others = [spectrum.line(f / k, np.log(20)) for f in known for k in range(2, 13)]
+            others = [line for line in others if line.odds > price] or [spectrum.strongest()]
+            line = max(others, key=lambda line: line.odds)
+            if not line.odds > price:
+                break
+            name = f"a cycle of period {tally.length / line.frequency:.5g}" + f" {unit}s" * bool(
+                unit
+            )
+            likely = [(name, Line(line.frequency, line.odds - price))]
+        name, (frequency, odds) = likely[0]
+        steps = int(np.clip(4 * spectrum.finest(frequency) + 8, 24, 84))
+        dispersion = spectrum.dispersion(frequency)
+        own = (
+            -np.inf if odds > _DECISIVE else _CHOSEN if name in calendar else np.log(frequency) + 3
+        )
+        found.append(
+            cycle(tally, rate, tally.length / frequency, steps, dispersion)._replace(
+                name=name, price=own
+            )
+        )
+        tally, known = tally.given([found[-1].fixed]), [*known, frequency]
+    return found
+
+
+def cycle(tally: Tally, rate: float, period: float, steps: int, dispersion: float = 0.0) -> Suspect:
+    """A cycle that is certain."""
+    dispersion = dispersion or Spectrum(tally, []).dispersion(tally.length / period)
+    even = Cycle(tally.edges[0] + np.linspace(0, period, steps + 1), rate)
+    return _with_jumps(f"a cycle of period {period:.5g}", even, tally, dispersion, 12, 2)
+
+
+def drift(tally: Tally, rate: float, steps: int = _STEPS) -> Suspect:
+    """A drift that is certain."""
+    even = Drift(np.linspace(tally.edges[0], tally.edges[-1], steps), rate)
+    return _with_jumps("a drift", even, tally, tally.dispersion(), 4, CELLS // 16)
+
+
+def _is_unsteady(tally: Tally, tests: int = 1) -> bool:
+    """Whether the slowest changes in the counts are larger than the faster ones, by F tests."""
+    if len(power := tally.changes()) < 6:
+        return False
+    fast, slow = power[len(power) // 3 :], 2 ** np.arange(int(np.log2(len(power) // 3 + 1)))
+    ratios = np.cumsum(power)[slow - 1] / slow / max(fast.mean(), 1)
+    return bool(fdtrc(slow, len(fast), ratios).min() < _UNSTEADY / tests)
+
+
+def _with_jumps(
+    name: str, even: Drift, tally: Tally, dispersion: float, most: int, shortest: int
+) -> Suspect:
+    edges, counts, expected = tally.along(even)
+    price = np.log(np.clip(counts.sum() / dispersion, 16, CELLS) / 4)
+    cells = find_jumps(
+        counts, expected, dispersion * (price + 1), most, shortest, isinstance(even, Cycle)
+    )
+    family = Drifts(even, edges[cells], edges[1] - edges[0], price)
+    return Suspect(name, family, tally.rough(family.terms[0]), -np.inf)

@@ -1,0 +1,114 @@
+"""A record as counts in bins, which is all that the search for cycles and drift looks at."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float
+
+from hawkax.core.processes import Processes
+from hawkax.hawkes.records.census import Census
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.terms.drift import Cycle, Drift
+from hawkax.hawkes.terms.products import Fixed, Response, product
+
+CELLS = 1024
+_MOST_TURNS = 512
+
+Counts = Float[np.ndarray, " bins"]
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """The counts between even `edges`, and what a rate of the shapes found so far would give.
+
+    Attributes:
+        times: this process's events, less any that only mark where a window opens or closes.
+    """
+
+    edges: Float[np.ndarray, " bins+1"]
+    counts: Counts
+    expected: Counts
+    times: Float[np.ndarray, " n"]
+    holders: Processes
+
+    @classmethod
+    def of(
+        cls, history: History, census: Census, holders: Processes, target: int | None
+    ) -> "Tally":
+        """Of one type or of all."""
+        timeline, scored = history.timeline, history.scored(target)
+        inside = np.searchsorted(timeline.opens.times, scored.elapsed) - 1
+        times = scored.times[(inside >= 0) & (scored.elapsed < timeline.closes.times[inside])]
+        bins = 2 ** int(np.clip(np.log2(64 * census.events), 14, 18))
+        edges = np.linspace(*census.extent, bins + 1)
+        counts, watched = holders.sum((_histogram(times, edges), np.diff(timeline.watched(edges))))
+        watched = np.maximum(watched, 0)
+        return cls(edges, counts, watched * (counts.sum() / watched.sum()), times, holders)
+
+    @property
+    def length(self) -> float:
+        """From the first edge to the last."""
+        return float(self.edges[-1] - self.edges[0])
+
+    def given(self, shapes: Sequence[Fixed]) -> "Tally":
+        """With the expected counts times some more shapes."""
+        expected = self.expected * product(shapes, (self.edges[1:] + self.edges[:-1]) / 2)
+        return replace(self, expected=expected * (self.counts.sum() / max(expected.sum(), 1e-300)))
+
+    def along(self, shape: Drift) -> tuple[Float[np.ndarray, " cells+1"], Counts, Counts]:
+        """Even edges on a shape's own axis, and the counts and the expected counts between them."""
+        edges = np.linspace(shape.nodes[0], shape.nodes[-1], CELLS + 1)
+        counts = self.holders.sum(_histogram(shape._coordinate(self.times), edges))
+        running = np.cumulative_sum(self.expected, include_initial=True)
+        if isinstance(shape, Response):
+            steps = np.append(self.edges[0], np.append(shape.times[1:], self.edges[-1]))
+            expected = _histogram(
+                shape.values, edges, np.diff(np.interp(steps, self.edges, running))
+            )
+        else:
+            period = edges[-1] - edges[0]
+            turns = np.arange(np.ceil(self.length / period) if isinstance(shape, Cycle) else 1)
+            turns = turns[np.unique(np.linspace(0, len(turns) - 1, _MOST_TURNS).astype(int))]
+            folded = np.interp(period * turns[:, None] + edges[None], self.edges, running)
+            expected = np.diff(folded.sum(axis=0))
+        return edges, counts, np.maximum(expected, 0) * (counts.sum() / max(expected.sum(), 1e-300))
+
+    def rough(self, shape: Drift) -> Float[np.ndarray, " k"]:
+        """A shape's rates, about 1, as if no event triggered another."""
+        edges, counts, expected = self.along(shape)
+        hats = shape._hats((edges[1:] + edges[:-1]) / 2)
+        return (counts @ hats + 0.5) / (expected @ hats + 0.5)
+
+    def changes(self) -> Float[np.ndarray, " orders"]:
+        """The power of the residuals' cosines, slowest first. It is 1 for a steady Poisson rate."""
+        scores = self._scores(256)
+        orders, places = (
+            np.arange(1, len(scores) * 3 // 8),
+            (np.arange(len(scores)) + 0.5) / len(scores),
+        )
+        return 2 * (np.cos(np.pi * np.outer(orders, places)) @ scores) ** 2 / len(scores)
+
+    def slow_change(self) -> float:
+        """The part of that power which a drift would take."""
+        return float(self.changes()[:16].sum())
+
+    def dispersion(self) -> float:
+        """How much noisier than Poisson the counts are, at the scale of a drift's steps."""
+        scores = self._scores(64)
+        return max(np.median(np.diff(scores) ** 2) / 0.91, 1) if len(scores) > 8 else 1
+
+    def _scores(self, count: int) -> Float[np.ndarray, " runs"]:
+        """Standardised residuals in runs of bins that each expect as many events."""
+        running = np.cumsum(self.expected)
+        runs = np.minimum(
+            (count * (running - self.expected / 2) / running[-1]).astype(int), count - 1
+        )
+        seen, due = (np.bincount(runs, values, count) for values in (self.counts, self.expected))
+        return (seen - due)[due > 0] / np.sqrt(due[due > 0])
+
+
+def _histogram(values: np.ndarray, edges: np.ndarray, weights: np.ndarray | None = None) -> Counts:
+    count = len(edges) - 1
+    bins = ((values - edges[0]) * (count / (edges[-1] - edges[0]))).astype(int).clip(0, count - 1)
+    return np.bincount(bins, weights, count).astype(float)

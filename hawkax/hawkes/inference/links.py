@@ -1,0 +1,153 @@
+"""Whether each kernel is on: its evidence, its probability, and draws in which it may be off."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import expit, log_softmax, logsumexp, softmax
+
+from hawkax.hawkes.inference.ascent import TYPICAL_VARIANCE, Posterior
+from hawkax.hawkes.inference.problem import Problem
+from hawkax.hawkes.inference.targets import Target
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.rows.passes import exposure
+from hawkax.hawkes.rows.term_design import rows_at
+from hawkax.hawkes.terms.curves import mass
+
+_SIZES = np.geomspace(1e-5, 10, 48)  # of a link, as multiples of its prior mean
+_EVENTS = 16384  # of each type, on average, that the evidence is taken from
+_SURE = 6.0  # standard deviations from zero, at which a link is not tried without
+_WORTH_COLUMNS = 0.05  # the chance below which a 90% interval is zero at both ends
+
+
+class Links(NamedTuple):
+    """By [target, source], the chance that a kernel is on, and its likeliest rates if so."""
+
+    chances: Float[np.ndarray, "types sources"]
+    rates: Float[np.ndarray, "types sources k"]
+
+    def worth_columns(self, on: Bool[np.ndarray, "types sources"]) -> np.ndarray:
+        """The likeliest link always is, so that there is a kernel to describe."""
+        least = np.where(on, _WORTH_COLUMNS / 2, _WORTH_COLUMNS)
+        return (self.chances >= least) | (self.chances == self.chances.max())
+
+
+def weigh(
+    problem: Problem,
+    terms: list[Any],
+    targets: list[Target],
+    found: list[Posterior],
+    without: Callable[[int, int], np.ndarray],
+) -> Links:
+    """Set each link against a fit that lacks it, whose rates `without(target, link)` gives."""
+    priors, whole = targets[0].priors, problem.history
+    odds = np.full((len(targets), len(priors.kernels.terms)), np.inf)
+    rates, common, tried = np.zeros((*odds.shape, priors.size)), np.zeros(priors.size), []
+    for k, (target, own) in enumerate(zip(targets, found, strict=True)):
+        mean, covariance = own.roots.rates()
+        tried.append(others := {j: mean for j in range(odds.shape[1]) if j not in target.sources})
+        for link, source in enumerate(target.sources):
+            masses = target.expansion.exposure[run := priors.run(link)]
+            if masses @ mean[run] > _SURE * np.sqrt(masses @ covariance[run, run] @ masses):
+                common += mean[run]
+            elif priors.backgrounds:
+                others[source] = without(k, link)
+            elif len(target.sources) > 1:  # an event needs a cause, so a trace of it stays
+                others[source] = mean.copy()
+                others[source][run] *= 1e-3
+    if any(tried):
+        sample = whole.over(whole.timeline.thinned(_EVENTS * len(targets), problem.census.span))
+        watched = problem.team.holders.sum(exposure(terms, sample))
+        shapes, chances = priors.kernels.shapes()
+        if common.any():  # a link is as likely as not to be shaped like those that are sure
+            shapes = np.vstack([shapes, common / mass(priors.kernels.in_lag(common))])
+            chances = np.append(chances, 0) - np.log(2)
+    for k, (target, others) in enumerate(zip(targets, tried, strict=True)):
+        for source, sums in (
+            _sums(problem, sample, terms, k, target, others).items() if others else ()
+        ):
+            due = _by_term(target, others[source]) @ watched[target.columns]
+            own, room = watched[priors.run(source)], target.share / problem.shares[source]
+            odds[k, source], rates[k, source] = _evidence(*sums, due, own, shapes, chances, room)
+    return Links(_chances(odds), rates)
+
+
+def _by_term(target: Target, rates: Float[np.ndarray, " p"]) -> Float[np.ndarray, "terms p"]:
+    """Each term's part of the rates that are learned."""
+    owners = np.repeat(np.arange(len(target.terms)), [term.size for term in target.terms])
+    return rates * (target.held == 0) * (owners == np.arange(len(target.terms))[:, None])
+
+
+def _sums(
+    problem: Problem, sample: History, terms: list[Any], k: int, target: Target, others: dict
+) -> dict[int, Any]:
+    """For each source, the gradient and information in each term's size and in its columns."""
+    sums: dict[int, Any] = dict.fromkeys(others, 0)
+    for at in sample.scored(k).chunks():
+        own = rows_at(target.terms, at)
+        for source, rates in others.items():
+            parts = own @ _by_term(target, rates).T
+            added = rows_at([terms[len(target.priors.backgrounds) + source]], at)
+            shares = np.hstack([parts, added]) / np.maximum(own @ rates[:, None], 1e-100)
+            sums[source] += np.vstack([shares.sum(axis=0), shares.T @ shares])
+    return {source: (both[0], both[1:]) for source, both in problem.team.holders.sum(sums).items()}
+
+
+def _evidence(
+    gradient: Float[np.ndarray, " terms+k"],
+    information: Float[np.ndarray, "terms+k terms+k"],
+    expected: Float[np.ndarray, " terms"],
+    watched: Float[np.ndarray, " k"],
+    shapes: Float[np.ndarray, "s k"],
+    priors: Float[np.ndarray, " s"],
+    room: float,
+) -> tuple[float, Float[np.ndarray, " k"]]:
+    """The log of the likelihood ratio, averaged over simple shapes and sizes; and the best of them.
+
+    `room` is the target's events for each of the source's, which bounds the size.
+    """
+    count = len(expected)
+    across, exposure = shapes @ information[count:], (shapes @ watched)[:, None]
+    own, shared = np.vecdot(across[:, count:], shapes) + 1e-200, across[:, :count]
+    # The other terms can mimic part of the kernel, and give way to it. The share `free` is left.
+    mimics = shared @ np.linalg.pinv(information[:count, :count], 1e-9)
+    free = np.clip(1 - np.vecdot(mimics, shared) / own, 1e-3, 1)[:, None]
+    total = shapes @ gradient[count:] - mimics @ (gradient[:count] - expected)
+    # A quadratic would understate a few close pairs. These many events, which each gain as much
+    # from the kernel, have the same slope and curvature.
+    total = np.maximum(total, 1e-50)[:, None]
+    events, sizes = total**2 / own[:, None], TYPICAL_VARIANCE * min(room, 1) * _SIZES[None]
+    logs = events / free * np.log1p(free * sizes * total / events) - exposure * sizes
+    logs += priors[:, None] + log_softmax(np.log(_SIZES) - _SIZES)[None]
+    shape, size = np.unravel_index(np.argmax(logs), logs.shape)
+    return float(logsumexp(logs)), sizes[0, size] * shapes[shape]
+
+
+def _chances(odds: Float[np.ndarray, "types sources"]) -> Float[np.ndarray, "types sources"]:
+    """All links share one chance of being on, with a uniform prior, so many idle ones lower it."""
+    odds, shares = np.clip(odds, -50, 50)[..., None], np.linspace(0, 1, 202)[1:-1] ** 3
+    logs = np.sum(np.log1p(shares * np.expm1(odds)), axis=(0, 1)) + np.log(np.gradient(shares))
+    return np.round(expit(odds + np.log(shares / (1 - shares))) @ softmax(logs), 12)
+
+
+def switched(
+    rates: Float[np.ndarray, "1+draws p"],
+    exposure: Float[np.ndarray, " p"],
+    first: int,
+    chances: Float[np.ndarray, " links"],
+    rng: np.random.Generator,
+) -> Float[np.ndarray, "1+draws p"]:
+    """A mean and draws with each kernel on only by its chance. The kernels begin at `first`.
+
+    The backgrounds take over the events of a kernel that is off; with none, the other kernels do.
+    """
+    if np.all(chances > 1 - 1e-6):
+        return rates
+    turns = np.tile(np.arange(len(rates) - 1)[:, None] + 0.5, len(chances))
+    kept = np.vstack([chances, rng.permuted(turns, axis=0) < chances * len(turns)])
+    rates, before, heirs = rates.copy(), rates @ exposure, slice(first or None)
+    rates[:, first:] *= np.repeat(kept, (len(exposure) - first) // len(chances), axis=1)
+    own = rates[:, heirs] @ exposure[heirs]
+    rates[:, heirs] *= 1 + ((before - rates @ exposure) / np.where(own > 0, own, np.inf))[:, None]
+    return rates

@@ -1,0 +1,116 @@
+"""A drifting background beyond the fitted window.
+
+Its level goes on as a random walk in the logarithm, with steps as large as the fitted drift took.
+A filter on a grid follows that level through whatever history is given, using only the past.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.terms.base import Instants
+from hawkax.hawkes.terms.constant import Constant
+from hawkax.hawkes.terms.drift import Drift
+from hawkax.hawkes.terms.maps import Map
+from hawkax.hawkes.terms.process import Findings, Process
+from hawkax.hawkes.terms.products import Response, parts, product, scaled
+
+_LOGS = np.linspace(-4, 4, 321)
+_BLOCKS, _MOST_BLOCKS = 64, 1024  # in the length of the fitted window; and in all
+_LEAPS, _LEAP = 0.5, 0.7  # in that length, and their spread: a level may jump as well
+
+
+class Walk(NamedTuple):
+    """The fit's end and length, and the variance of the log level: at that end, and per length."""
+
+    end: float
+    length: float
+    doubt: float
+    pace: float
+
+    @classmethod
+    def of(cls, found: Findings) -> "Walk | None":
+        """None unless the background drifts."""
+        for (term, _), (_, draws) in zip(
+            found.centre.backgrounds, found.draws.backgrounds, strict=True
+        ):
+            for place, shape in enumerate(parts(term)):
+                if type(shape) is not Drift or found.hyperparameters.get("background") == "known":
+                    continue
+                times = np.linspace(shape.nodes[0], shape.nodes[-1], 33)
+                if place:
+                    fixed = (term.term if isinstance(term, Map) else term).by[place - 1]
+                    levels = product([fixed], times)[None]
+                else:
+                    rates = draws.reshape(len(draws), -1, shape.size).sum(axis=1)
+                    levels = rates @ np.asarray(shape.rows(Instants(times))).T
+                # In a draw where the drift is off, the level is steady.
+                logs = np.log(levels + 0.05 * levels.mean(axis=1, keepdims=True) + 1e-300)
+                pace = 8 * np.mean((logs[:, 4:] - logs[:, :-4]) ** 2)
+                doubt = np.var(logs[:, -1] - logs.mean(axis=1)) if len(logs) > 1 else pace / 32
+                return cls(times[-1], times[-1] - times[0], float(doubt), float(pace))
+        return None
+
+    def follow(self, process: Process, history: History) -> tuple[Process, Any]:
+        """The process with its level filtered; and the last probabilities of `_LOGS`, if any."""
+        last = float(history.ends()[1].times.max())
+        if last <= self.end + 1e-9 * self.length:
+            return process, None
+        step = max(self.length / _BLOCKS, (last - self.end) / _MOST_BLOCKS)
+        edges = np.append(np.arange(self.end, last - 1e-9 * step, step), last)
+        background, whole, _ = process.causes(history)
+        times = history.scored().times
+        order = np.argsort(times, kind="stable")
+        cuts = np.searchsorted(times[order], edges, side="right")
+        due = sum(
+            np.diff(term.integral(Instants(edges)), axis=0) @ rates.sum(axis=0)
+            for term, rates in process.backgrounds
+            if _follows(term)
+        )
+        due = due * np.diff(history.timeline.watched(edges - history.offset)) / np.diff(edges)
+        belief, levels, means = _normal(self.doubt), np.exp(_LOGS), [1.0]
+        for k, width in enumerate(np.diff(edges) / self.length):
+            belief = self._spread(belief, width)
+            means.append(belief @ levels)
+            logs = np.log(belief + 1e-300) - due[k] * levels
+            for rows in np.array_split(own := order[cuts[k] : cuts[k + 1]], 1 + len(own) // 4096):
+                logs += np.log1p(np.outer(levels - 1, background[rows] / whole[rows])).sum(axis=1)
+            belief = np.exp(logs - logs.max())
+            belief /= belief.sum()
+        path = Response.series(np.append(self.end - step, edges), np.append(means, belief @ levels))
+        count = len(process.backgrounds)
+        layout = [scaled(t, [path], self.end) if _follows(t) else t for t in process.layout[:count]]
+        return replace(process, layout=layout + process.layout[count:]), belief
+
+    def paths(
+        self, belief: Any, start: float, horizon: float, count: int, rng: np.random.Generator
+    ) -> Float[np.ndarray, "count steps"]:
+        """Draws of the level through even steps of a horizon, from a belief or else from 1."""
+        ahead = np.maximum(start + np.linspace(0, horizon, 17)[1:] - horizon / 32 - self.end, 0)
+        widths = np.diff(ahead, prepend=max(start - self.end, 0)) / self.length
+        variances = self.pace * widths[None] + _LEAP**2 * rng.poisson(_LEAPS * widths, (count, 16))
+        logs = np.cumsum(rng.normal(-variances / 2, np.sqrt(variances)), axis=1)
+        first = np.zeros(count) if belief is None else rng.choice(_LOGS, count, p=belief)
+        return np.exp(np.minimum(first[:, None] + logs, _LOGS[-1]))
+
+    def _spread(self, belief: np.ndarray, width: float) -> np.ndarray:
+        leap = -np.expm1(-_LEAPS * width)
+        step = (1 - leap) * _normal(self.pace * width) + leap * _normal(
+            self.pace * width + _LEAP**2
+        )
+        belief = np.convolve(belief, step, "same")
+        return belief / belief.sum()
+
+
+def _normal(variance: float) -> Float[np.ndarray, " logs"]:
+    """The probabilities of `_LOGS` for a log-normal level of mean 1."""
+    density = np.exp(-((_LOGS + variance / 2) ** 2) / (2 * variance + 1e-5))
+    return density / density.sum()
+
+
+def _follows(term: Any) -> bool:
+    """A user's own term is left as it is."""
+    return isinstance(parts(term)[0], Constant | Drift)

@@ -1,0 +1,78 @@
+"""Kernels that may be off, and kernels that are hard to give honest intervals."""
+
+import numpy as np
+import pytest
+from scipy import special
+
+import hawkax as hx
+from experiments import links, synthetic
+from experiments.features import cluster
+from hawkax import hawkes
+from hawkax.hawkes.inference.links import _chances
+
+
+def idle(types):
+    rng = np.random.default_rng(0)
+    return hx.Events(rng.uniform(0, 600, 600), types=rng.integers(types, size=600))
+
+
+def test_a_poisson_record_has_no_link_and_an_interval_that_holds_zero():
+    fit = hawkes.fit(synthetic.record("none", 2000, 0))
+    assert isinstance(fit.link_probability, float)
+    assert fit.link_probability < 0.5
+    assert fit.branching_ratio.interval()[0] == 0
+    assert np.mean(fit.branching_ratio.draws > 0) == pytest.approx(fit.link_probability, abs=1e-3)
+
+
+def test_many_idle_types_trigger_nothing():
+    fit = hawkes.fit(idle(12))
+    assert fit.spectral_radius.interval()[1] < 0.08
+    assert fit.link_probability.shape == (12, 12)
+    assert fit.link_probability.max() < 0.5
+    assert fit.background.mean.sum() == pytest.approx(1, rel=0.05)
+    assert "0 of 144" in fit.summary()
+
+
+def test_the_exponential_interval_for_idle_types_holds_its_estimate():
+    found = hawkes.fit(idle(12), method="exponential").spectral_radius
+    lower, upper = found.interval()
+    assert lower < found.mean < upper
+
+
+def test_links_of_different_time_scales_are_told_from_absent_ones():
+    found = links.sparse(seed=0)
+    assert found["wrong"] <= 1
+    assert found["absent_sum"] < 0.15
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(25))
+def test_the_search_does_not_settle_on_a_long_support(seed):
+    found = links.three_types(seed=seed)
+    assert found["worst_error"] < 0.12
+
+
+def test_the_chances_match_a_sum_over_every_set_of_links():
+    odds = np.array([[2.0, -1.0], [0.3, -4.0]])
+    sets = (np.arange(16)[:, None] >> np.arange(4)[None]) & 1
+    weights = np.exp(sets @ odds.ravel()) * special.beta(1 + sets.sum(1), 5 - sets.sum(1))
+    np.testing.assert_allclose(_chances(odds).ravel(), weights @ sets / weights.sum(), atol=5e-3)
+
+
+def test_a_weak_link_is_in_doubt_and_a_strong_one_is_not():
+    fit = hawkes.fit(cluster([[0.4, 0.0], [0.3, 0.0]], 600, 0))
+    assert fit.link_probability[:, 0].min() > 0.99
+    assert fit.link_probability[:, 1].max() < 0.5
+    assert fit.branching_ratio.interval()[0][:, 1].tolist() == [0, 0]
+
+
+@pytest.mark.parametrize("support", [None, 10])
+def test_a_sharp_delay_leaves_nothing_on_the_empty_lags(support):
+    truth = synthetic.KERNELS["delay"]
+    fit = hawkes.fit(synthetic.record("delay", 3000, 0), support=support)
+    assert (
+        abs(fit.branching_ratio.mean - truth.branching_ratio) < 3 * fit.branching_ratio.std < 0.07
+    )
+    assert fit.kernel([0.5, 1.5, 2.5]).interval()[1].max() == 0
+    lags = np.linspace(2.9, 3.1, 21)
+    np.testing.assert_allclose(fit.kernel(lags).mean, truth(lags), atol=0.45)
