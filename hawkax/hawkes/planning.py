@@ -179,8 +179,10 @@ def _in_space(times: Problem, frame: Frame, history: History, plan: Plan) -> Pro
     assert places is not None
     most = 64 if all(family.terms[0].size == 1 for family in times.backgrounds[:1]) else 24
     blobs = int(np.clip(len(places) // 20, 1, most))
-    maps = [Maps(f, plane, places, blobs * (k == 0)) for k, f in enumerate(times.backgrounds)]
-    alone = {"frame": Frame(), "history": History(history.timeline), "shapes": []}
+    maps: list[Family] = [
+        Maps(f, plane, places, blobs * (k == 0)) for k, f in enumerate(times.backgrounds)
+    ]
+    alone: dict[str, Any] = {"frame": Frame(), "history": History(history.timeline), "shapes": []}
     pooled = replace(times, kernels=replace(times.kernels, sources=[{}]), **alone)
     kernels = RadialKernels.of(times.kernels, plane, places, plan.radius)
     return replace(

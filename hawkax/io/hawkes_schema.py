@@ -71,9 +71,12 @@ def build(values: dict[str, Any]) -> Fit:
         for part in (values["estimate"], values["draws"])
     )
     rest = (values[key] for key in ("is_mode", "diagnostics", "hyperparameters", "parameters"))
-    extras = values.get("link_probability"), tuple(values.get("notes", ()))
+    extras: dict[str, Any] = {
+        "chances": values.get("link_probability"),
+        "notes": tuple(values.get("notes", ())),
+    }
     record = Record(*(values["record"][name] for name in _RECORD))
-    return Fit(values["method"], record, Findings(centre, draws, *rest, *extras))
+    return Fit(values["method"], record, Findings(centre, draws, *rest, **extras))
 
 
 def _describe(term: Any) -> dict[str, Any]:

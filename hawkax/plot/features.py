@@ -39,8 +39,8 @@ def background(
     curves = [term for term in fit._found.centre.in_time if isinstance(term, Drift)]
     if not curves:
         raise InputError("this fit's background has neither a drift nor a cycle")
-    spans = [(getattr(curve, "times", curve.nodes)[[0, -1]]) for curve in curves]
-    times = np.linspace(*max(spans, key=np.ptp), 1500)
+    span = max((getattr(curve, "times", curve.nodes) for curve in curves), key=np.ptp)
+    times = np.linspace(span[0], span[-1], 1500)
     words = fit.hyperparameters.get("background") or fit.hyperparameters["drift"]
     ax = panel(ax, f"Background: {words}", "", "rate")
     shown = time_axis(ax, fit._clock, times)

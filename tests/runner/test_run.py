@@ -150,7 +150,7 @@ NEED_DATA = {
 
 
 # These repeat another config's function, or a fit that is slow to compile and has its own test.
-REPEATS = {"features_speed", "gp_sparse", "iv_mnist_gpu", "bayes_convergence", "calibration_limits"}
+REPEATS = {"features_speed", "gp_sparse", "iv_mnist_gpu", "bayes_convergence", "calibration_hard"}
 REPEATS |= {"sampler_check", "test_laplace", "features_space"}
 REPEATS |= {"sharding", "sharding_large", "limits", "estimator_checks"}
 CONFIGS = [path for path in sorted(ROOT.glob("configs/*.toml")) if path.stem not in REPEATS]

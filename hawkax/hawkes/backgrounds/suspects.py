@@ -57,7 +57,7 @@ def hinted(
     # Growth that keeps on multiplying is the mark of a cascade, which a drift fits as well. So a
     # background's growth over the record's second half has a log-normal prior.
     suspect = drift(tally, rate)
-    levels = product([suspect.fixed], np.linspace(*tally.edges[[0, -1]], 33))
+    levels = product([suspect.fixed], np.linspace(tally.edges[0], tally.edges[-1], 33))
     growth = max(np.log(levels[-2:].mean() / levels[13:19].mean()), 0)
     return [*found, suspect._replace(price=_CHOSEN + (growth / _GROWTH) ** 2 / 2)], []
 

@@ -69,7 +69,7 @@ def solve(
     variance[learned] = np.exp(last.log_variance)
     roots = Roots(np.zeros(len(live)), np.zeros(2 * live.shape))
     roots.mean[live], roots.covariance[columns] = last.roots
-    weights = Roots(np.zeros(len(used)), np.diag(np.exp(np.log(variance) @ shared)))
+    weights = Roots(np.zeros(factor.shape[1]), np.diag(np.exp(np.log(variance) @ shared)))
     weights.mean[used] = last.weights
     weights.covariance[np.ix_(used, used)] = last.inverse.T @ last.inverse
     return Posterior(roots, weights, variance, last.objective, last.penalty, converged)

@@ -64,12 +64,14 @@ def weigh(
             shapes = np.vstack([shapes, common / mass(priors.kernels.in_lag(common))])
             chances = np.append(chances, 0) - np.log(2)
     for k, (target, others) in enumerate(zip(targets, tried, strict=True)):
-        for source, sums in (
+        for source, (gradient, information) in (
             _sums(problem, sample, terms, k, target, others).items() if others else ()
         ):
             due = _by_term(target, others[source]) @ watched[target.columns]
             own, room = watched[priors.run(source)], target.share / problem.shares[source]
-            odds[k, source], rates[k, source] = _evidence(*sums, due, own, shapes, chances, room)
+            odds[k, source], rates[k, source] = _evidence(
+                gradient, information, due, own, shapes, chances, room
+            )
     return Links(_chances(odds), rates)
 
 

@@ -64,7 +64,8 @@ class Search:
         if cold:
             lattice = self._around(best := self._recentre(best, rough and setting is not None))
         for name, values in self.priors.axes.items():
-            if setting is None or (name == "cut" and self.cost < _NEIGHBOURHOOD / 4):
+            cheap = name == "cut" and self.cost < _NEIGHBOURHOOD / 4
+            if setting is None or cheap or name not in self.priors.kernels.axes:
                 best = lattice.sweep(best, name, values[::2] if name == "scale" else values)
         best = self._climb(lattice, best)
         if rough:
@@ -219,7 +220,7 @@ class Search:
         for setting in priors.kernels.leaps(start.setting, self.rates(start)[:, priors.first :]):
             if all(setting[name] in values for name, values in priors.axes.items()):
                 leapt = lattice.visit(setting, start.guess)
-                if leapt.score > start.score - NEGLIGIBLE:
+                if leapt.score > start.score - 3 * NEGLIGIBLE:
                     start = best_of([start, lattice.climb(leapt)])
         best = start
         for k, run in self._runs():

@@ -59,6 +59,17 @@ class Target:
         """
         factor, stiffness, trace = self.factor(setting), 1.0, []
         kept = trial._replace(objective=-np.inf)
+        # From rates that are far too low, Newton's steps are so short as to pass for convergence.
+        mean, count = trial.roots.rates()[0], self.design.count
+        if (
+            count > 100
+            and 0 < (total := self.design.exposure @ mean) < count / 2
+            and not self.held.any()
+        ):
+            self.expansion = self.design.expand(mean := mean * (count / total))
+            trial = self.solve(
+                factor, self.guess(mean)._replace(variance=trial.variance), learn, tolerance
+            )
         for _ in range(max_steps):
             expansion = self.design.expand(*(rates := trial.roots.rates()))
             if (objective := expansion.expected(*rates) - trial.penalty) > kept.objective:

@@ -46,7 +46,7 @@ def fit_variational(
 def _mixture(found: list[Candidate], target: int, rng: np.random.Generator) -> np.ndarray:
     """One type's mean rates, and then draws that are shared among the candidates by weight."""
     # Lattice order, unlike rank, does not change when rounding swaps two close scores.
-    found = sorted(found, key=lambda candidate: sorted(candidate.setting.items()))
+    found = sorted(found, key=lambda c: (sorted(c.setting.moved(branch=0).items()), -c.score))
     roots = [candidate.posteriors[target].roots for candidate in found]
     edges = np.rint(DRAWS * np.cumsum(weights(found))).astype(int)
     parts = zip(roots, np.split(normal_draws(rng, len(roots[0].mean)), edges[:-1]), strict=True)
@@ -59,4 +59,6 @@ def _squares(roots: Roots, noise: np.ndarray) -> np.ndarray:
     deviations = np.sqrt(roots.covariance.diagonal())
     safe = np.where(deviations > 0, deviations, 1)
     correlation = roots.covariance / np.outer(safe, safe) + 1e-9 * np.eye(len(safe))
-    return (roots.mean + deviations * (noise @ np.linalg.cholesky(correlation).T)) ** 2
+    signs = np.where(roots.mean < 0, -1, 1)  # so that f and -f give the same draws
+    cholesky = np.linalg.cholesky(correlation * np.outer(signs, signs))
+    return (np.abs(roots.mean) + deviations * (noise @ cholesky.T)) ** 2

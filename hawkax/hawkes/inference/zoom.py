@@ -18,6 +18,7 @@ from hawkax.hawkes.terms.kernel_priors import Kernels
 
 PILOT_EVENTS = 16384
 _MAX_STAGES = 5
+_LONGER = 3.0
 _SIGNIFICANT = 3.5  # standard errors
 _FLOATS_PER_EVENT = 16  # of the record and its timeline
 _SHAPE_TOLERANCE = 0.03  # nats
@@ -77,10 +78,12 @@ def _choose(problem: Problem, kernels: Kernels, prior: dict[str, Any]) -> Stage:
         stage = _search(problem, problem.history, longer, stage)
         stage = _reshape(stage) if problem.shapes else stage
     # A support is a bound, not an estimate. The likeliest ones clip the tail, and their bands
-    # of zero width would miss it, so only the longer plausible ones are averaged.
+    # of zero width would miss it, so only the longer plausible ones are averaged. But where a
+    # far longer tail is only a rival to a short kernel, both stay.
     search, kernels, axes = stage.search, stage.kernels, stage.search.priors.axes
     least = {axis: stage.quantile(axis, 0.8) for axis in axes if axis.endswith("cut")}
-    far = (k for k in axes["cut"] if k >= least["cut"] and kernels.nodes[k] >= fades)
+    late, early = kernels.nodes[[least["cut"], stage.quantile("cut", 0.05)]]
+    far = (k for k in axes["cut"] if kernels.nodes[k] >= max(min(late, _LONGER * early), fades))
     least["cut"] = next(far, kernels.count - 1)
     leader = next((c for c in stage.found if c.setting["cut"] >= least["cut"]), stage.found[0])
     for axis, k in least.items():

@@ -1,13 +1,15 @@
 """All sequences on one sorted axis, so that one search finds any time's parents."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.gaps import watched_stretches
+
+_SIDES: tuple[Literal["left", "right"], ...] = "left", "right"
 
 
 class Queries(NamedTuple):
@@ -61,7 +63,7 @@ class Timeline:
             Queries(
                 at, first, np.searchsorted(times, at, side).clip(first, events.offsets[owner + 1])
             )
-            for at, side in zip(sides, ("left", "right"), strict=True)
+            for at, side in zip(sides, _SIDES, strict=True)
         )
         return cls(times, events.offsets, bases - starts, bases, lengths, scored, opens, closes)
 
@@ -109,7 +111,7 @@ class Timeline:
         )
         return replace(self, scored=self.scored.take(later), opens=opens)
 
-    def thinned(self, count: int, span: tuple[int, int], runs: int = 16) -> "Timeline":
+    def thinned(self, count: int, span: tuple[int, int], runs: int = 64) -> "Timeline":
         """Cover about `count` events, in evenly spaced runs that each keep their full history.
 
         This is the exact likelihood of a shorter watch. Dropping single events would not be.

@@ -42,8 +42,8 @@ class Walk(NamedTuple):
                     continue
                 times = np.linspace(shape.nodes[0], shape.nodes[-1], 33)
                 if place:
-                    fixed = (term.term if isinstance(term, Map) else term).by[place - 1]
-                    levels = product([fixed], times)[None]
+                    inner: Any = term.term if isinstance(term, Map) else term
+                    levels = product([inner.by[place - 1]], times)[None]
                 else:
                     rates = draws.reshape(len(draws), -1, shape.size).sum(axis=1)
                     levels = rates @ np.asarray(shape.rows(Instants(times))).T

@@ -253,7 +253,7 @@ class Fit:
             draws,
             validate.integer("max_events", max_events),
             np.random.default_rng(validate.seed(seed)),
-            self.record.unit,
+            self.record,
         )
 
     @in_float64

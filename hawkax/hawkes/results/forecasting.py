@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from hawkax.core.errors import warn
 from hawkax.core.estimate import central, levels
 from hawkax.hawkes.records.events import Events
+from hawkax.hawkes.records.frame import Record
 from hawkax.hawkes.results.carrying import Walk
 from hawkax.hawkes.results.shocks import find_shocks
 from hawkax.hawkes.results.simulation import MAX_EVENTS, as_events, continued, over_limit
@@ -77,22 +78,23 @@ def forecast(
     draws: int,
     max_events: int,
     rng: np.random.Generator,
-    unit: str | None,
+    record: Record,
 ) -> Forecast:
     """Continue the record `draws` times, up to `max_events` in each.
 
     Sequences that share their terms add up to one Hawkes process, so they are aligned at their
     ends and continued as one.
     """
-    timeline, process, belief = history.timeline, found.draws, None
+    timeline, process, belief, unit = history.timeline, found.draws, None, record.unit
     ends = timeline.bases + timeline.lengths
     clocks = ends - timeline.shifts + history.offset
     times = timeline.times - np.repeat(ends, np.diff(timeline.offsets))
     walk, centre = Walk.of(found), found.centre
     if walk is not None:
         centre, belief = walk.follow(centre, history)
-    # A baseline stands as it is defined.
-    shocks = None if found.chances is None else find_shocks(centre, history, horizon)
+    # A baseline stands as it is defined, and a scrap of history says little of shocks.
+    checked = found.chances is not None and 2 * len(times) >= record.events
+    shocks = find_shocks(centre, history, horizon) if checked else None
     if belief is not None:  # it is about multiples of the mean background
         first, rates = len(process.levels), process.rates.copy()
         rates[..., :first] = found.centre.rates[:, :first]

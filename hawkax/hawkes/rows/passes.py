@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from hawkax.core.precision import in_float64
 from hawkax.core.team import SOLO, Team
@@ -105,18 +105,18 @@ class BlockedDesign:
     ) -> Expansion:
         """The expansion about rates with this mean and covariance.
 
-        If `rough`, only one block in each batch gives its curvature. That serves to choose where
-        to expand next, at a quarter of the cost. In a long design the covariance adds so little to
-        the gradient that one block always serves for that.
+        If `rough`, only a sample of the rows gives its curvature. That serves to choose where to
+        expand next, at a quarter of the cost. In a long design the covariance adds so little to the
+        gradient that the sample always serves for that.
         """
-        every = np.int32(np.where([rough or self.is_long, rough], BLOCKS_PER_BATCH, 1))
+        exact = np.int32(2 if rough else 3 if self.is_long else 4)
         covariance = np.zeros((len(mean), len(mean))) if covariance is None else covariance
 
         @in_float64
-        def reduce(batch: tuple[Array, Array, int]) -> Any:
+        def reduce(batch: tuple[Any, Any, int]) -> Any:
             if self._on_host:
                 return _sums_on_host(*batch[:2], mean, covariance)
-            sums = Partial(_sums, np.int32(batch[2]), every, mean, covariance)
+            sums = Partial(_sums, np.int32(batch[2]), exact, mean, covariance)
             return self.team.on_each(sums, *batch[:2], axis=1)
 
         parts = zip(*_in_threads(reduce, self._batches), strict=True)
@@ -131,24 +131,29 @@ class BlockedDesign:
 @jax.jit
 def _sums(
     blocks: int,
-    every: Int[Array, " 2"],
+    exact: int,
     mean: Float[Array, " p"],
     covariance: Float[Array, "p p"],
     rows: Float[Array, "blocks events p"],
     mask: Bool[Array, "blocks events"],
 ) -> list[Array]:
-    """`row_sums` over the blocks, and the counts of events behind its last two parts."""
+    """`row_sums` over the blocks, and the counts of events behind its last two parts.
+
+    Parts after the first `exact` are from rows that are spread evenly through the batch, since a
+    column of a drift or a cycle may have no event in a whole block.
+    """
 
     def add(parts: int, k: Array, sums: list[Array]) -> list[Array]:
-        used = mask[k].sum() * (parts > jnp.array([2, 3]))
-        return jax.tree.map(
-            jnp.add, sums, [*row_sums(rows[k], mask[k], mean, covariance, parts), used]
-        )
+        own = row_sums(rows[k], mask[k], mean, covariance, parts)
+        return jax.tree.map(jnp.add, sums, [*own, mask[k].sum() * (parts > jnp.array([2, 3]))])
 
-    totals = [jnp.zeros(()), 0 * mean, 0 * covariance, 0 * mean, jnp.zeros(2)]
-    ends = [0, *(-(-blocks // every)), blocks]
-    for k, parts in enumerate((4, 3, 2)):
-        totals = jax.lax.fori_loop(ends[k], ends[k + 1], Partial(add, parts), totals)
+    sample, kept = (a[:, :: len(a)].reshape(-1, *a.shape[2:]) for a in (rows, mask))
+    sampled = exact <= jnp.array([2, 3])
+    *_, information, added = row_sums(sample, kept, mean, covariance)
+    totals = [jnp.zeros(()), 0 * mean, sampled[0] * information, sampled[1] * added]
+    totals.append(sampled * kept.sum(dtype=float))
+    for parts in (2, 3, 4):
+        totals = jax.lax.fori_loop(0, blocks * (exact == parts), Partial(add, parts), totals)
     return totals
 
 

@@ -137,7 +137,9 @@ class Drifts(Family):
         return {self.kind: scales, "jumps": range(len(self.jumps) + 1)}
 
     def starts(self) -> list[dict[str, int]]:
-        return [{self.kind: 2, "jumps": len(self.jumps)}]
+        """With every jump; and, as their rival, with a rough curve alone."""
+        rough = {self.kind: self.axes[self.kind][-2], "jumps": 0}
+        return [{self.kind: 2, "jumps": len(self.jumps)}] + [rough] * bool(len(self.jumps))
 
     def factor(self, setting: Setting) -> Float[np.ndarray, "k q"]:
         term, taken = self.terms[0], np.sort(self.jumps[: setting["jumps"]])

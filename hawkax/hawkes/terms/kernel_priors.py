@@ -213,7 +213,8 @@ class Kernels(Family):
             start, end = low[low < peak].max(initial=0), low[low > peak].min(initial=self.count - 1)
             cut = next(cut for cut in self.axes["cut"] if cut >= end)
             if not setting["start"]:
-                found += [setting.moved(cut=cut)] * (cut < setting["cut"] - 2)
+                short = setting.moved(cut=cut, **({"scale": 1} if "scale" in setting else {}))
+                found += [short] * bool(4 * self.nodes[cut] < self.nodes[setting["cut"]])
                 delayed = setting.moved(start=int(start), cut=cut, warp=0, tilt=0, scale=3)
                 found += [delayed] * bool(start and "scale" in setting)
         return found or [setting.moved(start=0, scale=6)] * bool(setting["start"])
@@ -263,12 +264,12 @@ class Kernels(Family):
         focus = None
         if best["start"]:
             start, end = other.nodes[[best["start"] - 1, min(best["cut"] + 1, last)]]
-            focus = max(start - (end - start) / 8, 0), min(end + (end - start) / 8, reach)
+            focus = max(start - (end - start) / 4, 0), min(end + (end - start) / 4, reach)
         return replace(self, grid=Grid(reach, min(other.offsets[best["warp"]], reach), 0.25, focus))
 
     def serves(self, wanted: "Kernels", slack: float = 1.0) -> bool:
         """Whether these nodes resolve about as much as those would."""
-        reach, offset = (new / old for new, old in zip(wanted.grid[:2], self.grid, strict=False))
+        reach, offset = (new / old for new, old in zip(wanted.grid[:2], self.grid[:2], strict=True))
         near = 0.4 < reach < 1.3 * slack and 0.1 / slack < offset < 10 * slack
         if wanted.grid.focus is not None:
             now, then = (np.histogram(k.nodes, wanted.grid.focus)[0][0] for k in (self, wanted))
@@ -298,7 +299,7 @@ class Kernels(Family):
         if self.learns_support:
             total += 2 * max(np.log(end / census.steady_lag), 0) ** 2
         if start := setting["start"]:
-            total += _DELAY - np.log(1 - self.nodes[start - 1] / self.nodes[start])
+            total += _DELAY - np.log(1 - self.nodes[start] / self.nodes[start + 1])
         if self.learns_support or end < self.nodes[-1]:
             values = self.in_lag(rates).values
             edge, mass = (end - self.nodes[start]) * values[cut], np.trapezoid(values, self.nodes)

@@ -19,9 +19,7 @@ def mixture(parts: list[Findings], chances: list[float], rng: np.random.Generato
     )
     nodes = nodes[nodes <= ends[-1]]
     layout = [term for part in parts for term, _ in part.centre.backgrounds]
-    layout += [
-        replace(term, nodes=nodes) for term in first.centre.layout[len(first.centre.backgrounds) :]
-    ]
+    layout += [replace(term, nodes=nodes) for term, _ in first.centre.kernels]
     levels = np.concatenate([part.centre.levels for part in parts])
     starts = np.cumsum([0, *(len(part.centre.levels) for part in parts)])
 
@@ -60,5 +58,5 @@ def mixture(parts: list[Findings], chances: list[float], rng: np.random.Generato
         centre=both.take(0),
         draws=both.take(slice(1, None)),
         parameters={k: mixed([p.parameters[k] for p in parts]) for k in first.parameters},
-        chances=sum(p * part.chances for p, part in zip(chances, parts, strict=True)),  # type: ignore[operator, misc]
+        chances=np.tensordot(chances, np.array([part.chances for part in parts]), 1),
     )

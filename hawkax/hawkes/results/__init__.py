@@ -1,0 +1,1 @@
+"""What a fit gives: estimates, checks, parents, simulations and forecasts."""
