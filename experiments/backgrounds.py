@@ -55,7 +55,7 @@ def trial(*, shape: str, ratio: float, seed: int, events: int = 3000) -> dict[st
     lower, upper = fit.branching_ratio.interval()
     error = float(fit.branching_ratio.mean) - ratio
     return {
-        "error": error,
+        "bias": error,
         "within_0.08": abs(error) < 0.08,
         "covered": bool(lower <= ratio <= upper),
         "link": float(fit.link_probability > 0.5),

@@ -9,7 +9,7 @@ from hawkax.core import validate
 from hawkax.core.errors import InputError
 
 File = Annotated[
-    Path, Argument(help="CSV, TSV, Parquet, Excel or a bare list of times.", metavar="FILE")
+    Path, Argument(help="Text, Parquet, Excel, JSON, QuakeML or NumPy.", metavar="FILE")
 ]
 Table = Annotated[Path, Argument(help="CSV, TSV, Parquet or Excel.", metavar="FILE")]
 Saved = Annotated[Path, Argument(help="A fit written by --save.", metavar="FIT")]

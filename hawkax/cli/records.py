@@ -35,6 +35,7 @@ def reading(
 def window(
     start: o.Start = None,
     end: o.End = None,
+    watched: Annotated[str | None, Option(help="How long each sequence was watched.")] = None,
     gap: Annotated[
         list[str] | None, Option(help="A stretch not watched, like 10,12. Repeatable.")
     ] = None,
@@ -43,7 +44,7 @@ def window(
     gaps = [text.split(",") for text in gap or []]
     if wrong := [",".join(pair) for pair in gaps if len(pair) != 2]:
         raise InputError(f"--gap {wrong[0]} must be a start and an end, with a comma between them")
-    return o.given(start=start, end=end, gaps=gaps or None)
+    return o.given(start=start, end=end, watched=watched, gaps=gaps or None)
 
 
 def model(
@@ -63,7 +64,7 @@ def model(
     lengthscale: Annotated[float | None, Option(help="Fix the prior's lengthscale.")] = None,
     variance: Annotated[float | None, Option(help="Fix the prior's variance.")] = None,
     sweeps: Annotated[int | None, Option(help="Sweeps of each Gibbs chain.")] = None,
-    ties: Annotated[str, Option(help="spread or error.")] = "spread",
+    ties: Annotated[str, Option(help="spread, merge or error.")] = "spread",
     max_steps: o.MaxSteps = 500,
     seed: o.Seed = 0,
 ) -> Options:
@@ -85,11 +86,12 @@ def model(
 def _series(path: Path) -> dict[str, Any]:
     """Every column of numbers in a table, with its times."""
     from hawkax.io.files import read_table
-    from hawkax.io.time_column import TIME_NAMES, find_time
+    from hawkax.io.time_column import find_time
+    from hawkax.io.time_names import TIME_NAMES
 
     table = read_table(path, expected=TIME_NAMES)
-    used = find_time(table, None, [])
+    times, used, _ = find_time(table, None, [])
     names = [name for name in table.names if name not in used and table.kind(name) == "number"]
     if not names:
         raise InputError(f"--covariates {path} has no column of numbers besides its times")
-    return {name: (table.times(*used), table.numbers(name)) for name in names}
+    return {name: (times, table.numbers(name)) for name in names}

@@ -42,7 +42,9 @@ def robust(
     report.add(line("target", target), target=target, features=list(x))
     scores = result.outlier_scores
     worst = table.lines[table.rows][np.argsort(-scores)[: np.sum(scores > 3)]].tolist()
-    report.add(line(f"worst {table.row_word}s", worst[:_SHOWN] or "none"), outlying_lines=worst)
+    report.add(
+        line(f"worst {table.file.row_word}s", worst[:_SHOWN] or "none"), outlying_lines=worst
+    )
     report.save(result, save, {"x": levels, "target": target})
     if plot is not None:
         ax = curves.curve(result, x, y)

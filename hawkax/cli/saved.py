@@ -74,7 +74,7 @@ def predict(
         levels = reading.get("controls") or dict.fromkeys(result._controls.names("control"))
         extra["controls"] = features(table, levels, "a control of the fit")
     columns = {
-        table.row_word: table.lines[table.rows],
+        table.file.row_word: table.lines[table.rows],
         "prediction": result.predict(x, **extra),
     }
     if isinstance(result, gp.Fit) and result.classes is not None:

@@ -18,8 +18,8 @@ from hawkax.hawkes.inference.gibbs import fit_gibbs
 from hawkax.hawkes.inference.nonparametric import warn_if_cut_short
 from hawkax.hawkes.inference.parametric import fit_exponential, fit_power_law, fit_sum_exponential
 from hawkax.hawkes.inference.variational import fit_variational
-from hawkax.hawkes.records.census import checked_sizes, find_rounding
-from hawkax.hawkes.records.events import COLUMNS, Events, columns_of, require_events
+from hawkax.hawkes.records.census import checked_sizes, find_rounding, warn_if_windows_are_guessed
+from hawkax.hawkes.records.events import COLUMNS, TIES, Events, columns_of, require_events
 from hawkax.hawkes.records.frame import Record
 from hawkax.hawkes.records.ties import spread
 from hawkax.hawkes.results.fit import Fit
@@ -72,7 +72,8 @@ def fit(
             the others.
         covariates: (times, values) series by name. The background is a smooth function of each.
         terms: your own `Term`s of time, which are added to the background with their priors.
-        ties: "spread" moves tied and rounded times within their resolution; "error" refuses ties.
+        ties: "spread" moves tied and rounded times within their resolution, "merge" makes tied
+            events of one type one, and "error" refuses ties.
         seed: for spreading ties and for the draws behind intervals.
         progress: called with a line of text at each stage.
         devices: JAX devices among which "variational" shards its design. If they belong to
@@ -110,8 +111,9 @@ def fit(
         if plan.known is not None and (method != "variational" or _is_mean_field(options)):
             raise InputError("a known background needs the default method and criterion")
         seed, max_steps = validate.seed(seed), validate.integer("max_steps", max_steps)
-        if validate.choice("ties", ties, ("spread", "error")) == "error":
+        if validate.choice("ties", ties, TIES) == "error":
             events._refuse_ties()
+        events = events._merged() if ties == "merge" else events
     settings = (plan, ties, seed, max_steps, options, columns_of(events), events.unit)
     team = team.given(
         [getattr(events, name) for name in ("times", "windows", "gaps", *COLUMNS)], settings
@@ -122,7 +124,10 @@ def fit(
     rounding = find_rounding(events, only_if_tied=ties == "error", holders=team.holders)
     if rounding.resolution:
         warn(rounding.note(seed))
-    record = Record(*sizes, events.unit, plan.has_background, rounding.resolution, seed)
+    ends = team.holders.min(events.windows[:, 0]), team.holders.max(events.windows[:, 1])
+    told = ties == "merge", " to ".join(map(events._clock.describe, ends)), events._time_from
+    record = Record(*sizes, events.unit, plan.has_background, rounding.resolution, seed, *told)
+    warn_if_windows_are_guessed(events, record)
     moved, rng = spread(events, rounding, seed)[0], np.random.default_rng([seed, 1])
     with one_blas_thread():
         prior = {k: v for k, v in options.items() if k in PriorOptions.__dataclass_fields__}

@@ -15,7 +15,7 @@ from hawkax.hawkes.backgrounds.suspects import Suspect
 from hawkax.hawkes.backgrounds.tally import Tally
 from hawkax.hawkes.backgrounds.weighing import Account, weigh
 from hawkax.hawkes.inference.problem import Problem, Shape
-from hawkax.hawkes.records.census import Census
+from hawkax.hawkes.records.census import Census, begins_with_events
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.rows.history import History
@@ -107,7 +107,9 @@ def pose(
 ) -> tuple[list[Account], list[str]]:
     """The likely accounts of a record without ties, as weighed under `prior`; and notes."""
     frame = Frame.of(events)
-    history = History.of(events, frame, plan.has_background)
+    history = History.of(
+        events, frame, plan.has_background and not begins_with_events(events, team.holders)
+    )
     census = Census.of(history.timeline, team.holders)
     _check_support(census, plan)
     for term in plan.terms:

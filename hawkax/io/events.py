@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from hawkax.core.errors import InputError
+from hawkax.hawkes.records.clock import comparable
 from hawkax.hawkes.records.events import Events
 
 if TYPE_CHECKING:
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def read_events(
-    path: str | os.PathLike[str],
+    path: Any,
     *,
     time: str | None = None,
     unit: str | None = None,
@@ -27,6 +28,7 @@ def read_events(
     geographic: bool | None = None,
     start: Any = None,
     end: Any = None,
+    watched: Any = None,
     gaps: Any = None,
     ties: str = "spread",
     date_order: str | None = None,
@@ -34,13 +36,15 @@ def read_events(
     encoding: str | None = None,
     sheet: str | int | None = None,
 ) -> Events:
-    """Read events, one a row, from a CSV, TSV, Parquet or Excel file, or from a bare list.
+    """Read events, one a row, from a file or from a pandas or Polars frame.
 
-    Column names are matched whatever their letter case and stray spaces.
+    A file may be delimited text, a bare list, one trial a line, Parquet, Excel, JSON, GeoJSON,
+    QuakeML or NumPy's, and may be compressed. Column names are matched whatever their letter
+    case and stray spaces.
 
     Args:
         time: the column of times: numbers, dates or durations. An obvious one is found.
-            "day+clock" joins a column of dates to a column of times of day.
+            "day+clock" or "yr+mo+dy+hr+mn" joins several.
         unit: what dates are converted to ("day" by default). For numbers it only names their unit.
         where: the rows to keep, as in `{"type": "earthquake", "mag": [">=3", "<5"]}`. A row must
             equal one of a column's plain values and pass all of its comparisons.
@@ -51,8 +55,10 @@ def read_events(
         geographic: whether the coordinates are longitude and latitude. By default their names
             decide, and they are put in that order.
         start, end: the window, as numbers, dates, or text holding either.
+        watched: how long each sequence was watched, from `start` or else its first event.
         gaps: (start, end) pairs of stretches that were not watched, in the same forms.
-        ties: "spread" keeps equal times for a fit to spread out; "error" refuses them.
+        ties: "spread" keeps equal times for a fit to spread out, "merge" makes them one event,
+            and "error" refuses them.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/03.
         decimal: "." or ",", for numbers such as 1,234.
         encoding: the code page of a text file that has no byte-order mark.
@@ -93,9 +99,12 @@ class _Columns:
 
     def __init__(self, path: Any, by: str | None, options: dict[str, Any]) -> None:
         # These load Polars, which importing hawkax must not.
+        from hawkax.io.binned import warn_if_counts
         from hawkax.io.files import read_table
         from hawkax.io.filters import select_rows
-        from hawkax.io.time_column import TIME_NAMES, find_time
+        from hawkax.io.table import listing
+        from hawkax.io.time_column import find_time
+        from hawkax.io.time_names import TIME_NAMES
 
         given: dict[str, Any] = {k: v for k, v in (options | {"by": by}).items() if v is not None}
         roles = {
@@ -110,16 +119,20 @@ class _Columns:
         axes = [table.find(name, "locations= (--locations)") for name in axes]
         axes, self.settings = _oriented(axes, given.get("region"), given.get("geographic"))
         self.table = table = select_rows(table, given["where"]) if "where" in given else table
-        time, clock = find_time(table, given.get("time"), [*self.named.values(), *axes])
-
-        times = table.times(time, clock)
+        self.trials = table.file.trials
+        taken = [*self.named.values(), *axes, *["trial"] * (self.trials is not None)]
+        times, used, self.words = find_time(table, given.get("time"), taken, given.get("unit"))
+        if skipped := table.file.skipped:
+            self.words += f"; skipped {table.file.row_word} {listing(skipped, 5)}"
+        warn_if_counts(table, times, [name for name in table.names if name not in taken + used])
         start, end = (_bound(given.get(side), side, table, times) for side in ("start", "end"))
-        _check_window(table, time, times, start, end)
+        _check_window(table, used[0], times, start, end)
         self.settings |= {
             "start": start,
             "end": end,
             "gaps": _bound(given.get("gaps"), "gaps", table, times),
         }
+        self.settings["watched"] = _bound(given.get("watched"), "watched", table, np.zeros(0))
         self.settings |= {name: given[name] for name in ("unit", "ties") if name in given}
         self.columns: dict[str, np.ndarray] = {"times": times}
         if "types" in roles:
@@ -133,12 +146,17 @@ class _Columns:
 
     def events(self, rows: Any) -> Events:
         columns: dict[str, Any] = {role: values[rows] for role, values in self.columns.items()}
-        if self.sequences is not None:
+        if self.trials is not None and self.sequences is None:
+            cuts = np.searchsorted(self.table.numbers("trial")[rows], np.arange(1, self.trials))
+            columns = {role: np.split(values, cuts) for role, values in columns.items()}
+        elif self.sequences is not None:
             labels, codes = self.sequences[0], self.sequences[1][rows]
             parts = _rows_by_code(codes)
             columns = {role: [values[part] for part in parts] for role, values in columns.items()}
             columns["sequence_labels"] = labels[np.unique(codes)].tolist()
-        return Events(**columns, **self.settings)
+        events = Events(**columns, **self.settings)
+        events._time_from = self.words
+        return events
 
 
 def _rows_by_code(codes: np.ndarray) -> list[np.ndarray]:
@@ -148,7 +166,7 @@ def _rows_by_code(codes: np.ndarray) -> list[np.ndarray]:
 
 def _oriented(axes: list[str], region: Any, geographic: Any) -> tuple[list[str], dict[str, Any]]:
     """The coordinates in order, and their settings. Names can say that they are geographic."""
-    from hawkax.io.header import words
+    from hawkax.io.formats.header import words
 
     if geographic is None:
         names = [words(name).replace(" ", "") for name in axes]
@@ -190,4 +208,4 @@ def _check_window(table: "Table", name: str, times: np.ndarray, start: Any, end:
         if (dated and isinstance(bound, np.datetime64)) or (plain and number):
             problem = f"is outside the window that {side}= (--{side}) sets"
             remedy = "widen the window, or leave such rows out with where= (--where)"
-            table.require(name, inside(times, bound), problem, remedy)
+            table.require(name, inside(*comparable(times, bound)), problem, remedy)

@@ -9,7 +9,8 @@ import numpy as np
 import polars as pl
 
 from hawkax.core.errors import InputError, warn
-from hawkax.io.header import key
+from hawkax.hawkes.records.clock import comparable
+from hawkax.io.formats.header import key
 from hawkax.io.numerals import MISSING
 from hawkax.io.table import Table, listing
 from hawkax.io.values import as_number, as_time
@@ -90,7 +91,7 @@ def _compare(table: Table, name: str, sign: str, value: str) -> Table:
             f"{_OPTION} cannot compare {value!r} with column {name!r}, "
             f"which holds values such as {filled.text(name)[0]!r}"
         )
-    kept = _keep(filled, name, _ORDERINGS[sign](cells, bound), f"{sign}{value}")
+    kept = _keep(filled, name, _ORDERINGS[sign](*comparable(cells, bound)), f"{sign}{value}")
     if not known.all():
         warn(
             f"{_OPTION} leaves out {(~known).sum():,} of the rows because they have no value to "

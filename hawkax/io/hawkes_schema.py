@@ -15,6 +15,7 @@ from hawkax.hawkes.terms.products import Product, Response
 from hawkax.hawkes.terms.radial import Radial
 
 _RECORD = ("events", "sequences", "duration", "unit", "has_background", "resolution", "seed")
+_RECORD_SINCE = ("merged", "span", "time_from")  # these may be absent
 _SOURCE = ("source", "typical_marks")
 _BLOBS = ("centres", "widths", "shares")
 # Each kind of term, and the keys that say what its columns are.
@@ -38,7 +39,7 @@ def flatten(fit: Fit) -> dict[str, Any]:
     frame, centre, draws = found.centre.frame, found.centre, found.draws
     return {
         "method": fit.method,
-        "record": {name: getattr(fit.record, name) for name in _RECORD},
+        "record": {name: getattr(fit.record, name) for name in _RECORD + _RECORD_SINCE},
         "types": list(frame.labels),
         "origin": None if frame.origin is None else str(frame.origin),
         "region": frame.plane and frame.plane.region,
@@ -75,7 +76,7 @@ def build(values: dict[str, Any]) -> Fit:
         "chances": values.get("link_probability"),
         "notes": tuple(values.get("notes", ())),
     }
-    record = Record(*(values["record"][name] for name in _RECORD))
+    record = Record(**{k: v for k, v in values["record"].items() if k in _RECORD + _RECORD_SINCE})
     return Fit(values["method"], record, Findings(centre, draws, *rest, **extras))
 
 

@@ -11,8 +11,10 @@ import polars as pl
 
 from hawkax.core.errors import InputError, warn
 from hawkax.io import numerals, timestamps
-from hawkax.io.header import SAMPLE_ROWS, key, words
+from hawkax.io.formats.cells import Cells
+from hawkax.io.formats.header import SAMPLE_ROWS, key, words
 
+_MIDNIGHT = r"(?i)[T ](?:0?0:00(?::00(?:\.0+)?)?(?: ?(?:Z|UTC|\+00:?00))?|12:00(?::00)? ?AM)$"
 _REMEDY = "correct or remove the row"
 
 
@@ -32,14 +34,21 @@ class Table:
     """
 
     source: str
-    cells: pl.DataFrame
-    lines: np.ndarray
+    file: Cells
     rows: np.ndarray
-    row_word: str = "line"
-    separator: str = ","
     decimal: str | None = None
     date_order: str | None = None
-    guessed_encoding: str | None = None
+    _kinds: dict[str, str | None] = dataclasses.field(default_factory=dict, init=False)
+
+    @property
+    def cells(self) -> pl.DataFrame:
+        """Every row, in use or not."""
+        return self.file.columns
+
+    @property
+    def lines(self) -> np.ndarray:
+        """Where each of those stands in the file."""
+        return self.file.lines
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -143,18 +152,51 @@ class Table:
         stamps = self._dates(name, self._text(name))
         self.require(name, ~np.isnat(stamps), "is not a date" if kind else "is no number or date")
         if clock is not None:
-            days = self._text(name).str.replace(r"[T ]00:00(:00(\.0+)?)?Z?$", "")
+            days = self._text(name).str.replace(_MIDNIGHT, "")
             stamps = self._dates(clock, days + " " + self._text(clock))
             self.require(clock, ~np.isnat(stamps), f"is not a time of day to add to {name!r}")
         return stamps
 
+    def at_clock(self, days: np.ndarray, clock: str) -> np.ndarray:
+        """Each row's day, at the time of day in a column."""
+        text = pl.Series(days.astype("datetime64[D]")).cast(pl.String) + " " + self.text(clock)
+        try:
+            stamps = timestamps.parse_dates(text)
+        except timestamps.AmbiguousDateError as error:
+            place = self.place(self.rows[error.position], clock)
+            raise InputError(f"{place}: {self.text(clock)[error.position]!r} {error}") from None
+        self.require(clock, ~np.isnat(stamps), "is not a time of day")
+        return stamps
+
+    def spread(self, name: str) -> pl.Series:
+        """The text of some cells from all through a column, less those that are missing."""
+        sample = self._text(name, self.rows[:: max(1, len(self) // SAMPLE_ROWS)])
+        return sample.filter(~sample.str.to_lowercase().is_in(numerals.MISSING))
+
+    def sample(self, name: str) -> np.ndarray:
+        """The numbers among those cells; none unless it is a column of numbers."""
+        if self.kind(name) != "number":
+            return np.zeros(0)
+        cells = self.spread(name)
+        mark = (
+            self.decimal
+            or numerals.evident_mark(cells)
+            or ("," if self.file.separator == ";" else ".")
+        )
+        return numerals.parse_numbers(cells, mark).drop_nulls().to_numpy().astype(float)
+
     def kind(self, name: str) -> str | None:
         """What most of a column holds: "number", "date", "clock", or None for anything else."""
-        if self.cells[name].dtype.is_nested() or self.cells[name].dtype == pl.Binary:
+        if name not in self._kinds:
+            self._kinds[name] = self._kind(name)
+        return self._kinds[name]
+
+    def _kind(self, name: str) -> str | None:
+        if self.cells[name].dtype.is_nested() or self.cells[name].dtype in (pl.Binary, pl.Object):
             return None
-        spread = self.rows[:: max(1, len(self) // SAMPLE_ROWS)]
-        sample = self._text(name, spread)
-        sample = sample.filter(~sample.str.to_lowercase().is_in(numerals.MISSING))
+        if self.cells[name].dtype == pl.Duration:
+            return "clock"
+        sample = self.spread(name)
         numbers, dates = numerals.is_number(sample), timestamps.is_date(sample)
         if len(sample) and dates.all():  # 20240131 is both; only dates all look like that
             return "date"
@@ -173,13 +215,14 @@ class Table:
 
     def place(self, row: int, name: str) -> str:
         """Where a cell is in the file. `row` counts all rows, in use or not."""
-        return f"{self.source}, {self.row_word} {self.lines[row]}, column {name!r}"
+        return f"{self.source}, {self.file.row_word} {self.lines[row]}, column {name!r}"
 
     def encoding_note(self, texts: Iterable[str]) -> str:
         """A remark for a message, if these texts depend on a code page that was guessed."""
-        if self.guessed_encoding is None or all(text.isascii() for text in texts):
+        if self.file.guessed_encoding is None or all(text.isascii() for text in texts):
             return ""
-        return f" (read as {self.guessed_encoding}; if that is wrong, give encoding= (--encoding))"
+        page = self.file.guessed_encoding
+        return f" (read as {page}; if that is wrong, give encoding= (--encoding))"
 
     def _text(self, name: str, rows: np.ndarray | None = None) -> pl.Series:
         column = self.cells[name] if rows is None else self.cells[name].gather(rows)
@@ -189,7 +232,7 @@ class Table:
             elif column.dtype == pl.Duration:
                 column = column.dt.to_string("polars")
             return column.cast(pl.String).fill_null("").str.strip_chars()
-        except pl.exceptions.PolarsError:
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
             raise InputError(
                 f"column {name!r} of {self.source} holds {column.dtype}, not one value a row"
             ) from None
@@ -199,9 +242,8 @@ class Table:
             return timestamps.parse_dates(text, self.date_order)[self.rows]
         except timestamps.AmbiguousDateError as error:
             if len(self) < len(text):  # the doubt may lie only in rows that are not in use
-                used = dataclasses.replace(
-                    self, lines=self.lines[self.rows], rows=np.arange(len(self))
-                )
+                file = self.file._replace(lines=self.lines[self.rows])
+                used = dataclasses.replace(self, file=file, rows=np.arange(len(self)))
                 return used._dates(name, text.gather(self.rows))
             cell = text[error.position]
             raise InputError(f"{self.place(error.position, name)}: {cell!r} {error}") from None
@@ -211,7 +253,7 @@ class Table:
         if (mark := numerals.evident_mark(text)) or (at := numerals.first_ambiguous(text)) is None:
             return mark or "."
         written = "," if "," in text[at] else "."
-        if written == "." and self.separator == ",":
+        if written == "." and self.file.separator == ",":
             return "."
         samples = (
             self._text(other, self.rows[:SAMPLE_ROWS])
@@ -221,7 +263,7 @@ class Table:
         marks = {mark for sample in samples if (mark := numerals.evident_mark(sample))}
         if len(marks) == 1:
             return marks.pop()
-        if written == ("," if self.separator == ";" else "."):
+        if written == ("," if self.file.separator == ";" else "."):
             return written
         raise InputError(
             f"{self.place(at, name)}: {text[at]!r} could hold a decimal mark or a thousands "

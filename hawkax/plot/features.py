@@ -75,8 +75,10 @@ def intensity_map(
     rates = np.maximum(rates, 1e-6 * rates.max() + 1e-300).reshape(_PIXELS, _PIXELS)
     mesh = ax.pcolormesh(*grid, rates, cmap="YlOrRd", norm=LogNorm(), rasterized=True)
     ax.figure.colorbar(
-        mesh, ax=ax, label="rate per km²" if plane.geographic else "rate per unit area"
+        mesh, ax=ax, shrink=0.8, label="rate per km²" if plane.geographic else "rate per unit area"
     )
+    width, height = plane.sides / np.diff(plane.region)[:, 0]
+    ax.set_aspect(height / width)
     earlier = plane.project(events.locations[events.times <= time][-2000:])  # type: ignore[index]
     ax.plot(*plane.restore(earlier).T, ".", color=DATA, markersize=1, alpha=0.4)
     return ax

@@ -81,13 +81,22 @@ def intensity(fit: Fit, events: Events, *, sequence: int = 0, ax: "Axes | None" 
     events = events.select(sequence)
     shown = events.times[:: 1 + len(events) // _MAX_POINTS]
     times = np.linspace(events.start, events.end, _MAX_POINTS + 1)[1:]
+    # Even steps would pass over a short burst, so the rate is also taken just after events.
+    times = np.union1d(
+        times, np.minimum(np.nextafter(shown, np.inf) + 1e-12 * events.duration, events.end)
+    )
     rates = fit.intensity(events, times)
-    ax = panel(ax, f"Intensity{label}", _time_label(events), _per_unit("events", events.unit))
-    ax.plot(times, rates, color=ESTIMATE, linewidth=0.7, label="intensity")
+    ax = panel(ax, f"Intensity{label}", "", _per_unit("events", events.unit))
+    places, shown = (time_axis(ax, events._clock, at) for at in (times, shown))
+    ax.plot(places, rates, color=ESTIMATE, linewidth=0.7, label="intensity")
     if fit.record.has_background:
         offset = fit._frame.offset(events) if fit._found.centre.in_time else 0
         ax.plot(
-            times, fit.background_at(times + offset).mean, color=REFERENCE, lw=1, label="background"
+            places,
+            fit.background_at(times + offset).mean,
+            color=REFERENCE,
+            lw=1,
+            label="background",
         )
     edge = ax.get_xaxis_transform()
     ax.plot(shown, np.full(len(shown), 0.015), "|", color=DATA, alpha=0.2, transform=edge)
@@ -232,9 +241,3 @@ def _in_units(name: str, unit: str | None) -> str:
 
 def _per_unit(name: str, unit: str | None) -> str:
     return f"{name} per {unit or 'unit of time'}"
-
-
-def _time_label(events: Events) -> str:
-    if events.origin is None:
-        return _in_units("time", events.unit)
-    return f"{events.unit + 's' if events.unit else 'time'} since {events._clock.describe(0)}"

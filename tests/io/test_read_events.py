@@ -67,8 +67,11 @@ def test_the_time_column(read, text, time):
     [
         "time,timestamp\n1,2\n",
         "created,closed\n2020-01-01,2020-01-02\n",
-        "date,time\n2020-01-01,1230\n",
-        "date,local_time\n2020-01-01,12:30\n",
+        "date,time\n2020-01-01,4567.5\n2020-01-02,77\n",
+        "date,call_time\n2020-01-01,12:30\n",
+        "day,time\n1,500.5\n1,900.25\n2,80.5\n",
+        "start_time,end_time\n2020-01-01 10:00,2020-01-01 11:00\n",
+        "mag,timeError\n3,0.5\n2,0.7\n",
         "year,month,time\n2020,1,12:30\n",
         "x,y\n1,2\n",
     ],

@@ -8,10 +8,11 @@ from jaxtyping import Float
 from hawkax.core.errors import InputError, warn
 from hawkax.core.processes import ALONE, Processes
 from hawkax.hawkes.records.events import Events
+from hawkax.hawkes.records.frame import Record
 from hawkax.hawkes.records.ties import Rounding, neighbours
 from hawkax.hawkes.records.timeline import Timeline
 
-_FEW_EVENTS = 20
+_FEW_EVENTS, _MANY_SEQUENCES = 20, 5
 _SAMPLE = 16384
 _COARSE = 0.02  # a grid matters without ties once this share of the gaps is a single step
 
@@ -80,6 +81,24 @@ def checked_sizes(events: Events, background: bool, holders: Processes) -> tuple
     return int(total), int(sequences), float(duration)
 
 
+def begins_with_events(events: Events, holders: Processes) -> bool:
+    """Whether many windows each open at an event, which was therefore not waited for."""
+    full = np.diff(events.offsets) > 0
+    opened = events.times[events.offsets[:-1][full]] == events.windows[full, 0]
+    opened, count, total = holders.sum((opened.sum(), events.num_sequences, len(events)))
+    return bool(count >= _MANY_SEQUENCES and opened > 0.9 * count and total - count >= 2)
+
+
+def warn_if_windows_are_guessed(events: Events, record: Record) -> None:
+    """A window that ends at its last event leaves out the quiet after it: one wait in each."""
+    if events._end_is_guessed and max(_MANY_SEQUENCES, 0.04 * record.events) <= record.sequences:
+        warn(
+            f"each of {record.sequences:,} short sequences is taken to end at its last event, so "
+            "rates and the branching ratio will be too high; say how long each was watched with "
+            "watched= (--watched), or give start= and end= (--start, --end)"
+        )
+
+
 def find_rounding(
     events: Events, *, only_if_tied: bool, fallback: float = 0.0, holders: Processes = ALONE
 ) -> Rounding:
@@ -102,7 +121,8 @@ def find_rounding(
         # Rounding makes about as many gaps of one step as it makes tied instants.
         instants = holders.sum(np.sum(np.diff(tied, prepend=False) & tied))
         resolution = holders.smallest(gaps, min(instants, count) - 1)
-    return Rounding(resolution, on_grid, int(ties), noise, holders.span(len(events))[0])
+    too_many = bool(ties > 3 * holders.sum(np.count_nonzero(single)) + 3)
+    return Rounding(resolution, on_grid, int(ties), noise, holders.span(len(events))[0], too_many)
 
 
 def _on_grid(gaps: Float[np.ndarray, " n"], count: int, step: float, holders: Processes) -> bool:

@@ -54,6 +54,18 @@ def as_stamps(values: Any, name: str) -> np.ndarray:
     return array
 
 
+def comparable(*stamps: Any) -> tuple[Any, ...]:
+    """Dates in microseconds, if nanoseconds could not hold them or their differences."""
+    arrays = [np.asarray(part) for part in stamps]
+    if any(a.dtype.kind != "M" or not a.size for a in arrays) or all(
+        a.dtype != "M8[ns]" for a in arrays
+    ):
+        return stamps
+    ends = [end.astype("M8[Y]").astype(int) for a in arrays for end in (a.min(), a.max())]
+    fits = max(np.ptp(ends), *np.abs(ends)) < 290
+    return stamps if fits else tuple(a.astype("M8[us]") for a in arrays)
+
+
 def _as_stamp(item: Any, name: str, position: int) -> Any:
     try:
         if isinstance(item, str):
@@ -95,7 +107,7 @@ class Clock:
         if stamps.dtype.kind == "M" and stamps.size:
             if not isinstance(self.origin, np.datetime64):
                 raise InputError(f"{name} is a date, but the event times are numbers")
-            stamps = np.asarray(stamps - self.origin)
+            stamps = np.asarray(np.subtract(*comparable(stamps, self.origin)))
         if stamps.dtype.kind == "m":
             if self.unit is None:
                 raise InputError(f"{name} is a duration, but the events have no unit; give unit=")

@@ -14,6 +14,7 @@ from hawkax.hawkes.records.gaps import checked_gaps, watched_stretches
 from hawkax.hawkes.records.regions import checked_region
 
 COLUMNS = ("types", "marks", "locations")
+TIES = ("spread", "merge", "error")
 
 
 class Events:
@@ -23,6 +24,7 @@ class Events:
         times: one array, or a list with one array per sequence. Numbers, dates or durations.
         start, end: the window, as one value or one per sequence. Omitted, they are each
             sequence's first and last event; an empty sequence then takes the widest window.
+        watched: how long each sequence was watched, from `start` or else from its first event.
         gaps: (start, end) pairs of stretches that were not watched, in any sequence.
         types, marks, locations: one label, number or row of coordinates per event, shaped like
             `times`. They follow their events through sorting and selection.
@@ -33,7 +35,8 @@ class Events:
         sequence_labels: a name for each sequence; 0, 1, ... by default.
         unit: what dates and durations are converted to ("day" by default), counting from the
             first event. For plain numbers it only names their unit.
-        ties: "spread" keeps equal times for a fit to spread out; "error" refuses them.
+        ties: "spread" keeps equal times for a fit to spread out; "error" refuses them. "merge"
+            makes those of one type and sequence one event, with the sum of their marks.
 
     Attributes:
         times, types, marks, locations: read-only arrays with all sequences end to end.
@@ -59,6 +62,7 @@ class Events:
         *,
         start: Any = None,
         end: Any = None,
+        watched: Any = None,
         gaps: Any = None,
         types: Any = None,
         marks: Any = None,
@@ -70,7 +74,9 @@ class Events:
         unit: str | None = None,
         ties: str = "spread",
     ) -> None:
-        validate.choice("ties", ties, ("spread", "error"))
+        validate.choice("ties", ties, TIES)
+        self._time_from: str | None = None
+        self._end_is_guessed = end is None and watched is None
         nested = _is_nested(times)
         parts = _stamps(times, nested)
         sizes = [len(part) for part in parts]
@@ -91,13 +97,15 @@ class Events:
         self.type_labels = _type_labels(self.types, type_labels)
         self.region = checked_region(self.locations, region, geographic)
         self.geographic = bool(geographic)
-        self.windows = self._windows(start, end)
+        self.windows = self._windows(start, end, watched)
         self._check_inside_windows()
         self.gaps = checked_gaps(gaps, self._clock, self.times)
         in_order = (np.diff(self.times) >= 0) | (np.diff(self.sequence) > 0)
         self._keep(slice(None) if in_order.all() else np.lexsort((self.times, self.sequence)))
         if ties == "error":
             self._refuse_ties()
+        if ties == "merge":
+            vars(self).update(vars(self._merged()))
 
     @property
     def start(self) -> Any:
@@ -194,7 +202,7 @@ class Events:
             )
         return np.broadcast_to(numbers, count)
 
-    def _windows(self, start: Any, end: Any) -> Float[np.ndarray, "sequences 2"]:
+    def _windows(self, start: Any, end: Any, watched: Any) -> Float[np.ndarray, "sequences 2"]:
         full = np.diff(self.offsets) > 0
         windows = np.empty((len(full), 2))
         sides = (("start", start, np.minimum), ("end", end, np.maximum))
@@ -206,6 +214,15 @@ class Events:
             else:
                 windows[:, side] = extreme.reduce(self.times)
                 windows[full, side] = extreme.reduceat(self.times, self.offsets[:-1][full])
+        if watched is not None:
+            if end is not None:
+                raise InputError("watched sets each window's end, so give that or end, not both")
+            if np.any((lengths := self._per_sequence(watched, "watched")) <= 0):
+                raise InputError(f"watched must be positive, not {lengths.min():g}")
+            ends = windows[:, 0] + lengths
+            windows[:, 1] = np.where(
+                np.isclose(ends, windows[:, 1], 1e-14, 0), np.maximum(ends, windows[:, 1]), ends
+            )
         if (backwards := np.flatnonzero(windows[:, 1] < windows[:, 0])).size:
             first, last = map(self._clock.describe, windows[backwards[0]])
             raise InputError(f"end {last} is before start {first}{self._name(backwards[0])}")
@@ -219,8 +236,25 @@ class Events:
             raise InputError(
                 f"the event at {show(self.times[at])} (position {at - self.offsets[k]}"
                 f"{self._name(k)}) is outside the window from {show(first[at])} to "
-                f"{show(last[at])}; widen start and end, or remove it"
+                f"{show(last[at])}; widen start and end or watched, or remove it"
             )
+
+    def _merged(self) -> "Events":
+        """With one event for each instant, type and sequence, at the first of their places."""
+        sequence = self.sequence
+        instants = np.cumsum(
+            (np.diff(self.times, prepend=np.nan) != 0) | (np.diff(sequence, prepend=-1) > 0)
+        )
+        if self.types is not None:
+            instants = (
+                instants * len(self.type_labels) + np.unique(self.types, return_inverse=True)[1]
+            )
+        _, firsts, groups = np.unique(instants, return_index=True, return_inverse=True)
+        part = copy.copy(self)
+        part.marks = None if self.marks is None else np.bincount(groups, self.marks)[groups]
+        part.offsets = np.cumsum([0, *np.bincount(sequence[firsts], minlength=self.num_sequences)])
+        part._keep(np.sort(firsts))
+        return part
 
     def _refuse_ties(self) -> None:
         tied = np.flatnonzero((np.diff(self.times) == 0) & (np.diff(self.sequence) == 0))

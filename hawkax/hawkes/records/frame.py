@@ -13,7 +13,13 @@ from hawkax.hawkes.records.projection import Plane
 
 @dataclass(frozen=True)
 class Record:
-    """What was fitted. `resolution` is the width that times were spread within, or 0."""
+    """What was fitted. `resolution` is the width that times were spread within, or 0.
+
+    Attributes:
+        merged: whether tied events were made one.
+        span: from when to when it was watched, in words.
+        time_from: the columns of a file that gave the times.
+    """
 
     events: int
     sequences: int
@@ -22,6 +28,9 @@ class Record:
     has_background: bool
     resolution: float
     seed: int
+    merged: bool = False
+    span: str | None = None
+    time_from: str | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,6 +19,7 @@ class Rounding(NamedTuple):
     Attributes:
         noise: times no further apart than this are tied.
         skipped: how many events of the record come before these, in other processes.
+        too_many: whether there are far more ties than rounding would make.
     """
 
     resolution: float = 0.0
@@ -26,6 +27,7 @@ class Rounding(NamedTuple):
     ties: int = 0
     noise: float = 0.0
     skipped: int = 0
+    too_many: bool = False
 
     def note(self, seed: int) -> str:
         """What `spread` does about it."""
@@ -35,7 +37,8 @@ class Rounding(NamedTuple):
         else:
             done = f"{ties} tied times lie on no grid, so may be duplicate rows; "
             done += f"spread within {width}"
-        return f"{done}, with seed {seed}"
+        remedy = '. If rows that share a time are one event, give ties="merge" (--ties merge)'
+        return f"{done}, with seed {seed}" + remedy * (self.too_many or not self.on_grid)
 
 
 def neighbours(events: Events, noise: float) -> tuple[np.ndarray, Float[np.ndarray, " gaps"]]:

@@ -324,6 +324,7 @@ class Fit:
 
     def _spread(self, events: Events) -> tuple[Events, np.ndarray | None]:
         events, known, seed = self._checked(events), self.record.resolution, self.record.seed
+        events = events._merged() if self.record.merged else events
         rounding = find_rounding(events, only_if_tied=not known, fallback=known)
         if rounding.resolution and not known:
             warn(rounding.note(seed))

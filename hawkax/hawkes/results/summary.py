@@ -89,6 +89,7 @@ def describe(fit: Report) -> str:
         if chances.size > 1
         else line("link probability", f"{chances[0, 0]:.3f}"),
     ]
+    lines += [line(k, v) for k, v in (("time from", record.time_from), ("span", record.span)) if v]
     lines += [line("support", f"{support:.4g}{unit if np.isfinite(support) else ''}")]
     lines += [line(k, value) for k, value in fit.found.hyperparameters.items() if value is not None]
     lines += ending(diagnostics)

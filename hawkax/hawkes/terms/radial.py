@@ -149,6 +149,10 @@ class RadialKernels(Kernels):
     def in_lag(self, rates: Float[np.ndarray, " k"]) -> PiecewiseLinear:
         return self.terms[0]._curve(rates)
 
+    def starts(self) -> list[dict[str, int]]:
+        rings = {"ring_cut": len(self.areas) - 1, "ring_warp": 3, "ring_scale": 3}
+        return [start | rings for start in super().starts()]
+
     def shapes(self) -> tuple[Float[np.ndarray, "s k"], Float[np.ndarray, " s"]]:
         (in_lag, priors), areas = super().shapes(), self.areas
         rings = np.exp(-areas[None] / areas[1::2, None])

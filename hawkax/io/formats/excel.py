@@ -1,5 +1,7 @@
 """A worksheet, as columns of text that remember their row numbers."""
 
+import datetime as dt
+import re
 from collections.abc import Collection
 from typing import Literal
 
@@ -8,7 +10,9 @@ import numpy as np
 import polars as pl
 
 from hawkax.core.errors import InputError
-from hawkax.io.header import (
+from hawkax.io.formats import archives, margins
+from hawkax.io.formats.cells import Cells
+from hawkax.io.formats.header import (
     SAMPLE_ROWS,
     column_names,
     find_header,
@@ -18,21 +22,24 @@ from hawkax.io.header import (
     words,
 )
 
-# Excel stores a time of day as a moment of its day zero.
-_DAY_ZERO = "1899-12-31 "
+_ELAPSED = re.compile(rb'formatCode="[^"]*\[[hms]+\]|xf numFmtId="46"')
+_LONGEST = dt.timedelta(days=3650)  # of a duration, which Excel stores as a date in its first years
 
 
 def read_excel(
     data: bytes, source: str, expected: Collection[str], sheet: str | int | None, mark: str
-) -> tuple[pl.DataFrame, np.ndarray]:
-    """The columns, with numbers written with the decimal `mark`, and each row's number."""
+) -> Cells:
+    """The columns, with numbers written with the decimal `mark`."""
     try:
         book = fastexcel.read_excel(data)
         name = _chosen(book, source, sheet) if sheet is not None else _only(book, source, expected)
-        cells = _cells(book, name, mark)
+        cells = _cells(
+            book, name, mark, bool(_ELAPSED.search(_part(data, "xl/styles.xml", source)))
+        )
     except (fastexcel.FastExcelError, pl.exceptions.PolarsError):
         raise InputError(f"{source} is damaged, encrypted or not an Excel workbook") from None
     cells, numbers = _non_blank(cells)
+    _refuse_lost_rows(data, source, book.sheet_names.index(name), numbers)
     rows = cells.head(SAMPLE_ROWS).rows()
     at = find_header(rows, expected)
     first = 0 if at is None else at + 1
@@ -41,7 +48,46 @@ def read_excel(
     if at is not None:
         warn_if_data(rows[at], expected, f"{source}, row {numbers[at]}")
     cells.columns = column_names(() if at is None else rows[at], cells.width)
-    return cells[first:], numbers[first:]
+    start = first + (
+        at is not None and first + 1 < len(cells) and margins.is_units(cells.row(first), rows)
+    )
+    tail = slice(max(start + 1, len(cells) - margins.MOST_FOOTER_ROWS), None)
+    apart = list(np.diff(numbers, prepend=0)[tail] > 1)
+    stop = len(cells) - margins.footer_length(cells[tail].rows(), apart, rows)
+    skipped = tuple(np.append(numbers[first:start], numbers[stop:]).tolist())
+    found = Cells(cells[start:stop], numbers[start:stop], skipped=skipped)
+    is_1904 = re.search(rb'date1904="(?:1|true)"', _part(data, "xl/workbook.xml", source))
+    return found._replace(day_zero="1904-01-01") if is_1904 else found
+
+
+def _part(data: bytes, name: str, source: str) -> bytes:
+    """A file within an .xlsx workbook, for what the reader of cells does not tell."""
+    return (
+        archives.member(data, name, source)
+        if name in (archives.members(data, source) or ())
+        else b""
+    )
+
+
+def _refuse_lost_rows(data: bytes, source: str, sheet: int, kept: np.ndarray) -> None:
+    """A formula with an error or with no stored value is read as blank, and so may its row be."""
+    link = re.findall(
+        rb'<(?:\w+:)?sheet [^>]*?:id="([^"]+)"', _part(data, "xl/workbook.xml", source)
+    )[sheet : sheet + 1]
+    links = _part(data, "xl/_rels/workbook.xml.rels", source)
+    if not link or not (
+        entry := re.search(rb'<Relationship [^>]*Id="%s"[^>]*>' % re.escape(link[0]), links)
+    ):
+        return
+    target = re.findall(rb'Target="(?:/xl/)?([^"]+)"', entry[0])[0].decode(errors="replace")
+    unstored = rb'(?![^>]*t="str")[^>]*><f(?:[^>]*/>|[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
+    empty = rb'<c r="[A-Z]+(\d+)"(?:[^>]*t="e"|%s)' % unstored
+    rows = np.array(re.findall(empty, _part(data, f"xl/{target}", source)), int)
+    if len(lost := np.setdiff1d(rows, kept)):
+        raise InputError(
+            f"{source}, row {lost[0]}: a formula has an error or no stored value ({len(lost):,} "
+            "rows in all); open the workbook in a spreadsheet, correct it, and save it"
+        )
 
 
 def _chosen(book: fastexcel.ExcelReader, source: str, sheet: str | int) -> str:
@@ -75,24 +121,37 @@ def _only(book: fastexcel.ExcelReader, source: str, expected: Collection[str]) -
     return best[0]
 
 
-def _cells(book: fastexcel.ExcelReader, name: str, mark: str) -> pl.DataFrame:
-    def load(kind: Literal["string", "float", "datetime"]) -> pl.DataFrame:
+def _cells(book: fastexcel.ExcelReader, name: str, mark: str, has_durations: bool) -> pl.DataFrame:
+    def load(kind: Literal["string", "float", "datetime", "duration"]) -> pl.DataFrame:
         return book.load_sheet(name, header_row=None, skip_rows=0, dtypes=kind).to_polars()
 
     columns = []
     # As text a number keeps only nine decimals, so its digits come from a second reading.
     serials = load("datetime") if mark == "," else None
-    for text, number in zip(load("string"), load("float"), strict=True):
+    for text, number, span in zip(load("string"), load("float"), load("duration"), strict=True):
         rounded = (text.cast(pl.Float64, strict=False) != number).fill_null(False)
         cells = number.cast(pl.String).zip_with(rounded, text)
         if serials is not None:
             # Only a true number converts to a date; text such as 1.234 must keep its point.
             numeric = number.is_not_null() & (serials[text.name].is_not_null() | (number >= 1_000))
             cells = cells.str.replace(".", ",", literal=True).zip_with(numeric, cells)
-        if not cells.str.starts_with("1900-").any():  # else they are durations of over a day
-            cells = cells.str.strip_prefix(_DAY_ZERO)
+        spans = span.drop_nulls()
+        if (
+            len(spans)
+            and (spans < _LONGEST).all()
+            and (has_durations or (spans < _LONGEST / 60).any())
+        ):
+            cells = _elapsed(span).zip_with(span.is_not_null(), cells)
         columns.append(cells.alias(text.name))
     return pl.DataFrame(columns)
+
+
+def _elapsed(spans: pl.Series) -> pl.Series:
+    """As hours:minutes:seconds."""
+    hours, rest = spans.dt.total_hours(), spans.dt.total_milliseconds() % 3_600_000
+    return hours.cast(pl.String).str.zfill(2) + (rest * 10**6).cast(pl.Time).dt.to_string(
+        ":%M:%S%.f"
+    )
 
 
 def _non_blank(cells: pl.DataFrame) -> tuple[pl.DataFrame, np.ndarray]:

@@ -7,7 +7,7 @@ from collections.abc import Collection
 import polars as pl
 
 from hawkax.core.errors import InputError
-from hawkax.io.header import find_header, is_value, usual_width, value_columns
+from hawkax.io.formats.header import find_header, is_value, usual_width, value_columns
 from hawkax.io.numerals import is_number
 from hawkax.io.timestamps import is_date
 
@@ -47,6 +47,9 @@ def find_separator(
 ) -> str:
     """The separator of a file that begins with `lines`, none of them blank or a comment."""
     first = next((at for at, line in enumerate(lines) if is_value(line.strip(' "'))), 0)
+    last = max((at for at, line in enumerate(lines) if is_value(line.strip(' "'))), default=0)
+    if last - first > len(lines) - last + 3:  # a footer's commas separate nothing
+        lines = lines[: last + 1]
     header, body = lines[first - 1] if first else None, lines[first:]
     bare = [re.sub(QUOTED, "", line) for line in lines]
     present = [mark for mark in _CANDIDATES if any(mark in line for line in bare[first:])]
@@ -72,7 +75,15 @@ def _is_spaced(header: str | None, body: list[str], cells: pl.Series, whole: boo
     if 2 * sum(len(row) > 1 for row in rows) <= len(rows) or not value_columns(rows):
         return False
     if not whole:
-        return ":" not in body[-1] or _has_names(header, rows)  # else they are unreadable dates
+        # Otherwise they are dates that cannot be read.
+        dated = is_date(
+            pl.Series([cell for row in rows[:5] for cell in row], dtype=pl.String)
+        ).any()
+        return (
+            ":" not in body[0]
+            or _has_names(header, rows)
+            or (dated and (usual_width(rows) > 2 or ":" in rows[0][0]))
+        )
     # What remains is dates, or numbers such as 1 234 that could also be two columns.
     return not is_date(cells).any() and (header is None or _has_names(header, rows))
 

@@ -3,9 +3,8 @@
 import codecs
 import re
 
-import charset_normalizer
-
 from hawkax.core.errors import InputError
+from hawkax.io.formats import code_pages
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -15,8 +14,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "cp950"]
-_CODE_PAGES += ["cp1253", "cp1254", "cp1255", "cp1256", "cp850", "mac_roman", "koi8_r"]
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a]")
 _STRAY = re.compile(r"[\udc80-\udcff]")
 _SAMPLE = 65_536
@@ -65,15 +62,5 @@ def _guess(data: bytes) -> tuple[str, str]:
         # Mostly UTF-8, as when a row was added with another editor.
         mended = _STRAY.sub(lambda s: bytes([ord(s[0]) - 0xDC00]).decode("cp1252", "replace"), text)
         return mended, "utf-8 mixed with cp1252"
-    code_page = _code_page(data)
+    code_page = code_pages.guess(data)
     return data.decode(code_page, "replace"), code_page
-
-
-def _code_page(data: bytes) -> str:
-    telling = b"\n".join([line for line in data.splitlines() if not line.isascii()][:500])
-    # Detection is unreliable on a few accents, and scattered accents are mostly Western.
-    western = telling.decode("cp1252", "replace")
-    if not re.search(r"[^\x00-\x7f]{3}|\ufffd|[a-z][³¹¿œŸ£¥][a-z]", western):
-        return "cp1252"
-    best = charset_normalizer.from_bytes(telling, cp_isolation=_CODE_PAGES).best()
-    return "latin-1" if best is None else best.encoding

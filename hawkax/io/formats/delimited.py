@@ -12,7 +12,9 @@ import numpy as np
 import polars as pl
 
 from hawkax.core.errors import InputError
-from hawkax.io.header import (
+from hawkax.io.formats import margins
+from hawkax.io.formats.cells import Cells
+from hawkax.io.formats.header import (
     SAMPLE_ROWS,
     SPREADSHEET_ERROR,
     column_names,
@@ -20,18 +22,23 @@ from hawkax.io.header import (
     is_value,
     warn_if_data,
 )
+from hawkax.io.formats.separators import (
+    NO_SEPARATOR,
+    QUOTED,
+    SPACES,
+    cell_pattern,
+    find_separator,
+    split,
+)
 from hawkax.io.numerals import is_number
-from hawkax.io.separators import NO_SEPARATOR, QUOTED, SPACES, cell_pattern, find_separator, split
 from hawkax.io.timestamps import is_date
 
-_COMMENT = r"^\s*#+(?: |$)"
+_COMMENT = r"^\s*[#%]+(?: |$|[-=]{3})"
 _DECLARATION = re.compile(r'"?sep=([\t;|,: ])"?[\t;|, ]*\n', re.IGNORECASE)
 
 
-def read_delimited(
-    text: str, source: str, expected: Collection[str], decimal: str | None
-) -> tuple[pl.DataFrame, np.ndarray, str]:
-    """The columns, the line on which each row starts, and the separator."""
+def read_delimited(text: str, source: str, expected: Collection[str], decimal: str | None) -> Cells:
+    """The columns, less titles, comments, units and a footer."""
     if declared := _DECLARATION.match(text):
         text = text[declared.end() - 1 :]
     sample = _sample(text)
@@ -39,7 +46,7 @@ def read_delimited(
         raise InputError(f"{source} is empty")
     if len(sample) == 1 and (items := _one_line_list(sample[0], decimal)) is not None:
         line = text.split("\n").index(sample[0]) + 1
-        return items.to_frame("column 1"), np.full(len(items), line), NO_SEPARATOR
+        return Cells(items.to_frame("column 1"), np.full(len(items), line), "line", NO_SEPARATOR)
     separator = declared[1] if declared else find_separator(sample, source, expected, decimal)
     records = _records(text, separator)
     is_comment = records["text"].str.contains(_COMMENT)
@@ -52,10 +59,24 @@ def read_delimited(
         header = _commented_header(above, separator, len(rows[0]))
     else:
         header, records, line = rows[at], records[at + 1 :], records["line"][at]
+    records, skipped = _trimmed(records, separator, rows, bool(header))
     columns, lines = _columns(records, header, separator, source)
     if at is not None:
         warn_if_data(header, expected, f"{source}, line {line}")
-    return columns, lines, separator
+    return Cells(columns, lines, "line", separator, skipped=skipped)
+
+
+def _trimmed(
+    records: pl.DataFrame, separator: str, rows: list[list[str]], has_header: bool
+) -> tuple[pl.DataFrame, tuple[int, ...]]:
+    """Without a row of units or a footer; and the lines of those."""
+    if len(records) < 2:
+        return records, ()
+    first = int(has_header and margins.is_units(split(records["text"][0], separator), rows))
+    tail = records[first:].tail(margins.MOST_FOOTER_ROWS + 1)
+    cells = [split(record, separator) for record in tail["text"][1:]]
+    last = len(records) - margins.footer_length(cells, list(np.diff(tail["line"]) > 1), rows)
+    return records[first:last], (*records["line"][:first], *records["line"][last:])
 
 
 def _sample(text: str) -> list[str]:
@@ -111,8 +132,12 @@ def _is_standard(records: pl.Series, separator: str) -> pl.Series:
 
 def _commented_header(comments: pl.Series, separator: str, width: int) -> list[str]:
     """The names in a last comment such as "# time,mark", which is how NumPy writes a header."""
-    names = split(comments[-1].lstrip("# "), separator) if len(comments) else []
-    return names if len(names) == width > 1 and not any(map(is_value, names)) else []
+    for comment in comments[::-1][:4]:  # a rule, or a line of units, may come between
+        names = split(comment.lstrip("#% "), separator)
+        worded = re.search(r"\w", comment) and not all(name[:1] in "([" for name in names)
+        if len(names) == width > 1 and worded and not any(map(is_value, names)):
+            return names
+    return []
 
 
 def _columns(
