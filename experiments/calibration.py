@@ -24,12 +24,16 @@ def trial(
     fit = hx.hawkes.fit(past, support=given, seed=seed, **(options or {}))
     forecast = fit.forecast(past, horizon=horizon, seed=seed)
 
-    def covers(estimate: Any, value: Any) -> float:
+    def covers(estimate: Any, value: Any, slack: float = 0.0) -> float:
         lower, upper = estimate.interval(0.9)
-        return float(np.mean((lower <= value) & (value <= upper)))
+        return float(np.mean((lower - slack <= value) & (value <= upper + slack)))
 
     return {
-        "kernel_covered": covers(fit.kernel(truth.lags(100)), truth(truth.lags(100))),
+        "kernel_covered": covers(
+            band := fit.kernel(truth.lags(100)), values := truth(truth.lags(100))
+        ),
+        # A band of zeros misses a normal curve's far tail, by less than could ever matter.
+        "kernel_nearly": covers(band, values, 1e-6 * truth(truth.lags(10_000)).max()),
         "background_covered": covers(fit.background, 1.0),
         "ratio_covered": covers(fit.branching_ratio, truth.branching_ratio),
         "forecast_covered": covers(forecast, len(whole) - len(past)),

@@ -14,8 +14,9 @@ from hawkax.cli.app import app
 from hawkax.hawkes import planning
 from hawkax.hawkes.backtesting import Backtest
 from hawkax.hawkes.fitting import METHODS as HAWKES_METHODS
-from hawkax.hawkes.results.checks import GoodnessOfFit
+from hawkax.hawkes.results.checks import GoodnessOfFit, Parts
 from hawkax.hawkes.results.forecasting import Forecast
+from hawkax.hawkes.results.next_event import NextEvent
 from hawkax.hawkes.results.parents import Parents
 from hawkax.hawkes.terms.kernel_priors import PriorOptions
 from hawkax.iv.fitting import METHODS as IV_METHODS
@@ -23,7 +24,7 @@ from hawkax.iv.fitting import METHODS as IV_METHODS
 PINNED = Path(__file__).parent / "released" / "surface.txt"
 REFERENCE = Path(__file__).parents[1] / "docs" / "api.md"
 # Users meet these as results, without importing them.
-RESULTS = {"hawkes": [Backtest, Forecast, GoodnessOfFit, Parents]}
+RESULTS = {"hawkes": [Backtest, Forecast, GoodnessOfFit, NextEvent, Parents, Parts]}
 RETURNED = {"Estimate", "FilterModel", "Posterior", "Projection", "Solution", "State", "Status"}
 RETURNED |= {cls.__name__ for classes in RESULTS.values() for cls in classes}
 

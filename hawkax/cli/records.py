@@ -22,6 +22,7 @@ def reading(
     types: Annotated[str | None, Option(help="A column of event types.")] = None,
     marks: Annotated[str | None, Option(help="A column of numbers, such as magnitudes.")] = None,
     locations: Annotated[str | None, Option(help="Two columns, like longitude,latitude.")] = None,
+    counts: Annotated[str | None, Option(help="A column of counts, if a row is a bin.")] = None,
     region: Annotated[str | None, Option(help="Their bounds, like -125,-65,24,50.")] = None,
     date_order: o.DateOrder = None,
 ) -> Options:
@@ -29,7 +30,7 @@ def reading(
     axes = None if locations is None else [name.strip() for name in locations.split(",")]
     found = o.given(time=time, unit=unit, where=o.filters(where), sequence=sequence)
     found |= o.given(types=types, marks=marks, locations=axes, region=o.bounds(region))
-    return found | o.given(date_order=date_order)
+    return found | o.given(counts=counts, date_order=date_order)
 
 
 def window(
@@ -59,6 +60,10 @@ def model(
     covariates: Annotated[
         Path | None, Option(help="A table of times, and series that the background follows.")
     ] = None,
+    inhibition: Annotated[bool | None, Option(help="Force or forbid negative kernels.")] = None,
+    links: Annotated[
+        Path | None, Option(help="A matrix of 1s and 0s, by target and source.")
+    ] = None,
     axis: Annotated[str | None, Option(help="auto, linear or log.")] = None,
     criterion: Annotated[str | None, Option(help="marginal, celbo or telbo.")] = None,
     lengthscale: Annotated[float | None, Option(help="Fix the prior's lengthscale.")] = None,
@@ -78,9 +83,21 @@ def model(
     found = o.given(method=method, support=support, ties=ties, seed=seed, period=period)
     found |= o.given(axis=axis, criterion=criterion, lengthscale=lengthscale, variance=variance)
     found |= o.given(
-        sweeps=sweeps, max_steps=max_steps, covariates=covariates and _series(covariates)
+        inhibition=inhibition,
+        sweeps=sweeps,
+        max_steps=max_steps,
+        covariates=covariates and _series(covariates),
     )
+    found |= o.given(links=links and _matrix(links))
     return found | {"background": (drift or background) if rate is None else rate}
+
+
+def _matrix(path: Path) -> list[Any]:
+    from hawkax.io.files import read_table
+
+    table = read_table(path, decimal=".")
+    columns = [table.numbers(name) for name in table.names if table.kind(name) == "number"]
+    return list(zip(*columns, strict=True))
 
 
 def _series(path: Path) -> dict[str, Any]:

@@ -100,7 +100,7 @@ def hold_out(report: Report, events: Events, share: float, settings: dict[str, A
     else:
         start = events.times[max(int((1 - share) * len(events)) - 1, 0)]
         fitted, scored = events.until(start), events
-    if not (count := len(events) - len(fitted)):
+    if not (count := events._total - fitted._total):
         raise InputError(f"--holdout {share:g} leaves no events to score; raise it")
     result = hawkes.fit(fitted, progress=report.progress, **settings)
     score = result.log_likelihood(scored, start=start) / count

@@ -13,7 +13,7 @@ _CHUNK = 2048
 
 
 class Estimate:
-    """A non-negative number or array, with draws from its posterior or sampling distribution.
+    """A number or array, with draws from its posterior or sampling distribution.
 
     Attributes:
         mean: the posterior mean, or the maximum-likelihood estimate.
@@ -54,11 +54,12 @@ class Estimate:
     def mode(self) -> Any:
         """The mode of the Gamma distribution of this mean and variance, or the estimate itself.
 
-        It is 0 wherever the standard deviation exceeds the mean.
+        It is 0 wherever the standard deviation exceeds the mean, and mirrored for a negative mean.
         """
         if self._is_mode:
             return self.mean
-        return np.maximum(self.mean - self.std**2 / np.where(self.mean > 0, self.mean, 1), 0)
+        size = np.abs(self.mean)
+        return np.sign(self.mean) * np.maximum(size - self.std**2 / np.where(size > 0, size, 1), 0)
 
     def quantile(self, q: Any) -> Any:
         """Pointwise quantiles. An array of levels becomes the first axis."""

@@ -112,6 +112,8 @@ def backtest(
         options: for `fit`.
     """
     events, periods = require_events(events), validate.integer("periods", periods)
+    if events.counts is not None:
+        raise InputError("a backtest needs the times of events, for its exponential baseline")
     length = validate.positive("horizon", events._clock.read(horizon, "horizon"))
     draws, rng = validate.integer("draws", draws), np.random.default_rng(validate.seed(seed))
     origins = _origins(events, length, start, periods)

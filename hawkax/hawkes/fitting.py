@@ -12,11 +12,13 @@ from hawkax.core.errors import InputError, warn
 from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.team import Team
 from hawkax.hawkes import planning
-from hawkax.hawkes.backgrounds.weighing import explained
+from hawkax.hawkes.backgrounds.weighing import Account, explained
+from hawkax.hawkes.inference import zoom
 from hawkax.hawkes.inference.em import fit_em
 from hawkax.hawkes.inference.gibbs import fit_gibbs
 from hawkax.hawkes.inference.nonparametric import warn_if_cut_short
 from hawkax.hawkes.inference.parametric import fit_exponential, fit_power_law, fit_sum_exponential
+from hawkax.hawkes.inference.signed import fit_signed, is_hinted
 from hawkax.hawkes.inference.variational import fit_variational
 from hawkax.hawkes.records.census import checked_sizes, find_rounding, warn_if_windows_are_guessed
 from hawkax.hawkes.records.events import COLUMNS, TIES, Events, columns_of, require_events
@@ -28,6 +30,10 @@ from hawkax.hawkes.terms.kernel_priors import PriorOptions
 from hawkax.hawkes.terms.mixtures import mixture
 from hawkax.hawkes.terms.process import Findings
 
+_SIGNED = (
+    "Events inhibit as well as excite. A kernel is the change that one event makes at the typical "
+    "rate, and a ratio is its net integral."
+)
 METHODS: dict[str, Callable[..., Findings]] = {
     "variational": fit_variational,
     "gibbs": fit_gibbs,
@@ -47,6 +53,8 @@ def fit(
     background: Any = True,
     period: Any = None,
     covariates: Mapping[str, Any] | None = None,
+    inhibition: bool | str = "auto",
+    links: Any = None,
     terms: Sequence[Term] = (),
     ties: str = "spread",
     seed: int = 0,
@@ -71,6 +79,9 @@ def fit(
             is a known rate. False is for cascades, where each sequence's first event starts all
             the others.
         covariates: (times, values) series by name. The background is a smooth function of each.
+        inhibition: whether kernels may be negative. "auto" chooses by the evidence, for the default
+            method when nothing is fixed about its prior.
+        links: booleans by [target, source]. False rules a link out.
         terms: your own `Term`s of time, which are added to the background with their priors.
         ties: "spread" moves tied and rounded times within their resolution, "merge" makes tied
             events of one type one, and "error" refuses ties.
@@ -106,10 +117,24 @@ def fit(
     team, radius = Team.of(devices), options.pop("radius", None)
     with team.processes.together():
         events = require_events(events)
-        plan = planning.checked(events, support, background, period, terms, covariates, radius)
+        plan = planning.checked(
+            events, support, background, period, terms, covariates, links, inhibition, radius
+        )
         run = _method(method, options, sharded=devices is not None)
         if plan.known is not None and (method != "variational" or _is_mean_field(options)):
             raise InputError("a known background needs the default method and criterion")
+        if method != "variational" or options or devices is not None:
+            if plan.inhibition:
+                raise InputError(
+                    "inhibition=True needs the default method, with none of its options"
+                )
+            plan = plan._replace(inhibition=False)
+        if events.counts is not None and (
+            method != "variational" or _is_mean_field(options) or devices is not None
+        ):
+            raise InputError("counts need the default method and criterion, in one process")
+        if links is not None and run not in (fit_variational, fit_gibbs, fit_em):
+            raise InputError(f"method {method!r} keeps every link; leave out links")
         seed, max_steps = validate.seed(seed), validate.integer("max_steps", max_steps)
         if validate.choice("ties", ties, TIES) == "error":
             events._refuse_ties()
@@ -134,14 +159,33 @@ def fit(
         accounts, notes = planning.pose(
             moved, plan, prior, max_steps, rng, progress or silent, team
         )
-        # Only the default averages; the other methods are defined under one prior.
-        averaged = (
-            accounts if method == "variational" and not _is_mean_field(options) else accounts[:1]
-        )
-        parts = [run(account.problem, **options) for account in averaged]
+        accounts, parts = _fitted(accounts, run, options, plan.inhibition)
     warn_if_cut_short(parts[0], accounts[0].problem)
-    found = mixture(parts, [account.chance for account in averaged], rng)
+    found = mixture(parts, [account.chance for account in accounts], rng)
+    notes += [_SIGNED] * (found.centre.link is not None)
     return Fit(method, record, explained(found, accounts, parts, plan.kind, notes))
+
+
+def _fitted(
+    accounts: list[Account],
+    run: Callable[..., Findings],
+    options: dict[str, Any],
+    inhibition: bool | None,
+) -> tuple[list[Account], list[Findings]]:
+    """The accounts that are left, and the findings of those that are to be averaged."""
+    problem, parts = accounts[0].problem, []
+    if not problem.inhibits:
+        # Only the default averages; the other methods are defined under one prior.
+        averages = run is fit_variational and not _is_mean_field(options) and not problem.is_vast
+        parts = [run(account.problem, **options) for account in accounts[: None if averages else 1]]
+        doubted = inhibition is None and not problem.is_vast and is_hinted(problem, parts[0].centre)
+        if not (inhibition or doubted):
+            return accounts, parts
+    signed, evidence = fit_signed(problem, parts[0] if parts else None)
+    if parts and not inhibition and evidence <= zoom.choose(problem, {}).evidence:
+        return accounts, parts
+    signed.diagnostics.check()
+    return accounts[:1], [signed]
 
 
 def _is_mean_field(options: dict[str, Any]) -> bool:

@@ -15,6 +15,7 @@ from hawkax.hawkes.backgrounds.suspects import Suspect
 from hawkax.hawkes.backgrounds.tally import Tally
 from hawkax.hawkes.backgrounds.weighing import Account, weigh
 from hawkax.hawkes.inference.problem import Problem, Shape
+from hawkax.hawkes.inference.signed import is_plain
 from hawkax.hawkes.records.census import Census, begins_with_events
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
@@ -28,7 +29,7 @@ from hawkax.hawkes.terms.radial import RadialKernels
 from hawkax.hawkes.terms.trigger import Triggering
 
 _KINDS = ("constant", "smooth", "periodic")
-_MARK_SAMPLE, _TYPES_SCREENED = 2048, 12
+_MARK_SAMPLE, _TYPES_SCREENED, _SOME_TYPES = 2048, 12, 4
 _STRENGTH_SPREAD = 3.0  # the prior's, per standard deviation of the marks
 
 
@@ -36,6 +37,7 @@ class Plan(NamedTuple):
     """What the user asked for, checked.
 
     Besides those that a user can name, a background's kind is "auto", "known", or "none".
+    Inhibition is None where the evidence is to decide.
     """
 
     support: float | None
@@ -44,6 +46,8 @@ class Plan(NamedTuple):
     terms: tuple[Term, ...]
     covariates: dict[str, given.Series]
     known: Fixed | None
+    links: Any
+    inhibition: bool | None
     radius: Any = None
 
     @property
@@ -59,6 +63,8 @@ def checked(
     period: Any,
     terms: Any,
     covariates: Any,
+    links: Any,
+    inhibition: Any,
     radius: Any,
 ) -> Plan:
     """The plan for these options. A period alone implies a periodic background."""
@@ -93,7 +99,33 @@ def checked(
         None if value is None else validate.positive(name, events._clock.read(value, name))
         for name, value in (("support", support), ("period", period))
     )
-    return Plan(support, kind, period, terms, covariates, known, radius)
+    if not isinstance(inhibition, bool | np.bool_) and not (
+        isinstance(inhibition, str) and inhibition == "auto"
+    ):
+        raise InputError(f'inhibition must be True, False or "auto", not {inhibition!r}')
+    signed = None if isinstance(inhibition, str) else bool(inhibition)
+    if events.counts is not None and kind == "none":
+        raise InputError("counts need a background; leave out background=False")
+    if events.locations is not None or events.counts is not None or kind in ("none", "known"):
+        if signed:
+            raise InputError(
+                "inhibition needs a background to learn, and the times of events with no places"
+            )
+        signed = False
+    return Plan(
+        support, kind, period, terms, covariates, known, _links(events, links, kind), signed, radius
+    )
+
+
+def _links(events: Events, links: Any, kind: str) -> Any:
+    if links is None:
+        return None
+    mask, count = np.atleast_2d(links), max(len(events.type_labels), 1)
+    if mask.shape != (count, count) or not np.isin(mask, (0, 1)).all():
+        raise InputError(f"links must be {count} by {count} booleans, by [target, source]")
+    if not mask.any() or (kind == "none" and not mask.any(axis=1).all()):
+        raise InputError("links rules out every kernel, or with no background all that make a type")
+    return mask.astype(bool)
 
 
 def pose(
@@ -111,6 +143,11 @@ def pose(
         events, frame, plan.has_background and not begins_with_events(events, team.holders)
     )
     census = Census.of(history.timeline, team.holders)
+    if history.margins is not None:  # nothing is resolved within a bin, and no pilot is needed
+        widths = np.quantile(history.margins.sum(axis=1), np.linspace(0, 0.5, 20))
+        census = replace(
+            census, events=events._total, span=(0, 1), gaps=np.maximum(widths, census.gaps[0])
+        )
     _check_support(census, plan)
     for term in plan.terms:
         given.check_term(term, History(history.timeline))
@@ -119,7 +156,9 @@ def pose(
     if history.marks is not None:
         marked = [Shape("strength", "mark_strength", _STRENGTH_SPREAD / history.marks.std())]
     in_time = replace(frame, plane=None), replace(history, places=None)
-    bare = Problem(*in_time, census, [], kernels, marked, max_steps, rng, progress, team)
+    bare = Problem(
+        *in_time, census, [], kernels, marked, max_steps, rng, progress, team, links=plan.links
+    )
 
     def problem(free: Suspect | None, fixed: list[Suspect]) -> Problem:
         family, by = (
@@ -135,6 +174,21 @@ def pose(
         return replace(bare, backgrounds=families, kernels=replace(kernels, longest=longest))
 
     shapes, notes = _suspects(bare, plan, events.unit, 12 if frame.plane else 32)
+    # Among many types that shut one another out, a search for exciting kernels is slow and in vain.
+    many = (
+        plan.inhibition is None and history.targets > _SOME_TYPES and not problem(None, []).is_vast
+    )
+    if (
+        not marked
+        and all(s.family.kind == "smooth" and s.price > 0 for s in shapes)
+        and many
+        and is_plain(bare)
+    ):
+        return [
+            Account(
+                1.0, shapes, replace(problem(shapes[-1] if shapes else None, []), inhibits=True)
+            )
+        ], notes
     accounts = weigh(shapes, problem, prior)
     if frame.plane is None:
         return accounts, notes
@@ -184,7 +238,12 @@ def _in_space(times: Problem, frame: Frame, history: History, plan: Plan) -> Pro
     maps: list[Family] = [
         Maps(f, plane, places, blobs * (k == 0)) for k, f in enumerate(times.backgrounds)
     ]
-    alone: dict[str, Any] = {"frame": Frame(), "history": History(history.timeline), "shapes": []}
+    alone: dict[str, Any] = {
+        "frame": Frame(),
+        "history": History(history.timeline),
+        "shapes": [],
+        "links": None,
+    }
     pooled = replace(times, kernels=replace(times.kernels, sources=[{}]), **alone)
     kernels = RadialKernels.of(times.kernels, plane, places, plan.radius)
     return replace(

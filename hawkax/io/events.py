@@ -24,6 +24,7 @@ def read_events(
     types: str | None = None,
     marks: str | None = None,
     locations: Sequence[str] | None = None,
+    counts: str | None = None,
     region: Any = None,
     geographic: bool | None = None,
     start: Any = None,
@@ -51,6 +52,7 @@ def read_events(
         sequence: the column that says which sequence an event is in. Sequences are ordered by
             their labels, which become `sequence_labels`.
         types, marks, locations: a column of labels, one of numbers, and a list of coordinates.
+        counts: a column of whole numbers. A row is then a bin, which runs to the next time.
         region: a (lower, upper) pair for each coordinate; by default the least that holds them.
         geographic: whether the coordinates are longitude and latitude. By default their names
             decide, and they are put in that order.
@@ -108,7 +110,9 @@ class _Columns:
 
         given: dict[str, Any] = {k: v for k, v in (options | {"by": by}).items() if v is not None}
         roles = {
-            role: given[role] for role in ("sequence", "types", "marks", "by") if role in given
+            role: given[role]
+            for role in ("sequence", "types", "marks", "counts", "by")
+            if role in given
         }
         axes = given.get("locations", ())
         axes = [axes] if isinstance(axes, str) else list(axes)
@@ -124,7 +128,8 @@ class _Columns:
         times, used, self.words = find_time(table, given.get("time"), taken, given.get("unit"))
         if skipped := table.file.skipped:
             self.words += f"; skipped {table.file.row_word} {listing(skipped, 5)}"
-        warn_if_counts(table, times, [name for name in table.names if name not in taken + used])
+        if "counts" not in roles:
+            warn_if_counts(table, times, [n for n in table.names if n not in taken + used])
         start, end = (_bound(given.get(side), side, table, times) for side in ("start", "end"))
         _check_window(table, used[0], times, start, end)
         self.settings |= {
@@ -138,8 +143,10 @@ class _Columns:
         if "types" in roles:
             labels, codes = table.categories(self.named["types"], fold_case=True)
             self.columns["types"] = labels[codes]
-        if "marks" in roles:
-            self.columns["marks"] = table.numbers(self.named["marks"])
+        for role in roles.keys() & {"marks", "counts"}:
+            self.columns[role] = table.numbers(self.named[role])
+        if (counts := self.columns.get("counts")) is not None:
+            table.require(self.named["counts"], (counts >= 0) & (counts % 1 == 0), "is not a count")
         if axes:
             self.columns["locations"] = np.column_stack([table.numbers(name) for name in axes])
         self.sequences = table.categories(self.named["sequence"]) if "sequence" in roles else None

@@ -80,7 +80,9 @@ def _cells(
     elif documents.is_json(text):
         found = documents.read_json(text, source, expected)
     else:
-        found = read_trials(text, decimal) or read_delimited(text, source, expected, decimal)
+        found = read_trials(text, source, decimal) or read_delimited(
+            text, source, expected, decimal
+        )
     return found._replace(guessed_encoding=guess)
 
 

@@ -9,6 +9,7 @@ from hawkax.hawkes import Constant, Cycle, Drift, Fit, Term, Trigger
 from hawkax.hawkes.records.frame import Frame, Record
 from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.terms.exponentials import Exponentials
+from hawkax.hawkes.terms.link import Link, Resetting
 from hawkax.hawkes.terms.maps import Map
 from hawkax.hawkes.terms.process import Findings, Process
 from hawkax.hawkes.terms.products import Product, Response
@@ -27,6 +28,7 @@ KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "product": (Product, ("origin",)),
     "map": (Map, _BLOBS),
     "kernel": (Trigger, ("nodes", *_SOURCE)),
+    "resetting_kernel": (Resetting, ("nodes", *_SOURCE)),
     "radial_kernel": (Radial, ("nodes", *_SOURCE)),
     "exponentials": (Exponentials, ("support", *_SOURCE)),
 }
@@ -49,6 +51,8 @@ def flatten(fit: Fit) -> dict[str, Any]:
         "draws": {"rates": draws.rates, **draws.shape},
         "background_means": centre.levels,
         "type_shares": centre.mix,
+        "link": centre.link and centre.link._asdict(),
+        "slots": centre.slots,
         "is_mode": found.is_mode,
         "diagnostics": found.diagnostics,
         "hyperparameters": found.hyperparameters,
@@ -66,7 +70,8 @@ def build(values: dict[str, Any]) -> Fit:
     plane = None if region is None else Plane(region, values["geographic"])
     frame = Frame(tuple(values["types"]), "strength" in values["estimate"], plane, origin)
     terms = [_term(term, plane, values["estimate"]) for term in values["terms"]]
-    means = values["background_means"], values["type_shares"]
+    means: tuple[Any, ...] = values["background_means"], values["type_shares"]
+    means += values.get("link") and Link(**values["link"]), values.get("slots")
     centre, draws = (
         Process(frame, terms, part["rates"], {k: part[k] for k in part.keys() - {"rates"}}, *means)
         for part in (values["estimate"], values["draws"])

@@ -20,14 +20,16 @@ def branching_matrix(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     """Who triggers whom: the expected children of each type, for one event of each type."""
     if not fit.types:
         raise InputError("this fit has no event types")
-    matrix, positions = fit.branching_ratio.mean, range(len(fit.types))
+    matrix, positions = fit.branching_ratio.mean, range(0, len(fit.types), 1 + len(fit.types) // 20)
     title = f"Who triggers whom: spectral radius {fit.spectral_radius.mean:.3g}"
-    ax = panel(ax, title, "source", "target")
-    ax.figure.colorbar(ax.imshow(matrix, cmap="Blues", vmin=0), ax=ax, label="children")
+    ax, most = panel(ax, title, "source", "target"), np.abs(matrix).max()
+    colours: dict[str, Any] = {"cmap": "RdBu", "vmin": -most, "vmax": most}
+    colours = colours if matrix.min() < 0 else {"cmap": "Blues", "vmin": 0}
+    ax.figure.colorbar(ax.imshow(matrix, **colours), ax=ax, label="children")
     for set_ticks in (ax.set_xticks, ax.set_yticks):
-        set_ticks(positions, list(map(str, fit.types)), parse_math=False)
+        set_ticks(positions, [str(fit.types[k]) for k in positions], parse_math=False)
     for (row, column), value in np.ndenumerate(matrix if len(matrix) <= _MOST_LABELLED else []):
-        colour = "white" if value > 0.6 * matrix.max() else DATA
+        colour = "white" if abs(value) > 0.6 * most else DATA
         ax.text(column, row, f"{value:.2f}", ha="center", va="center", color=colour, size="small")
     return ax
 

@@ -41,6 +41,7 @@ def kernel(
     the children of any type that follow a typical event.
     """
     shortest, longest = _mass_range(fit)
+    signed = fit._found.centre.link is not None
     if log is None:
         log = longest > 1000 * shortest
     lags = np.geomspace(shortest / 10, longest, 400) if log else np.linspace(0, longest, 400)
@@ -66,7 +67,10 @@ def kernel(
     ax.plot(lags, estimate.mean, color=ESTIMATE, label="estimate")
     if truth is not None:
         ax.plot(lags, truth(lags), color=REFERENCE, linestyle="--", label="truth")
-    if log:
+    if signed:
+        ax.axhline(0, color=DATA, lw=0.5)
+        ax.set_xscale("log" if log else "linear")
+    elif log:
         ax.set(xscale="log", yscale="log")
         ax.set_ylim(bottom=estimate.mean[estimate.mean > 0].min() / 10)
     else:
@@ -229,6 +233,8 @@ def draw_overview(
 def _mass_range(fit: Fit) -> tuple[float, float]:
     """The lags below which lie 2% of the kernel's mass, and all but a thousandth or all of it."""
     nodes = fit._found.centre.nodes(fit.record.duration)
+    if fit._found.centre.link is not None:
+        return nodes[1], nodes[-1]
     lags = np.geomspace(nodes[1] / 100, nodes[-1], 2000)
     mass = fit._found.centre.typical(lambda curve: curve.integral(lags))
     shortest, longest = lags[np.searchsorted(mass, [0.02 * mass[-1], 0.999 * mass[-1]])]

@@ -76,3 +76,45 @@ def test_a_sharp_delay_leaves_nothing_on_the_empty_lags(support):
     assert fit.kernel([0.5, 1.5, 2.5]).interval()[1].max() == 0
     lags = np.linspace(2.9, 3.1, 21)
     np.testing.assert_allclose(fit.kernel(lags).mean, truth(lags), atol=0.45)
+
+
+def test_links_can_be_ruled_out():
+    events, mask = cluster([[0.4, 0.0], [0.3, 0.0]], 600, 0), [[False, True], [True, True]]
+    fit = hawkes.fit(events, links=mask)
+    assert fit.link_probability[0, 0] == fit.branching_ratio.interval()[1][0, 0] == 0
+    with pytest.raises(hx.InputError, match="2 by 2 booleans"):
+        hawkes.fit(events, links=[True])
+
+
+def test_many_types_keep_only_the_links_that_are_on(tmp_path):
+    matrix = 0.4 * np.eye(20, k=-1) * (np.arange(20) % 2)[:, None]
+    events = links.network(matrix, 0.5, 0.2, 2500, 0)
+    hx.save(hawkes.fit(events), tmp_path / "fit.npz")
+    fit = hx.load(tmp_path / "fit.npz")
+    assert np.array_equal(fit.link_probability > 0.5, matrix > 0)
+    np.testing.assert_allclose(fit.branching_ratio.mean, matrix, atol=0.12)
+    assert fit._found.draws.rates.shape[-1] < 8 * 24
+    assert len(fit.summary().splitlines()) < 60
+    assert fit.kernel(0.25, source=0, target=1).mean == pytest.approx(0.8 / np.exp(0.5), abs=0.15)
+    assert fit.forecast(events, horizon=20, draws=100).mean == pytest.approx(
+        len(events) / 125, rel=0.1
+    )
+    assert fit.goodness_of_fit(events).p_value > 0.01
+    assert fit.log_likelihood(events, parts=True).type / len(events) > -np.log(20)
+
+
+def test_the_next_event_of_a_poisson_record_has_its_closed_form():
+    fit, events = hawkes.fit(idle(3)), hx.Events([[1.0], []], types=[[0], []], start=0, end=900)
+    found, rates = fit.next_event(events), fit.background.mean
+    np.testing.assert_allclose(found.wait.mean, 1 / rates.sum(), rtol=2e-3)
+    np.testing.assert_allclose(found.wait.quantile(0.9), np.log(10) / rates.sum(), rtol=5e-3)
+    np.testing.assert_allclose(found.type_probability, [rates / rates.sum()] * 2, rtol=1e-6)
+
+
+def test_the_parts_of_a_score_add_up():
+    events = cluster([[0.4, 0.0], [0.3, 0.0]], 200, 0)
+    fit = hawkes.fit(events, method="exponential")
+    parts = fit.log_likelihood(events, parts=True)
+    own = np.choose(events.types, [fit.intensity(events, events.times, target=k) for k in (0, 1)])
+    assert parts.type == pytest.approx(np.log(own / fit.intensity(events, events.times)).sum())
+    assert (sum(parts), parts.place) == (pytest.approx(fit.log_likelihood(events)), 0)

@@ -106,6 +106,7 @@ def makers():
             (),
             {"period": 5, "covariates": {"x": (4 * STEPS - 4, np.sin(STEPS))}},
         ),
+        "hawkes_signed": (_hawkes, [["types"]], {"inhibition": True}),
         "hawkes_features": (_hawkes, [["types", "marks", "locations"]], {"period": 5}),
         "gp_probit": (gp.fit, (x, np.where(y > 0, "yes", "no")), {}),
         "gp_logit": (gp.fit, (x, y > 0), {"likelihood": "logit", "kernel": mixed, "inducing": 5}),

@@ -138,6 +138,8 @@ def test_mistakes_stop_the_run_before_it_starts(capsys, override, message):
 
 NEED_DATA = {
     "held_out",
+    "spikes",
+    "backtests",
     "command_line",
     "cascades",
     "gp_table",
@@ -152,7 +154,7 @@ NEED_DATA = {
 # These repeat another config's function, or a fit that is slow to compile and has its own test.
 REPEATS = {"features_speed", "gp_sparse", "iv_mnist_gpu", "bayes_convergence", "calibration_hard"}
 REPEATS |= {"sampler_check", "test_laplace", "features_space"}
-REPEATS |= {"sharding", "sharding_large", "limits", "estimator_checks"}
+REPEATS |= {"sharding", "sharding_large", "limits", "estimator_checks", "taxi"}
 CONFIGS = [path for path in sorted(ROOT.glob("configs/*.toml")) if path.stem not in REPEATS]
 
 

@@ -35,6 +35,7 @@ class Spectrum:
         padded = np.zeros(_PADDING * bins)
         padded[: bins // 2], padded[-bins // 2 :] = residuals[bins // 2 :], residuals[: bins // 2]
         self._transform, self.highest = np.fft.rfft(padded), bins / _FEWEST_BINS
+        self.highest = min(self.highest, tally.length / 2.01 / (tally.step or 1e-300))
         self._power = self._transform.real**2 + self._transform.imag**2
         if (
             strong := self._power[: int(_PADDING * self.highest)] > (0.85 * self.events) ** 2
@@ -60,9 +61,9 @@ class Spectrum:
         logs = np.sum(logs * ~self._is_known(frequency * orders), axis=-1)
         return Line(frequency, float(logsumexp(logs) - np.log(logs.size) - price))
 
-    def strongest(self) -> Line:
-        """The best line at any frequency, which pays for the search."""
-        power = self._power[: int(_PADDING * self.highest)]
+    def strongest(self, highest: float) -> Line:
+        """The best line at any frequency up to this, which pays for the search."""
+        power = self._power[: int(_PADDING * min(self.highest, max(highest, 64)))]
         if len(power) < 64 * _PADDING:
             return Line(1.0, -np.inf)
         ends = np.unique(

@@ -73,7 +73,9 @@ def _cycles(tally: Tally, rate: float, unit: str | None, price: float) -> list[S
         if not (likely := [pair for pair in lines if pair[1].odds > 0]):
             # A longer cycle is often a whole number of a shorter one, as a week is of a day.
             others = [spectrum.line(f / k, np.log(20)) for f in known for k in range(2, 13)]
-            others = [line for line in others if line.odds > price] or [spectrum.strongest()]
+            others = [line for line in others if line.odds > price] or [
+                spectrum.strongest(tally.length / tally.wait)
+            ]
             line = max(others, key=lambda line: line.odds)
             if not line.odds > price:
                 break

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -24,6 +25,8 @@ class Tally:
 
     Attributes:
         times: this process's events, less any that only mark where a window opens or closes.
+        wait: a short one between events. A cycle that is shorter still cannot pass for triggering.
+        step: the longest bin, if the record is of counts and so has no times.
     """
 
     edges: Float[np.ndarray, " bins+1"]
@@ -31,6 +34,8 @@ class Tally:
     expected: Counts
     times: Float[np.ndarray, " n"]
     holders: Processes
+    wait: float
+    step: float = 0.0
 
     @classmethod
     def of(
@@ -42,9 +47,27 @@ class Tally:
         times = scored.times[(inside >= 0) & (scored.elapsed < timeline.closes.times[inside])]
         bins = 2 ** int(np.clip(np.log2(64 * census.events), 14, 18))
         edges = np.linspace(*census.extent, bins + 1)
+        wait = census.gaps[len(census.gaps) // 4] if len(census.gaps) else census.longest
+        if history.margins is not None:
+            return cls._of_bins(history, scored, edges, holders)
         counts, watched = holders.sum((_histogram(times, edges), np.diff(timeline.watched(edges))))
         watched = np.maximum(watched, 0)
-        return cls(edges, counts, watched * (counts.sum() / watched.sum()), times, holders)
+        return cls(edges, counts, watched * (counts.sum() / watched.sum()), times, holders, wait)
+
+    @classmethod
+    def _of_bins(
+        cls, history: History, scored: Any, edges: np.ndarray, holders: Processes
+    ) -> "Tally":
+        """With each count spread evenly through its bin."""
+        opens = scored.times - history.margins[scored.queries.stop, 0]  # type: ignore[index]
+        order = np.argsort(marks := np.append(opens, opens + scored.widths), kind="stable")
+        rates = np.cumsum(np.append(own := scored.weights / scored.widths, -own)[order])[:-1]
+        running = np.cumulative_sum(rates * np.diff(marks[order]), include_initial=True)
+        counts = np.maximum(np.diff(np.interp(edges, marks[order], running)), 0)
+        watched = np.maximum(np.diff(history.timeline.watched(edges)), 0)
+        expected = watched * (counts.sum() / watched.sum())
+        step = scored.widths.max(initial=edges[1] - edges[0])
+        return cls(edges, counts, expected, np.zeros(0), holders, step, step)
 
     @property
     def length(self) -> float:
@@ -59,20 +82,27 @@ class Tally:
     def along(self, shape: Drift) -> tuple[Float[np.ndarray, " cells+1"], Counts, Counts]:
         """Even edges on a shape's own axis, and the counts and the expected counts between them."""
         edges = np.linspace(shape.nodes[0], shape.nodes[-1], CELLS + 1)
-        counts = self.holders.sum(_histogram(shape._coordinate(self.times), edges))
-        running = np.cumulative_sum(self.expected, include_initial=True)
+        expected = self._folded(self.expected, shape, edges)
+        if self.step:
+            counts = self._folded(self.counts, shape, edges)
+            counts *= self.counts.sum() / max(counts.sum(), 1e-300)
+        else:
+            counts = self.holders.sum(_histogram(shape._coordinate(self.times), edges))
+        return edges, counts, expected * (counts.sum() / max(expected.sum(), 1e-300))
+
+    def _folded(self, values: Counts, shape: Drift, edges: np.ndarray) -> Counts:
+        """Values in the bins as values along a shape's axis, up to a factor."""
+        running = np.cumulative_sum(values, include_initial=True)
         if isinstance(shape, Response):
             steps = np.append(self.edges[0], np.append(shape.times[1:], self.edges[-1]))
-            expected = _histogram(
+            return _histogram(
                 shape.values, edges, np.diff(np.interp(steps, self.edges, running))
-            )
-        else:
-            period = edges[-1] - edges[0]
-            turns = np.arange(np.ceil(self.length / period) if isinstance(shape, Cycle) else 1)
-            turns = turns[np.unique(np.linspace(0, len(turns) - 1, _MOST_TURNS).astype(int))]
-            folded = np.interp(period * turns[:, None] + edges[None], self.edges, running)
-            expected = np.diff(folded.sum(axis=0))
-        return edges, counts, np.maximum(expected, 0) * (counts.sum() / max(expected.sum(), 1e-300))
+            ).clip(0)
+        period = edges[-1] - edges[0]
+        turns = np.arange(np.ceil(self.length / period) if isinstance(shape, Cycle) else 1)
+        turns = turns[np.unique(np.linspace(0, len(turns) - 1, _MOST_TURNS).astype(int))]
+        folded = np.interp(period * turns[:, None] + edges[None], self.edges, running)
+        return np.diff(folded.sum(axis=0)).clip(0)
 
     def rough(self, shape: Drift) -> Float[np.ndarray, " k"]:
         """A shape's rates, about 1, as if no event triggered another."""
@@ -82,7 +112,7 @@ class Tally:
 
     def changes(self) -> Float[np.ndarray, " orders"]:
         """The power of the residuals' cosines, slowest first. It is 1 for a steady Poisson rate."""
-        scores = self._scores(256)
+        scores = self._scores(int(min(256, self.length / (self.step or 1e-300))))
         orders, places = (
             np.arange(1, len(scores) * 3 // 8),
             (np.arange(len(scores)) + 0.5) / len(scores),

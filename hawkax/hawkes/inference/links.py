@@ -17,20 +17,32 @@ from hawkax.hawkes.terms.curves import mass
 
 _SIZES = np.geomspace(1e-5, 10, 48)  # of a link, as multiples of its prior mean
 _EVENTS = 16384  # of each type, on average, that the evidence is taken from
+_UNNOTICED = -2.0  # the log odds of a link that was too plain to weigh
 _SURE = 6.0  # standard deviations from zero, at which a link is not tried without
 _WORTH_COLUMNS = 0.05  # the chance below which a 90% interval is zero at both ends
 
 
 class Links(NamedTuple):
-    """By [target, source], the chance that a kernel is on, and its likeliest rates if so."""
+    """By [target, source], the chance that a kernel is on, and its likeliest rates if so.
+
+    Attributes:
+        odds: the log Bayes factors; -inf for a link that was not weighed.
+    """
 
     chances: Float[np.ndarray, "types sources"]
     rates: Float[np.ndarray, "types sources k"]
+    odds: Float[np.ndarray, "types sources"]
 
     def worth_columns(self, on: Bool[np.ndarray, "types sources"]) -> np.ndarray:
-        """The likeliest link always is, so that there is a kernel to describe."""
-        least = np.where(on, _WORTH_COLUMNS / 2, _WORTH_COLUMNS)
-        return (self.chances >= least) | (self.chances == self.chances.max())
+        """The likeliest link always is, so that there is a kernel to describe.
+
+        A link that is off waits for a far stronger one to the same target, which may explain it.
+        """
+        off = np.where(on, -np.inf, self.odds)
+        soon = on | (off >= off.max(axis=1, keepdims=True) / 5 - 2)
+        likely = self.chances >= np.where(on, _WORTH_COLUMNS / 2, _WORTH_COLUMNS)
+        best = np.argmax(self.odds) == np.arange(on.size).reshape(on.shape)
+        return (self.odds > -np.inf) & ((likely & soon) | best)
 
 
 def weigh(
@@ -42,11 +54,16 @@ def weigh(
 ) -> Links:
     """Set each link against a fit that lacks it, whose rates `without(target, link)` gives."""
     priors, whole = targets[0].priors, problem.history
-    odds = np.full((len(targets), len(priors.kernels.terms)), np.inf)
+    allowed, weighed = problem.allowed[problem.targets], problem.notable[problem.targets]
+    odds = np.where(weighed, np.inf, np.where(allowed, _UNNOTICED, np.nan))
     rates, common, tried = np.zeros((*odds.shape, priors.size)), np.zeros(priors.size), []
     for k, (target, own) in enumerate(zip(targets, found, strict=True)):
         mean, covariance = own.roots.rates()
-        tried.append(others := {j: mean for j in range(odds.shape[1]) if j not in target.sources})
+        tried.append(
+            others := {
+                j: mean for j in np.flatnonzero(weighed[k]).tolist() if j not in target.sources
+            }
+        )
         for link, source in enumerate(target.sources):
             masses = target.expansion.exposure[run := priors.run(link)]
             if masses @ mean[run] > _SURE * np.sqrt(masses @ covariance[run, run] @ masses):
@@ -57,7 +74,7 @@ def weigh(
                 others[source] = mean.copy()
                 others[source][run] *= 1e-3
     if any(tried):
-        sample = whole.over(whole.timeline.thinned(_EVENTS * len(targets), problem.census.span))
+        sample = whole.over(whole.timeline.thinned(_EVENTS * whole.targets, problem.census.span))
         watched = problem.team.holders.sum(exposure(terms, sample))
         shapes, chances = priors.kernels.shapes()
         if common.any():  # a link is as likely as not to be shaped like those that are sure
@@ -65,14 +82,16 @@ def weigh(
             chances = np.append(chances, 0) - np.log(2)
     for k, (target, others) in enumerate(zip(targets, tried, strict=True)):
         for source, (gradient, information) in (
-            _sums(problem, sample, terms, k, target, others).items() if others else ()
+            _sums(problem, sample, terms, problem.targets[k], target, others).items()
+            if others
+            else ()
         ):
             due = _by_term(target, others[source]) @ watched[target.columns]
             own, room = watched[priors.run(source)], target.share / problem.shares[source]
             odds[k, source], rates[k, source] = _evidence(
                 gradient, information, due, own, shapes, chances, room
             )
-    return Links(_chances(odds), rates)
+    return Links(_chances(odds), rates, np.where(weighed, odds, -np.inf))
 
 
 def _by_term(target: Target, rates: Float[np.ndarray, " p"]) -> Float[np.ndarray, "terms p"]:
@@ -92,7 +111,7 @@ def _sums(
             parts = own @ _by_term(target, rates).T
             added = rows_at([terms[len(target.priors.backgrounds) + source]], at)
             shares = np.hstack([parts, added]) / np.maximum(own @ rates[:, None], 1e-100)
-            sums[source] += np.vstack([shares.sum(axis=0), shares.T @ shares])
+            sums[source] += np.vstack([at.weights @ shares, (shares.T * at.weights) @ shares])
     return {source: (both[0], both[1:]) for source, both in problem.team.holders.sum(sums).items()}
 
 
@@ -128,9 +147,12 @@ def _evidence(
 
 def _chances(odds: Float[np.ndarray, "types sources"]) -> Float[np.ndarray, "types sources"]:
     """All links share one chance of being on, with a uniform prior, so many idle ones lower it."""
-    odds, shares = np.clip(odds, -50, 50)[..., None], np.linspace(0, 1, 202)[1:-1] ** 3
-    logs = np.sum(np.log1p(shares * np.expm1(odds)), axis=(0, 1)) + np.log(np.gradient(shares))
-    return np.round(expit(odds + np.log(shares / (1 - shares))) @ softmax(logs), 12)
+    values, places, counts = np.unique(np.clip(odds[~np.isnan(odds)], -50, 50), False, True, True)
+    shares, found = np.linspace(0, 1, 402)[1:-1] ** 3, np.zeros(odds.shape)
+    logs = counts @ np.log1p(np.outer(np.expm1(values), shares)) + np.log(np.gradient(shares))
+    chances = expit(np.add.outer(values, np.log(shares / (1 - shares)))) @ softmax(logs)
+    found[~np.isnan(odds)] = np.round(chances, 12)[places]
+    return found
 
 
 def switched(

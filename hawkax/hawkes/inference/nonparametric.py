@@ -45,10 +45,18 @@ def conclude(
         )
         variances += list(own.variance[len(priors.groups(0)) :])
     kernels, kept = stage.kernels.trimmed([candidate.setting for candidate in stage.found])
-    kept = np.append(np.ones(priors.first, bool), np.tile(kept, len(kernels)))
-    rates, variance = search.whole(parts), float(np.mean(variances)) if variances else np.nan
-    chosen = priors.describe(best.setting, variance) | settings
-    found = problem.findings(kernels, rates[..., kept], shape, diagnostics, chosen, {}, is_mode)
+    slots, most = None, max(len(target.sources) for target in search.targets)
+    if problem.is_vast:
+        slots = np.array([t.sources + [-1] * (most - len(t.sources)) for t in search.targets])
+        width = priors.first + most * priors.size
+        rates = np.stack([np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in parts], 1)
+    else:
+        rates, most = search.whole(parts), len(kernels)
+    rates = rates[..., np.append(np.ones(priors.first, bool), np.tile(kept, most))]
+    chosen = priors.describe(best.setting, float(np.mean(variances)) if variances else np.nan)
+    found = problem.findings(
+        kernels, rates, shape, diagnostics, chosen | settings, {}, is_mode, slots
+    )
     return replace(found, chances=stage.chances)
 
 

@@ -5,10 +5,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from hawkax.core.diagnostics import Diagnostics, Progress
 from hawkax.core.team import Team
+from hawkax.hawkes.inference.screening import notable
 from hawkax.hawkes.records.census import Census
 from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.rows.history import History
@@ -17,7 +18,8 @@ from hawkax.hawkes.terms.base import Family, Term
 from hawkax.hawkes.terms.kernel_priors import Kernels
 from hawkax.hawkes.terms.process import Findings, Process
 
-DRAWS = 2000
+DRAWS, _SOME_TYPES, _FEW_TYPES = 2000, 4, 16
+_CHOOSERS_COST = 30  # in fits of one kernel
 _WIDE = 512  # rates in a draw, above which single precision holds them
 
 
@@ -38,6 +40,9 @@ class Problem:
 
     Attributes:
         pooled: the times alone, where a search on them is a cheap way to place the nodes.
+        links: by [target, source], those that the user allows; by default all.
+        chosen: the types to fit, where a few of them serve to choose the prior; by default all.
+        inhibits: whether the kernels are to be signed, with no exciting fit to set against them.
         searches: those that are finished, by the options of their prior.
     """
 
@@ -52,6 +57,9 @@ class Problem:
     progress: Progress
     team: Team
     pooled: "Problem | None" = None
+    links: Bool[np.ndarray, "types sources"] | None = None
+    chosen: Int[np.ndarray, " some"] | None = None
+    inhibits: bool = False
     searches: dict[str, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -63,13 +71,58 @@ class Problem:
     def mix(self) -> Float[np.ndarray, " types"]:
         """Each type's share of the events."""
         types, count = self.history.types, self.history.targets
-        return np.ones(1) if types is None else np.bincount(types, minlength=count) / len(types)
+        return (
+            np.ones(1)
+            if types is None
+            else (totals := np.bincount(types, self.history.weights, count)) / totals.sum()
+        )
 
     @cached_property
     def shares(self) -> Float[np.ndarray, " types"]:
         """The same, with none at zero."""
         counts = self.mix * self.census.events + 0.5
         return counts / counts.sum()
+
+    @property
+    def allowed(self) -> Bool[np.ndarray, "types sources"]:
+        """The links that may be on."""
+        return np.ones(2 * self.shares.shape, bool) if self.links is None else self.links
+
+    @property
+    def notable(self) -> Bool[np.ndarray, "types sources"]:
+        """The links that are worth weighing."""
+        return self.allowed & self._screened if self.is_vast else self.allowed
+
+    @cached_property
+    def choosers(self) -> Int[np.ndarray, " few"] | None:
+        """If a search on every type would be slow, some that have links, to choose the prior."""
+        if self.chosen is not None or self.history.targets <= _SOME_TYPES or not self.backgrounds:
+            return None
+        links = np.sum(self.allowed & self._screened, axis=1)
+        costs = np.maximum(links / 2, 0.6) ** 2.5
+        if costs.sum() < 3 * _CHOOSERS_COST and not self.is_vast:
+            return None
+        order = np.argsort(-self.shares * (links > 1) / np.maximum(links, 3), kind="stable")
+        return np.sort(order[: np.clip(np.sum(np.cumsum(costs[order]) < _CHOOSERS_COST), 2, 8)])
+
+    @property
+    def _screened(self) -> Bool[np.ndarray, "types sources"]:
+        return self.history.kept("notable", None, lambda: notable(self.history, self.census))
+
+    @property
+    def targets(self) -> Int[np.ndarray, " some"]:
+        """The types to fit."""
+        return np.arange(self.history.targets) if self.chosen is None else self.chosen
+
+    @property
+    def is_vast(self) -> bool:
+        """Whether there are too many types to weigh, or to keep, every link."""
+        return self.history.targets > _FEW_TYPES and bool(self.backgrounds)
+
+    @property
+    def draws(self) -> int:
+        """How many a method makes. Each holds a matrix over the types."""
+        return 2 * int(np.clip(2e6 // self.history.targets**2, 100, DRAWS // 2))
 
     def findings(
         self,
@@ -80,11 +133,12 @@ class Problem:
         hyperparameters: dict[str, Any],
         parameters: dict[str, np.ndarray],
         is_mode: bool,
+        slots: Any = None,
     ) -> Findings:
         """The findings of a method, whose arrays hold the estimate and then its draws."""
         terms = self.background_terms
         levels = self.team.holders.sum(exposure(terms, self.history)) / self.census.duration
-        both = Process(self.frame, terms + kernels, rates, shape, levels, self.mix)
+        both = Process(self.frame, terms + kernels, rates, shape, levels, self.mix, None, slots)
         centre, draws = both.take(0), both.take(slice(1, None))
         if rates[0].size > _WIDE:
             centre = replace(centre, rates=rates[0].copy())
@@ -93,7 +147,9 @@ class Problem:
         return Findings(centre, draws, is_mode, diagnostics, hyperparameters, named)
 
 
-def normal_draws(rng: np.random.Generator, *shape: int) -> Float[np.ndarray, "draws ..."]:
+def normal_draws(
+    rng: np.random.Generator, *shape: int, count: int = DRAWS
+) -> Float[np.ndarray, "draws ..."]:
     """Standard normal draws in opposite pairs, which halves the noise in central intervals."""
-    half = rng.standard_normal((DRAWS // 2, *shape))
-    return np.stack([half, -half], axis=1).reshape(DRAWS, *shape)
+    half = rng.standard_normal((count // 2, *shape))
+    return np.stack([half, -half], axis=1).reshape(count, *shape)

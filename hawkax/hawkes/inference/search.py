@@ -24,7 +24,7 @@ from hawkax.hawkes.terms.trigger import reshaped
 
 _TOLERANCE, _WORTH_A_PASS = 1e-3, 0.5  # nats
 _NEIGHBOURHOOD = 40  # the most candidates whose neighbours join the average, at a cost of 1
-_RELINKS = 4
+_RELINKS = 12
 
 
 class Search:
@@ -32,6 +32,7 @@ class Search:
 
     Attributes:
         on: by [target, source], the kernels that have columns.
+        settled: whether the prior was chosen on a few of the types, and stays.
         trace: the best confirmed score after each pass.
         cost: of a candidate, relative to one for a constant and one kernel. Where it is high, the
             search only climbs, and averages over the candidates on its way.
@@ -43,6 +44,7 @@ class Search:
         self.problem, self.history, self.priors = problem, history, priors
         self.trace: list[float] = []
         self.converged, self.learns = False, True
+        self.settled = problem.choosers is not None
         self._branches = itertools.count(1)
         self.targets: list[Target] = []
         self.terms, self.on = priors.terms, on
@@ -63,7 +65,7 @@ class Search:
         lattice, best = self._begin(rates, setting, rough)
         if cold:
             lattice = self._around(best := self._recentre(best, rough and setting is not None))
-        for name, values in self.priors.axes.items():
+        for name, values in self.priors.axes.items() if not self.settled else ():
             cheap = name == "cut" and self.cost < _NEIGHBOURHOOD / 4
             if setting is None or cheap or name not in self.priors.kernels.axes:
                 best = lattice.sweep(best, name, values[::2] if name == "scale" else values)
@@ -80,7 +82,7 @@ class Search:
 
     def contenders(self, best: Candidate, *, thorough: bool) -> list[Candidate]:
         """The candidates that matter, best first: all around the leader, or along its support."""
-        while True:
+        while not self.settled:
             lattice = self._around(best)
             top = self._climb(lattice, best)
             if self.cost < _NEIGHBOURHOOD:
@@ -96,6 +98,7 @@ class Search:
                 self.converged = True
                 return lattice.contenders(best, self._crossings)
             best = rival
+        return [best]
 
     def evaluate(self, setting: Setting, guess: list[Guess]) -> Candidate:
         """The marginal ELBO's optimum for a setting, under the current expansions."""
@@ -141,14 +144,14 @@ class Search:
         """Give columns to these links. A type whose links stay as they were keeps its design."""
         first, kept = len(self.priors.backgrounds), self.targets
         self.on, self.targets = on, []
-        for k, share in enumerate(self.problem.shares):
+        for k, kind in enumerate(self.problem.targets):
             sources = np.flatnonzero(on[k]).tolist()
             if kept and kept[k].sources == sources:
                 self.targets.append(kept[k])
                 continue
-            self.targets.append(target := Target(self.priors, share, sources))
+            self.targets.append(target := Target(self.priors, self.problem.shares[kind], sources))
             target.terms = self.terms[:first] + [self.terms[first + j] for j in sources]
-            scored, own = self.history.scored(k), self.exposure[target.columns]
+            scored, own = self.history.scored(kind), self.exposure[target.columns]
             target.design = BlockedDesign(target.terms, scored, own, self.problem.team)
         widths = np.array([len(target.columns) for target in self.targets])
         self.cost = max(float(np.sum(np.maximum(widths / 49, 0.6) ** 2.5)), 1.0)
@@ -178,6 +181,7 @@ class Search:
             guess.append(target.guess(own))
         lattice = Lattice(self.evaluate, self.priors.axes, self.priors.allows)
         starts = self.priors.starts() if setting is None else [setting]
+        starts = starts[:: -5 if self.cost > _NEIGHBOURHOOD / 2 else 1]
         return lattice, best_of(lattice.visit(start, guess) for start in starts)
 
     def _solve(self, k: int, setting: Setting, guess: Guess) -> Posterior:
@@ -216,6 +220,8 @@ class Search:
 
     def _climb(self, lattice: Lattice, start: Candidate) -> Candidate:
         """Climb, and again from wherever a leap or a change of sign leads to another optimum."""
+        if self.settled:
+            return start
         start, priors = lattice.climb(start), self.priors
         for setting in priors.kernels.leaps(start.setting, self.rates(start)[:, priors.first :]):
             if all(setting[name] in values for name, values in priors.axes.items()):

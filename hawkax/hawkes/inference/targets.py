@@ -60,7 +60,7 @@ class Target:
         factor, stiffness, trace = self.factor(setting), 1.0, []
         kept = trial._replace(objective=-np.inf)
         # From rates that are far too low, Newton's steps are so short as to pass for convergence.
-        mean, count = trial.roots.rates()[0], self.design.count
+        mean, count = trial.roots.rates()[0], self.design.events
         if (
             count > 100
             and 0 < (total := self.design.exposure @ mean) < count / 2
@@ -93,9 +93,9 @@ class Target:
         widths = [*self.priors.widths[:-1], len(self.columns) - self.priors.first]
         live = (design.exposure > 0) & (setting is None or self.factor(setting).any(axis=1))
         per_event = live / np.where(live, design.exposure, 1)
-        rates = per_event * (design.count + 0.5) / np.repeat(widths, widths) / len(widths)
+        rates = per_event * (design.events + 0.5) / np.repeat(widths, widths) / len(widths)
         for _ in range(_EM_STEPS):
             counts = rates * design.expand(np.where(known, self.held, rates), rough=True).gradient
             # A share of an event in each column keeps empty stretches of lag above zero.
-            rates = per_event * (counts + min(24.5, design.count / 4 + 0.1) / len(rates))
+            rates = per_event * (counts + min(24.5, design.events / 4 + 0.1) / len(rates))
         return np.where(known, self.held, rates)

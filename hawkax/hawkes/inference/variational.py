@@ -9,7 +9,7 @@ from hawkax.core.diagnostics import Diagnostics
 from hawkax.hawkes.inference import criteria, zoom
 from hawkax.hawkes.inference.lattice import Candidate, weights
 from hawkax.hawkes.inference.nonparametric import conclude
-from hawkax.hawkes.inference.problem import DRAWS, Problem, normal_draws
+from hawkax.hawkes.inference.problem import Problem, normal_draws
 from hawkax.hawkes.model.expansion import Roots
 from hawkax.hawkes.terms.process import Findings
 
@@ -36,20 +36,24 @@ def fit_variational(
         diagnostics = Diagnostics(converged, len(raw.trace) - 1, "CELBO", raw.trace)
     diagnostics.check()
     settings["priors_averaged"] = len(found)
-    rates = [_mixture(found, k, problem.rng) for k in range(len(search.targets))]
-    order = np.append(0, 1 + problem.rng.permutation(DRAWS))
+    rates = [_mixture(found, k, problem) for k in range(len(search.targets))]
+    order = np.append(0, 1 + problem.rng.permutation(problem.draws))
     return conclude(
         stage._replace(found=found), [own[order] for own in rates], diagnostics, settings
     )
 
 
-def _mixture(found: list[Candidate], target: int, rng: np.random.Generator) -> np.ndarray:
+def _mixture(found: list[Candidate], target: int, problem: Problem) -> np.ndarray:
     """One type's mean rates, and then draws that are shared among the candidates by weight."""
     # Lattice order, unlike rank, does not change when rounding swaps two close scores.
     found = sorted(found, key=lambda c: (sorted(c.setting.moved(branch=0).items()), -c.score))
     roots = [candidate.posteriors[target].roots for candidate in found]
-    edges = np.rint(DRAWS * np.cumsum(weights(found))).astype(int)
-    parts = zip(roots, np.split(normal_draws(rng, len(roots[0].mean)), edges[:-1]), strict=True)
+    edges = np.rint(problem.draws * np.cumsum(weights(found))).astype(int)
+    parts = zip(
+        roots,
+        np.split(normal_draws(problem.rng, len(roots[0].mean), count=problem.draws), edges[:-1]),
+        strict=True,
+    )
     mean = weights(found) @ [own.rates()[0] for own in roots]
     return np.vstack([mean, *(_squares(own, noise) for own, noise in parts if len(noise))])
 

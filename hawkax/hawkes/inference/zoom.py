@@ -64,6 +64,17 @@ def choose(problem: Problem, prior: dict[str, Any], copies: int = 1) -> Stage:
 
 
 def _choose(problem: Problem, kernels: Kernels, prior: dict[str, Any]) -> Stage:
+    if problem.choosers is not None:
+        # These choose the prior for all, so rare types borrow their strength.
+        few = _choose(replace(problem, chosen=problem.choosers), kernels, prior)
+        stage = _search(problem, problem.history, few.kernels, few)
+        best, peak = (
+            stage.found[0],
+            few.peak._replace(
+                shift=np.zeros((len(few.peak.point), *stage.search.rates(stage.found[0]).shape))
+            ),
+        )
+        return Stage(stage.search, [best], peak, best.score, stage.search.weigh_links(best).chances)
     if problem.pooled is None:
         stage = _locate(problem, kernels)
     else:
@@ -101,6 +112,11 @@ def _choose(problem: Problem, kernels: Kernels, prior: dict[str, Any]) -> Stage:
 def _require_memory(problem: Problem, kernels: Kernels, copies: int) -> None:
     team, width = problem.team, sum(Priors(problem.backgrounds, kernels).widths)
     rows = len(problem.history.timeline.times) // (1 if team.apart else team.processes.count)
+    if problem.is_vast:
+        links = np.minimum(
+            problem.notable.sum(axis=1), 1 + problem.notable.sum() // len(problem.mix)
+        )
+        width -= (len(problem.mix) - links.max()) * kernels.terms[0].size
     floats = rows * (copies * width + _FLOATS_PER_EVENT) + 30 * problem.history.targets * width**2
     remedy = "use the default method, fewer nodes or types, part of the record, or several machines"
     with team.processes.together():
@@ -110,7 +126,9 @@ def _require_memory(problem: Problem, kernels: Kernels, copies: int) -> None:
 def _locate(problem: Problem, wide: Kernels) -> Stage:
     """Find the kernel from a grid that is wide enough for any. The last stage sees every event."""
     whole, census = problem.history, problem.census
-    if census.span[1] <= (count := PILOT_EVENTS * min(whole.targets, 4)):
+    if census.span[1] <= (
+        count := PILOT_EVENTS * (whole.targets if problem.is_vast else min(whole.targets, 4))
+    ):
         return _refine(problem, whole, wide)
     pilot, first = whole.over(whole.timeline.thinned(count, census.span)), wide
     if wide.learns_support:
@@ -147,9 +165,9 @@ def _search(problem: Problem, history: History, kernels: Kernels, last: Stage | 
     count = len(history.timeline.scored.times)
     problem.progress(f"searching lags up to {kernels.grid.reach:.3g} on {count:,} events")
     rates: Any = None
-    setting, links = None, (history.targets, len(kernels.terms))
+    setting, on = None, problem.allowed[problem.targets]
     # Among several links, those that are on are found from a fit of the backgrounds alone.
-    on = np.full(links, links == (1, 1) or not problem.backgrounds)
+    on = on & (on.size == 1 or not problem.backgrounds)
     if last is not None:
         setting = Setting({k: v for k, v in last.found[0].setting.items() if k != "branch"})
         setting = kernels.nearest(last.kernels, setting)

@@ -6,7 +6,7 @@ Throughout, `rates` has an entry for each column of the design, so that the inte
 
 from typing import Any, NamedTuple, TypeAlias
 
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Real
 
 AnyArray: TypeAlias = Any  # NumPy on the host, JAX under jit: the same formulas serve both
 
@@ -59,17 +59,18 @@ class Expansion(NamedTuple):
 
 def row_sums(
     x: Float[AnyArray, "events p"],
-    mask: Bool[AnyArray, " events"],
+    mask: Real[AnyArray, " events"],
     mean: Float[AnyArray, " p"],
     covariance: Float[AnyArray, "p p"],
     parts: int = 4,
 ) -> list[AnyArray]:
     """An expansion's value, its gradient for known rates, its information, and what the
-    covariance adds to the gradient. All but the first `parts` are left at zero.
+    covariance adds to the gradient. All but the first `parts` are left at zero. `mask` says
+    how many times each row counts.
     """
     xp = x.__array_namespace__()
-    intensity = xp.where(mask, x @ mean, 1)
-    shares = x * (inverse := mask / intensity)[:, None]
+    intensity, roots = xp.where(mask, x @ mean, 1), mask if mask.dtype == bool else mask**0.5
+    shares = x * (roots / intensity)[:, None]
     information = shares.T @ shares if parts > 2 else 0 * covariance
-    added = xp.vecdot(shares @ covariance, shares) @ shares if parts > 3 else 0 * mean
-    return [xp.sum(xp.log(intensity)), inverse @ x, information, added]
+    added = (xp.vecdot(shares @ covariance, shares) / intensity) @ x if parts > 3 else 0 * mean
+    return [xp.sum(mask * xp.log(intensity)), (mask / intensity) @ x, information, added]

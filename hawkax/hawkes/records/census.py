@@ -68,7 +68,7 @@ class Census:
 def checked_sizes(events: Events, background: bool, holders: Processes) -> tuple[int, int, float]:
     """The whole record's events, sequences and duration, if they are enough to fit."""
     roots = 0 if background else np.count_nonzero(np.diff(events.offsets))
-    own = (len(events), roots, events.num_sequences, events.duration)
+    own = (events._total, roots, events.num_sequences, events.duration)
     total, roots, sequences, duration = holders.sum(own)
     count = int(total - roots)
     counted = f"{count} event{'s' * (count != 1)}" + ("" if background else " after the first")
@@ -83,6 +83,8 @@ def checked_sizes(events: Events, background: bool, holders: Processes) -> tuple
 
 def begins_with_events(events: Events, holders: Processes) -> bool:
     """Whether many windows each open at an event, which was therefore not waited for."""
+    if events.counts is not None:
+        return False
     full = np.diff(events.offsets) > 0
     opened = events.times[events.offsets[:-1][full]] == events.windows[full, 0]
     opened, count, total = holders.sum((opened.sum(), events.num_sequences, len(events)))
@@ -103,6 +105,8 @@ def find_rounding(
     events: Events, *, only_if_tied: bool, fallback: float = 0.0, holders: Processes = ALONE
 ) -> Rounding:
     """How the times were rounded. `fallback` is the resolution if they are too few to show one."""
+    if events.counts is not None:
+        return Rounding()
     noise = 4 * float(np.spacing(max(holders.max(np.abs(events.times)), 0)))
     tied, gaps = neighbours(events, noise)
     ties, count = holders.sum((np.count_nonzero(tied), len(gaps)))

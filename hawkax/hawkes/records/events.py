@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from hawkax.core import validate
 from hawkax.core.errors import InputError
+from hawkax.hawkes.records.bins import bin_ends, checked_counts
 from hawkax.hawkes.records.clock import Clock, as_stamps
 from hawkax.hawkes.records.gaps import checked_gaps, watched_stretches
 from hawkax.hawkes.records.regions import checked_region
@@ -28,6 +29,8 @@ class Events:
         gaps: (start, end) pairs of stretches that were not watched, in any sequence.
         types, marks, locations: one label, number or row of coordinates per event, shaped like
             `times`. They follow their events through sorting and selection.
+        counts: the events in each bin. `times` are then where the bins begin, and each runs to
+            the next.
         type_labels: every possible type, for records in which some never occur.
         region: a (lower, upper) pair for each coordinate of the rectangle that was watched; by
             default the least that holds the locations.
@@ -39,7 +42,7 @@ class Events:
             makes those of one type and sequence one event, with the sum of their marks.
 
     Attributes:
-        times, types, marks, locations: read-only arrays with all sequences end to end.
+        times, types, marks, locations, counts: read-only arrays with all sequences end to end.
         offsets: sequence `k` is `times[offsets[k]:offsets[k + 1]]`.
         windows, gaps: one row of (start, end) per sequence, and per unwatched stretch.
     """
@@ -51,6 +54,8 @@ class Events:
     types: np.ndarray | None
     marks: Float[np.ndarray, " events"] | None
     locations: Float[np.ndarray, "events d"] | None
+    counts: Float[np.ndarray, " events"] | None
+    _ends: Any = None
     type_labels: tuple[Any, ...]
     sequence_labels: tuple[Any, ...]
     region: Float[np.ndarray, "d 2"] | None
@@ -67,6 +72,7 @@ class Events:
         types: Any = None,
         marks: Any = None,
         locations: Any = None,
+        counts: Any = None,
         type_labels: Sequence[Any] | None = None,
         region: Any = None,
         geographic: bool = False,
@@ -94,6 +100,7 @@ class Events:
         self.types = _column(types, "types", sizes, nested)
         self.marks = _column(marks, "marks", sizes, nested)
         self.locations = _column(locations, "locations", sizes, nested)
+        self.counts = _column(counts, "counts", sizes, nested)
         self.type_labels = _type_labels(self.types, type_labels)
         self.region = checked_region(self.locations, region, geographic)
         self.geographic = bool(geographic)
@@ -102,9 +109,11 @@ class Events:
         self.gaps = checked_gaps(gaps, self._clock, self.times)
         in_order = (np.diff(self.times) >= 0) | (np.diff(self.sequence) > 0)
         self._keep(slice(None) if in_order.all() else np.lexsort((self.times, self.sequence)))
-        if ties == "error":
+        if self.counts is not None:
+            self._bin(not self._end_is_guessed)
+        elif ties == "error":
             self._refuse_ties()
-        if ties == "merge":
+        elif ties == "merge":
             vars(self).update(vars(self._merged()))
 
     @property
@@ -148,7 +157,8 @@ class Events:
     def __repr__(self) -> str:
         first, last = map(self._clock.describe, (self.windows.min(), self.windows.max()))
         many = f" in {self.num_sequences} sequences" if self.num_sequences > 1 else ""
-        return f"<Events: {len(self):,} events{many}, from {first} to {last}>"
+        many += "" if self.counts is None else f" counted in {len(self):,} bins"
+        return f"<Events: {self._total:,} events{many}, from {first} to {last}>"
 
     def until(self, time: Any) -> "Events":
         """The record up to and including `time`: one value, or one per sequence.
@@ -162,6 +172,12 @@ class Events:
                 f"{self._clock.describe(self.windows[0, 0])}"
             )
         kept = self.times <= cut[self.sequence]
+        if self.counts is not None:  # whole bins only
+            kept, cut = (
+                self._ends <= cut[self.sequence] + 1e-9 * (self._ends - self.times),
+                self.windows[:, 0].copy(),
+            )
+            np.maximum.at(cut, self.sequence[kept], self._ends[kept])
         sizes = np.bincount(self.sequence[kept], minlength=self.num_sequences)
         part = copy.copy(self)
         part.offsets = np.cumsum([0, *sizes])
@@ -187,7 +203,7 @@ class Events:
         return part
 
     def _keep(self, index: Any) -> None:
-        for name in ("times", *COLUMNS):
+        for name in ("times", "counts", "_ends", *COLUMNS):
             if (column := getattr(self, name)) is not None:
                 column = column[index]
                 column.flags.writeable = False
@@ -239,8 +255,29 @@ class Events:
                 f"{show(last[at])}; widen start and end or watched, or remove it"
             )
 
+    @property
+    def _total(self) -> int:
+        """The events, whether they have a row each or are counted."""
+        return len(self) if self.counts is None else int(self.counts.sum())
+
+    def _bin(self, end_is_given: bool) -> None:
+        assert self.counts is not None
+        checked_counts(self.counts)
+        if self.marks is not None or self.locations is not None:
+            raise InputError("counts cannot have marks or locations; leave those out")
+        kinds = 0 if self.types is None else np.unique(self.types, return_inverse=True)[1]
+        keys = np.column_stack(np.broadcast_arrays(self.sequence, self.times, kinds))
+        if len(np.unique(keys, axis=0)) < len(keys):
+            raise InputError("some bins have several rows of counts; give types, or add them up")
+        self._ends, self._end_is_guessed = bin_ends(self, end_is_given), False
+        self.windows = self.windows.copy()
+        np.maximum.at(self.windows[:, 1], self.sequence, self._ends)
+        self._keep(slice(None))
+
     def _merged(self) -> "Events":
         """With one event for each instant, type and sequence, at the first of their places."""
+        if self.counts is not None:
+            return self
         sequence = self.sequence
         instants = np.cumsum(
             (np.diff(self.times, prepend=np.nan) != 0) | (np.diff(sequence, prepend=-1) > 0)

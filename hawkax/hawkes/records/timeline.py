@@ -91,7 +91,10 @@ class Timeline:
         return np.interp(times, edges[order], totals)
 
     def _sequence(self, queries: Queries) -> Int[np.ndarray, " q"]:
-        return np.searchsorted(self.bases[1:], queries.times, "right")
+        """By its history, or else by its time, since a query may lie beyond its window."""
+        by_time = np.searchsorted(self.bases[1:], queries.times, "right")
+        by_history = np.searchsorted(self.offsets[1:-1], queries.first, "right")
+        return np.where(queries.stop > queries.first, by_history, by_time)
 
     def at(self, times: Float[np.ndarray, " q"], sequence: int) -> Queries:
         """Queries in one sequence, at the events' own times. History is strictly earlier."""

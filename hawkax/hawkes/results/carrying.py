@@ -33,7 +33,9 @@ class Walk(NamedTuple):
 
     @classmethod
     def of(cls, found: Findings) -> "Walk | None":
-        """None unless the background drifts."""
+        """None unless the background drifts, and adds to the rate."""
+        if found.centre.link is not None:
+            return None
         for (term, _), (_, draws) in zip(
             found.centre.backgrounds, found.draws.backgrounds, strict=True
         ):
@@ -62,7 +64,7 @@ class Walk(NamedTuple):
         step = max(self.length / _BLOCKS, (last - self.end) / _MOST_BLOCKS)
         edges = np.append(np.arange(self.end, last - 1e-9 * step, step), last)
         background, whole, _ = process.causes(history)
-        times = history.scored().times
+        times, weights = (scored := history.scored()).times, scored.weights
         order = np.argsort(times, kind="stable")
         cuts = np.searchsorted(times[order], edges, side="right")
         due = sum(
@@ -77,7 +79,9 @@ class Walk(NamedTuple):
             means.append(belief @ levels)
             logs = np.log(belief + 1e-300) - due[k] * levels
             for rows in np.array_split(own := order[cuts[k] : cuts[k + 1]], 1 + len(own) // 4096):
-                logs += np.log1p(np.outer(levels - 1, background[rows] / whole[rows])).sum(axis=1)
+                logs += (
+                    np.log1p(np.outer(levels - 1, background[rows] / whole[rows])) @ weights[rows]
+                )
             belief = np.exp(logs - logs.max())
             belief /= belief.sum()
         path = Response.series(np.append(self.end - step, edges), np.append(means, belief @ levels))

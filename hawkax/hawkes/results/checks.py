@@ -1,12 +1,16 @@
 """Checks of a model by its residuals in rescaled time (Ogata, 1988)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from hawkax.core.errors import InputError
-from hawkax.hawkes.rows.history import Points
+from hawkax.hawkes.records.bins import SLICES
+from hawkax.hawkes.records.events import Events
+from hawkax.hawkes.records.timeline import Queries
+from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.terms.process import Process
 
 
@@ -26,6 +30,74 @@ class GoodnessOfFit:
 
     def __repr__(self) -> str:
         return f"<GoodnessOfFit: KS distance {self.statistic:.3g}, p = {self.p_value:.3g}>"
+
+
+class Parts(NamedTuple):
+    """A log-likelihood in three parts, which add up to it."""
+
+    time: float
+    type: float
+    place: float
+
+
+def split(total: float, process: Process, history: History, rates: np.ndarray) -> Parts:
+    """`rates` are those of each scored event's type at its place."""
+    scored = replace(history.scored(fading=process.fading), places=None)
+    own = rates if history.places is None else process.causes(history, scored)[1]
+    all_types = own if history.types is None else process.intensity(scored)
+    kind, place = (float(np.sum(np.log(a / b))) for a, b in ((own, all_types), (rates, own)))
+    return Parts(total - kind - place, kind, place)
+
+
+def bin_constant(history: History) -> float:
+    """What turns the likelihood of rates into the probability of the counts."""
+    from scipy.special import gammaln
+
+    bins: Any = history.scored()
+    counts = SLICES * history.weights[bins.queries.stop[bins.alone]]  # type: ignore[index]
+    return float(counts @ np.log(bins.widths[bins.alone]) - gammaln(counts + 1).sum())
+
+
+def of_counts(
+    process: Process,
+    history: History,
+    events: Events,
+    start: Any,
+    target: int | None,
+    rng: np.random.Generator,
+) -> GoodnessOfFit:
+    """Each bin's total by its randomised probability integral, as a unit exponential."""
+    from scipy import special, stats
+
+    timeline, kept = history.timeline, np.ones(len(events), bool)
+    if start is not None:
+        kept = events.times >= events._per_sequence(start, "start")[events.sequence]
+    shifts = timeline.shifts[events.sequence[kept]]
+    opens, rows = np.unique(events.times[kept] + shifts, return_index=True)
+    closes, first = (
+        (events._ends[kept] + shifts)[rows],
+        timeline.offsets[events.sequence[kept][rows]],
+    )
+    before, through = (np.searchsorted(timeline.times, side) for side in (opens, closes))
+    counted = history.weights * (target is None or history.types is None or history.types == target)  # type: ignore[operator]
+    counts = np.rint(
+        np.diff(np.cumulative_sum(counted, include_initial=True)[[before, through]], axis=0)[0]
+    )
+    early, outer, inner = (
+        process.compensator(Points(history, Queries(t, first, stop)))
+        for t, stop in ((opens, before), (closes, before), (closes, through))
+    )
+    due = np.maximum(outer - early, 1e-300)
+    own = min(np.sum(inner - outer) / max(counts.sum(), 1), 0.99)  # children within a bin
+    # A negative binomial of the same mean and variance stands in for Consul's law.
+    share = min((1 - own) ** 2, 1 - 1e-9)
+    size = due / (1 - own) * share / (1 - share)
+    above, at_least = (
+        special.betainc(k, size, 1 - share) for k in (counts + 1, np.maximum(counts, 1e-300))
+    )
+    residuals = -np.log(np.maximum(above + rng.random(len(counts)) * (at_least - above), 1e-300))
+    test = stats.kstest(residuals, "expon")
+    return GoodnessOfFit(residuals, float(test.statistic), float(test.pvalue))
 
 
 def goodness_of_fit(process: Process, scored: Points) -> GoodnessOfFit:

@@ -1,7 +1,7 @@
 """The result of a Hawkes fit, whatever the method."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,7 @@ from hawkax.core.estimate import Estimate
 from hawkax.core.memory import require_memory
 from hawkax.core.precision import in_float64
 from hawkax.core.tabular import as_matrix
+from hawkax.hawkes.records.bins import sliced
 from hawkax.hawkes.records.census import find_rounding
 from hawkax.hawkes.records.clock import Clock
 from hawkax.hawkes.records.events import Events, require_events
@@ -22,6 +23,8 @@ from hawkax.hawkes.records.frame import Frame, Record
 from hawkax.hawkes.records.ties import spread
 from hawkax.hawkes.results import checks, forecasting, simulation
 from hawkax.hawkes.results.carrying import Walk
+from hawkax.hawkes.results.checks import Parts, split
+from hawkax.hawkes.results.next_event import NextEvent, next_event
 from hawkax.hawkes.results.parents import Parents
 from hawkax.hawkes.results.summary import Report, describe, link_chances
 from hawkax.hawkes.rows.history import History, Points
@@ -109,6 +112,8 @@ class Fit:
     ) -> Estimate:
         """The extra rate of events at each lag after an event; zero outside the support.
 
+        Where kernels may inhibit, it is the change that one event makes at the typical rate.
+
         With types, a `source` or `target` that is left out becomes an axis, in the order [target,
         source, lag]. With marks, it is for an average one. With places, it is the total over all
         displacements, or else the rate per unit of area at one `distance`.
@@ -132,8 +137,8 @@ class Fit:
             )
             found = [np.zeros((*process.rates.shape[:-2], 0))]
             for k in np.unique(link):
-                row, column = divmod(links.flat[k], len(process.mix))
-                term, rates = process.kernels[column]
+                row, column = divmod(int(links.flat[k]), len(process.mix))
+                term, rates = process.linear.kernels[column]
                 found.append(term._curve(rates[..., row, :], **where)(array.flat[lag[link == k]]))
             return np.concatenate(found, axis=-1)
 
@@ -186,11 +191,12 @@ class Fit:
         return process.intensity(Points(history, queries, self._frame.plane.project(given)))
 
     @in_float64
-    def log_likelihood(self, events: Events, *, start: Any = None) -> float:
+    def log_likelihood(self, events: Events, *, start: Any = None, parts: bool = False) -> Any:
         """The total over (start, end], given all earlier events, at the posterior mean.
 
         By default it covers each whole window. `start` is one time or one per sequence. With no
-        background, each sequence's first event is given, not scored.
+        background, each sequence's first event is given, not scored. With `parts` it is split into
+        `.time`, `.type` given the time, and `.place` given both.
         """
         whole, history = self._history(events, start)
         process = self._carried(whole)
@@ -200,9 +206,23 @@ class Fit:
                 f"{impossible} events have no earlier event within the support and there is no "
                 "background, so the log-likelihood is -inf; refit with a longer support"
             )
-            return -np.inf
+            return Parts(-np.inf, 0.0, 0.0) if parts else -np.inf
         early, late = map(process.compensator, history.ends())
-        return float(np.sum(np.log(rates) - lifts) - np.sum(late - early))
+        total = float(
+            np.sum(history.scored().weights * (np.log(rates) - lifts)) - np.sum(late - early)
+        )
+        if history.margins is not None:
+            if parts:
+                raise InputError("the likelihood of counts has no parts; leave out parts")
+            return total + checks.bin_constant(history)
+        return split(total, process, history, rates) if parts else total
+
+    @in_float64
+    def next_event(self, events: Events) -> NextEvent:
+        """For each sequence, the wait from its window's end to the next event, and its type."""
+        history, record = self._history(events)[0], self.record
+        rng = np.random.default_rng(record.seed)
+        return next_event(self._carried(history), history, record.events / record.duration, rng)
 
     @in_float64
     def goodness_of_fit(
@@ -211,14 +231,27 @@ class Fit:
         """The time-rescaling test of the events after `start`: all of them, or one type's."""
         whole, history = self._history(events, start)
         scored = history.scored(self._frame.index(target, "target"))
+        if history.margins is not None:
+            rng = np.random.default_rng(self.record.seed)
+            return checks.of_counts(
+                self._carried(whole, target),
+                history,
+                events,
+                start,
+                self._frame.index(target, "target"),
+                rng,
+            )
         return checks.goodness_of_fit(self._carried(whole, target), scored)
 
     @in_float64
     def parents(self, events: Events) -> Parents:
         """The probability of each cause of each event, at the posterior mean."""
         moved, order = self._spread(events)
+        if moved.counts is not None:
+            raise InputError("parents are of single events, and these are counts")
         history = self._found.centre.history(moved, self.record.has_background)
-        return Parents(self._carried(history), history, order)
+        process = self._carried(history).linear
+        return Parents(replace(process, rates=np.maximum(process.rates, 0)), history, order)
 
     @in_float64
     def forecast(
@@ -340,4 +373,6 @@ class Fit:
             raise InputError(f"start {start} is after the window's end, {events.end}")
         if (starts < events.windows[:, 0]).all():
             return history, history
-        return history, history.over(history.timeline.after(events.until(starts)))
+        earlier = events.until(starts)
+        earlier = earlier if events.counts is None else sliced(earlier)[0]
+        return history, history.over(history.timeline.after(earlier))

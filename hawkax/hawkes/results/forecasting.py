@@ -93,7 +93,12 @@ def forecast(
     if walk is not None:
         centre, belief = walk.follow(centre, history)
     # A baseline stands as it is defined, and a scrap of history says little of shocks.
-    checked = found.chances is not None and 2 * len(times) >= record.events
+    checked = (
+        found.chances is not None
+        and centre.link is None
+        and 2 * len(times) >= record.events
+        and history.weights is None
+    )
     shocks = find_shocks(centre, history, horizon) if checked else None
     if belief is not None:  # it is about multiples of the mean background
         first, rates = len(process.levels), process.rates.copy()
@@ -101,17 +106,21 @@ def forecast(
         process = replace(process, rates=rates)
     _warn_if_series_ends(process, clocks.max() + horizon)
     past = Brood(
-        np.zeros(len(times), int),
+        np.repeat(np.arange(len(ends)), np.diff(timeline.offsets)),
         np.minimum(times, 0),
         history.types,
         history.marks,
         history.places,
     )
     recent = np.flatnonzero(-times < process.kernels[0][0]._reach)
+    if history.weights is not None:  # whole events, which keep each slice's weight on average
+        whole = np.floor(np.cumulative_sum(history.weights[recent], include_initial=True) + 0.5)
+        recent = np.repeat(recent, np.diff(whole).astype(int))
     past = past.take(recent[np.argsort(-times[recent], kind="stable")])
     picks, broods = np.resize(rng.permutation(len(process.rates)), draws), []
     paths, stopped = np.zeros((draws, _STEPS + 1), int), np.zeros(draws, bool)
     size = int(np.clip(MAX_EVENTS // max(max_events, len(recent) * process.frame.marked), 1, 250))
+    size = min(size, 1 + 2 * 10**7 // (len(process.mix) ** 2 * process.kernels[0][0].size))
     for batch in (slice(begin, begin + size) for begin in range(0, draws, size)):
         chosen = process.take(picks[batch]).tabulated(horizon - past.times.min(initial=0))
         run = Run(len(chosen.rates), horizon, max_events, rng, clocks, past)

@@ -11,6 +11,7 @@ from hawkax.core.errors import InputError
 from hawkax.core.precision import in_float64
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
+from hawkax.hawkes.results.thinning import thinned
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.constant import Constant
 from hawkax.hawkes.terms.process import Process
@@ -89,6 +90,8 @@ def continued(
     `levels` multiplies each path's background through even steps of the run, and `shock` its whole
     first generation.
     """
+    if process.link is not None:
+        return thinned(process, run)
     blocks = [(t, np.broadcast_to(r, (run.paths, *r.shape[-2:]))) for t, r in process.blocks]
     kernels = blocks[len(process.backgrounds) :]
     if first is None:

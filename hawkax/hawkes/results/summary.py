@@ -96,7 +96,7 @@ def describe(fit: Report) -> str:
     if record.resolution:
         lines.append(line("rounded times", f"spread within {record.resolution:.4g}{unit}"))
     growth = "spectral_radius" if "spectral_radius" in fit.estimates else "branching_ratio"
-    if fit.estimates[growth].mean >= 1:
+    if fit.estimates[growth].mean >= 1 and fit.found.centre.link is None:
         growth = growth.replace("_", " ")
         lines += ["", f"A {growth} of 1 or more means that the process is not stationary."]
     return "\n".join(
@@ -113,11 +113,15 @@ def _values(estimate: Estimate) -> dict[str, Any]:
 def _rows(fit: Report) -> Iterator[tuple[str, dict[str, Any]]]:
     """Every estimate with its name. Of many links, only the strongest."""
     labels = [one_line(label) for label in fit.found.centre.frame.labels]
-    for name, row in facts(fit)["estimates"].items():
+    for name, estimate in fit.estimates.items():
+        row = _values(estimate)
         means = np.array(row["mean"])
         cells = list(np.ndindex(means.shape))
         if len(cells) > _MOST_LINKS and means.ndim == 2:
-            cells = sorted(cells, key=lambda cell: -means[cell])[:_MOST_LINKS]
+            cells = sorted(cells, key=lambda cell: -abs(means[cell]))[:_MOST_LINKS]
+            cells = [cell for cell in cells if means[cell]]
+        elif len(cells) > _MOST_LINKS / 2:
+            cells = sorted(cells, key=lambda cell: -means[cell])[:5]
         for cell in cells:
             words = [name.replace("_", " "), *(labels[k] for k in cell)]
             shown = f"{words[2]} -> {words[1]}" if len(cell) == 2 else " ".join(words)

@@ -97,6 +97,8 @@ class HatSums:
         if self.weights is None or not self.weights.any():
             return 1, np.arange(len(self.timeline.times) + 1), float(self.weights is None)
         unit = float(self.weights.mean()) / 2**14
+        if not np.any(self.weights * 4 % 1):  # as for counts, which then stay exact
+            unit = 0.25
         whole = np.rint(self.weights / unit).astype(np.int64)
         return whole, _prefix_sums(whole), unit
 

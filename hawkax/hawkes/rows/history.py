@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from hawkax.hawkes.records.bins import SLICES, sliced
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.records.projection import Places
 from hawkax.hawkes.records.timeline import Queries, Timeline
-from hawkax.hawkes.rows.hats import HatSums
+from hawkax.hawkes.rows.hats import HatSums, hat_integrals
 from hawkax.hawkes.rows.statistics import pad, padded_size
 
 CHUNK = 8192
@@ -32,6 +33,8 @@ class History:
         types: each event's position among `targets` types, if there are several.
         places: the locations, projected.
         offset: what to add to the record's times to put them on the fit's clock.
+        weights, margins: for counts, how many events each stands for, and how far it is from the
+            two ends of its bin.
     """
 
     timeline: Timeline
@@ -40,6 +43,8 @@ class History:
     marks: Float[np.ndarray, " events"] | None = None
     places: Places | None = None
     offset: float = 0.0
+    weights: Float[np.ndarray, " events"] | None = None
+    margins: Float[np.ndarray, "events 2"] | None = None
     _kept: dict[Any, tuple[Any, Any]] = field(default_factory=dict)
     _lock: Any = field(default_factory=threading.RLock)
 
@@ -47,6 +52,7 @@ class History:
     def of(cls, events: Events, frame: Frame, background: bool, timed: bool = False) -> "History":
         """The whole of every window. Only if `timed` is it put on the frame's clock."""
         frame.require_columns(events)
+        events, margins = (events, None) if events.counts is None else sliced(events)
         return cls(
             Timeline.of(events, background=background),
             max(len(frame.labels), 1),
@@ -54,6 +60,8 @@ class History:
             events.marks,
             None if frame.plane is None else frame.plane.project(events.locations),  # type: ignore[arg-type]
             frame.offset(events) if timed else 0.0,
+            events.counts,
+            margins,
         )
 
     def over(self, timeline: Timeline) -> "History":
@@ -65,6 +73,8 @@ class History:
         queries = self.timeline.scored
         if target is not None and self.types is not None:
             queries = queries.take(self.types[queries.stop] == target)
+        if self.margins is not None:
+            return Bins.of(self, queries)
         places = None if self.places is None else self.places[queries.stop]
         return Points(self, queries, places, fading)
 
@@ -126,6 +136,19 @@ class Points:
             return 0.0
         return self.fading * (self.elapsed - self.history.timeline.times[self.queries.stop - 1])
 
+    @property
+    def weights(self) -> Any:
+        """How many times each point's log intensity counts."""
+        return np.broadcast_to(True, len(self))
+
+    def fill(self, term: Any, rows: Float[np.ndarray, "height p"], column: int) -> None:
+        """Write a term's rows into a design, from this column on."""
+        term._fill(self, rows, column)
+
+    def rows(self, term: Any) -> Float[np.ndarray, "n k"]:
+        """A term's rows here."""
+        return np.asarray(term.rows(self))
+
     def take(self, index: Any) -> "Points":
         """Some of the points."""
         places = None if self.places is None else self.places[index]
@@ -142,11 +165,77 @@ class Points:
         key = term.source, None if term.strength is None else float(term.strength)
         if ranks is not None:
             queries = Queries(queries.times, ranks[queries.first], ranks[queries.stop])
+        if history.weights is not None:
+            weights = history.kept(("counts", term.source), None, lambda: history.weights[chosen])  # type: ignore[index]
         if term.strength is not None and (marks := history.marks) is not None:
             weights = history.kept(
                 ("weights", term.source), key, lambda: np.asarray(term.productivity(marks[chosen]))
             )
         return Parents(history, timeline, chosen, weights, queries, key)
+
+
+@dataclass(frozen=True, eq=False)
+class Bins(Points):
+    """The points at which counts are scored. A row is a term's mean over a bin.
+
+    If a bin expects `a` events from before it, and each event in it has `r` children there, its
+    count n has the law of Consul and Jain (1973): a (a + r n)^(n - 1) exp(-a - r n) / n!. That is
+    the likelihood of one event that does not see its own type's in the bin, and n - 1 that do.
+    """
+
+    repeats: Any = None
+    alone: Any = None  # whether each point is the first of those
+
+    @classmethod
+    def of(cls, history: History, slices: Queries) -> "Bins":
+        """From the scored slices of the bins."""
+        before, after = history.margins[slices.stop].T  # type: ignore[index]
+        slices = slices.take(before < (before + after) / SLICES)
+        repeats = np.column_stack(
+            [np.ones(len(slices.stop)), SLICES * history.weights[slices.stop] - 1]
+        )  # type: ignore[index]
+        bins, second = np.nonzero(repeats)
+        return cls(history, slices.take(bins), None, 0.0, repeats[bins, second], second == 0)
+
+    @property
+    def weights(self) -> Any:
+        return self.repeats
+
+    @property
+    def widths(self) -> Float[np.ndarray, " n"]:
+        """Of each point's bin."""
+        return self.history.margins[self.queries.stop].sum(axis=1)  # type: ignore[index]
+
+    def take(self, index: Any) -> "Bins":
+        return replace(
+            self,
+            queries=self.queries.take(index),
+            repeats=self.repeats[index],
+            alone=self.alone[index],
+        )
+
+    def fill(self, term: Any, rows: Float[np.ndarray, "height p"], column: int) -> None:
+        rows[: len(self), column : column + term.size] = self.rows(term)
+
+    def rows(self, term: Any) -> Float[np.ndarray, "n k"]:
+        history, (times, first, stop) = self.history, self.queries
+        opens, closes = times - history.margins[stop, 0], times + history.margins[stop, 1]  # type: ignore[index]
+        before, through = (
+            np.searchsorted(history.timeline.times, side) for side in (opens, closes)
+        )
+        source, types = getattr(term, "source", None), history.types
+        own = np.full(len(self), True) if source is None or types is None else types[stop] == source
+        seen = np.where(own & ~self.alone, through, before)
+        sides = Queries(opens, first, before), Queries(closes, first, seen)
+        early, late = (np.asarray(term.integral(Points(history, side))) for side in sides)
+        rows = np.maximum(late - early, 0) / self.widths[:, None]
+        if not own.all():
+            # Nothing says which of two types came first in a bin, and each would be credited with
+            # the other. So another type's events there are taken at their mean rate.
+            rate = history.weights[types == source].sum() / history.timeline.duration  # type: ignore[index]
+            for share in (np.arange(SLICES) + 0.5) / SLICES:
+                rows[~own] += hat_integrals(share * self.widths[~own], term.nodes) * (rate / SLICES)
+        return rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,7 +27,7 @@ def fill(terms: Any, at: Points, rows: Float[np.ndarray, "height p"]) -> None:
     """Write every term's columns into the first rows of some zeros."""
     column = 0
     for term in terms:
-        term._fill(at, rows, column)
+        at.fill(term, rows, column)
         column += term.size
 
 
@@ -49,12 +49,14 @@ class BlockedDesign:
     all their passes together take less time than compiling one.
 
     Attributes:
+        count, events: the rows, and the events that they stand for.
         lift: the sum of the logs of the factors by which the rows are kept from underflowing.
     """
 
     def __init__(self, terms: Any, scored: Points, exposure: np.ndarray, team: Team = SOLO) -> None:
         self.exposure, self.team, self.lift = exposure, team, float(np.sum(scored.lifts))
         skipped, self.count = team.holders.span(len(scored))
+        self.events = team.holders.sum(scored.weights.sum())
         if not team.apart:
             own = team.processes.share(self.count)
             skipped, scored = own.start, scored.take(own)
@@ -66,9 +68,9 @@ class BlockedDesign:
         def build(begin: int) -> tuple[Any, Any, int]:
             at, lead = scored.take(slice(max(begin, 0), begin + size)), max(-begin, 0)
             height = len(at) if self._on_host else size
-            rows, mask = _aligned_zeros((height, len(exposure))), np.zeros(height, bool)
+            rows, mask = _aligned_zeros((height, len(exposure))), np.zeros(height, at.weights.dtype)
             fill(terms, at, rows[lead:])
-            mask[lead : lead + len(at)] = True
+            mask[lead : lead + len(at)] = at.weights
             if self._on_host:
                 return rows, mask, 1
             placed = [
@@ -122,7 +124,7 @@ class BlockedDesign:
         parts = zip(*_in_threads(reduce, self._batches), strict=True)
         totals = [np.concatenate(terms).sum(axis=0) for terms in parts]
         value, gradient, information, added, used = self.team.processes.sum(totals)
-        scales = self.count / np.maximum(used, 1)
+        scales = self.events / np.maximum(used, 1)
         information, gradient = scales[0] * information, gradient + scales[1] * added
         value = value - self.lift
         return Expansion(mean, value, gradient, information, self.exposure, np.float64(1))
@@ -163,7 +165,7 @@ def _sums_on_host(rows: np.ndarray, mask: np.ndarray, mean: Any, covariance: Any
     parts = 3 + bool(covariance.any())
     blocks = (slice(k, k + BLOCK) for k in range(0, max(len(rows), 1), BLOCK))
     sums = (
-        [*row_sums(rows[b], mask[b], mean, covariance, parts), [len(mask[b])] * 2] for b in blocks
+        [*row_sums(rows[b], mask[b], mean, covariance, parts), [mask[b].sum()] * 2] for b in blocks
     )
     return [np.array(part) for part in zip(*sums, strict=True)]
 

@@ -114,6 +114,8 @@ def refuse_too_many_pairs(count: int, remedy: str) -> None:
 
 
 def _times_alone(events: Events, background: bool) -> Timeline:
+    if events.counts is not None:
+        raise InputError("this needs the times of events, not counts; use fit")
     if dropped := columns_of(events):
         warn(
             f"this reads the times alone, and drops the events' {' and '.join(dropped)}; "

@@ -52,6 +52,8 @@ def term_design(
         raise InputError("a term has a strength, but the events have no marks")
     if isinstance(events, PaddedEvents):
         return _traced(terms, events, target, background)
+    if events.counts is not None:
+        raise InputError("term_design needs the times of events, not counts; use fit")
     if events.locations is not None:
         raise InputError("these terms are in time alone; leave out the locations, or use fit")
     return on_host(terms, History.of(events, Frame.of(events), background), target, size)

@@ -1,22 +1,27 @@
 """A Hawkes process: a list of terms, and each type's rates for their columns."""
 
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
+from hawkax.hawkes.records.timeline import Queries
 from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.terms.base import Instants, Term
 from hawkax.hawkes.terms.constant import Constant
 from hawkax.hawkes.terms.curves import Curve, mass
+from hawkax.hawkes.terms.link import Link, quadrature, since_last_event
 from hawkax.hawkes.terms.products import parts
-from hawkax.hawkes.terms.trigger import Triggering, reshaped
+from hawkax.hawkes.terms.trigger import Trigger, Triggering, reshaped
+
+_ORDER = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +33,9 @@ class Process:
         shape: what shapes the kernels' rows, by the name of the terms' field.
         levels: the mean of each background column over the fitted time.
         mix: each type's share of the fitted events.
+        link: from the sum of the terms to the rate, if kernels may be negative.
+        slots: with very many types, the sources of each one's kernels, or -1. Its rates then have
+            a kernel for each slot, and not for each source.
     """
 
     frame: Frame
@@ -36,25 +44,47 @@ class Process:
     shape: dict[str, np.ndarray]
     levels: Float[np.ndarray, " backgrounds"]
     mix: Float[np.ndarray, " types"]
+    link: Link | None = None
+    slots: Int[np.ndarray, "types slots"] | None = None
 
     @cached_property
-    def blocks(self) -> list[tuple[Any, np.ndarray]]:
-        """Each term, in this shape, with its rates."""
-        terms = reshaped(self.layout, self.shape)
-        ends = np.cumsum([term.size for term in terms])
-        if ends[-1] != self.rates.shape[-1]:
-            raise ValueError(f"{self.rates.shape[-1]} rates for {ends[-1]} columns")
-        return list(zip(terms, np.split(self.rates, ends[:-1], axis=-1), strict=True))
+    def terms(self) -> list[Any]:
+        """The layout, in this shape."""
+        return reshaped(self.layout, self.shape)
 
-    @property
+    @cached_property
     def backgrounds(self) -> list[tuple[Any, np.ndarray]]:
-        """The blocks that depend on no event."""
-        return [block for block in self.blocks if not isinstance(block[0], Triggering)]
+        """The terms that depend on no event, each with its rates."""
+        terms = [term for term in self.terms if not isinstance(term, Triggering)]
+        ends = np.cumsum([term.size for term in terms], dtype=int)
+        return list(zip(terms, np.split(self.rates, ends, axis=-1), strict=False))
 
     @property
-    def kernels(self) -> list[tuple[Any, np.ndarray]]:
-        """The block of each source."""
-        return [block for block in self.blocks if isinstance(block[0], Triggering)]
+    def kernels(self) -> Sequence[tuple[Any, np.ndarray]]:
+        """The term of each source, with its rates."""
+        return _Kernels(self)
+
+    @property
+    def blocks(self) -> Iterator[tuple[Any, np.ndarray]]:
+        """The backgrounds, and then the kernels."""
+        return itertools.chain(self.backgrounds, self.kernels)
+
+    @cached_property
+    def linear(self) -> "Process":
+        """Without a link: each kernel as the change that one event makes at the typical rate."""
+        if (link := self.link) is None:
+            return self
+        first, kernels = len(self.levels), [term._curve(rates) for term, rates in self.kernels]
+        changes = (link(link.drive + curve.values.mT) - link(link.drive) for curve in kernels)
+        rates = np.concatenate([link(self.rates[..., :first].mT), *changes], axis=-2).mT
+        layout = [term for term, _ in self.backgrounds]
+        for term in self.layout[len(layout) :]:
+            layout.append(
+                Trigger(
+                    **{name: getattr(term, name) for name in ("nodes", "source", "typical_marks")}
+                )
+            )
+        return replace(self, layout=layout, rates=rates, link=None)
 
     @property
     def in_time(self) -> list[Term]:
@@ -70,7 +100,7 @@ class Process:
     @property
     def fading(self) -> float:
         """How fast the intensity dies away while nothing happens."""
-        return fading([term for term, _ in self.blocks])
+        return fading(self.terms)
 
     def history(self, events: Events, background: bool = True) -> History:
         """A record as these terms read it."""
@@ -83,11 +113,16 @@ class Process:
 
     def only(self, target: int | None) -> "Process":
         """With the rates of every other type at zero, if a type is given."""
-        kept = target is None or (np.arange(len(self.mix)) == target)[:, None]
-        return replace(self, rates=self.rates * kept)
+        if target is None:
+            return self
+        kept = np.arange(len(self.mix)) == target
+        link = self.link and self.link._replace(scale=np.where(kept, self.link.scale, 1e-300))
+        return replace(self, rates=self.rates * kept[:, None], link=link)
 
     def tabulated(self, longest: float) -> "Process":
         """With kernels that are piecewise linear, and serve for lags up to `longest`."""
+        if isinstance(self.layout[-1], Trigger):
+            return self
         kernels = [term._tabulated(rates, longest) for term, rates in self.kernels]
         terms, rates = zip(*self.backgrounds, *kernels, strict=True)
         return replace(self, layout=list(terms), rates=np.concatenate(rates, axis=-1))
@@ -98,23 +133,26 @@ class Process:
 
     def mean_background(self) -> Float[np.ndarray, "*draws types"]:
         """The rate of immigrants, averaged over the fitted time."""
-        return self.rates[..., : len(self.levels)] @ self.levels
+        return self.linear.rates[..., : len(self.levels)] @ self.levels
 
     def background_at(self, times: Float[np.ndarray, " n"]) -> Float[np.ndarray, "*draws n"]:
         """The rate of immigrants of all types, over the whole region."""
         total = np.zeros((*self.rates.shape[:-2], len(times)))
+        if self.link is not None:
+            drives = (np.asarray(t.rows(Instants(times))) @ r.mT for t, r in self.backgrounds)
+            return self.link(sum(drives)).sum(axis=-1)  # type: ignore[arg-type]
         for term, rates in self.backgrounds:
             total += rates.sum(axis=-2) @ np.asarray(term.rows(Instants(times))).T
         return total
 
     def links(self, quantity: Callable[[Curve], np.ndarray] = mass) -> np.ndarray:
         """A quantity of each kernel, by [target, source]; by default its expected children."""
-        found = [quantity(term._curve(rates)) for term, rates in self.kernels]
+        found = [quantity(term._curve(rates)) for term, rates in self.linear.kernels]
         return np.stack(found, axis=self.rates.ndim - 1)
 
     def typical(self, quantity: Callable[[Curve], np.ndarray] = mass) -> np.ndarray:
         """The same for the children of any type that follow a typical event."""
-        pairs = zip(self.mix, self.kernels, strict=True)
+        pairs = zip(self.mix, self.linear.kernels, strict=True)
         return sum(w * quantity(term._curve(rates.sum(axis=-2))) for w, (term, rates) in pairs)  # type: ignore[return-value]
 
     def spectral_radius(self) -> Float[np.ndarray, "*draws"]:
@@ -123,30 +161,85 @@ class Process:
 
     def intensity(self, at: Points) -> Float[np.ndarray, " n"]:
         """Of all types together."""
-        return self._total(at, "rows")
+        return self._total(at, "rows") if self.link is None else self.by_type(at).sum(axis=1)
+
+    def by_type(self, at: Points) -> Float[np.ndarray, "n types"]:
+        """The intensity of each type."""
+        blocks = list(self.blocks)
+        drives = np.concatenate(
+            [sum(np.asarray(t.rows(part)) @ r.T for t, r in blocks) for part in at.chunks()]
+        )
+        return drives if self.link is None else self.link(drives)
 
     def compensator(self, at: Points) -> Float[np.ndarray, " n"]:
         """The intensity's integral up to each point, plus a constant for each sequence."""
-        return self._total(at, "integral")
+        if self.link is None:
+            return self._total(at, "integral")
+        history, timeline = at.history, at.history.timeline
+        firsts = np.repeat(timeline.offsets[:-1], np.diff(timeline.offsets))
+        events = Points(history, Queries(timeline.times, firsts, np.arange(len(firsts))))
+        totals = history.kept("spent", self, lambda: np.append(0, np.cumsum(self._since(events))))
+        return totals[at.queries.stop] - totals[at.queries.first] + self._since(at)
 
-    def causes(self, history: History) -> tuple[np.ndarray, np.ndarray, Any]:
+    def _since(self, at: Points) -> Float[np.ndarray, " n"]:
+        """The intensity's integral from the last event before each point."""
+        finest, found = self.kernels[0][0].nodes[1], []
+        for part in at.chunks():
+            points, weights = quadrature(part, since_last_event(part), _ORDER, finest)
+            found.append(np.vecdot(self.intensity(points).reshape(weights.shape), weights))
+        return np.concatenate(found)
+
+    def causes(self, history: History, scored: Any = None) -> tuple[np.ndarray, np.ndarray, Any]:
         """At each scored event, the background and the whole intensity of its type at its place.
 
         Both are multiplied by the exponential of the third result.
         """
-        scored = history.scored(fading=self.fading)
+        scored = history.scored(fading=self.fading) if scored is None else scored
         each = np.concatenate([[*self._causes(at)] for at in scored.chunks()], axis=1)
-        return each[: len(self.backgrounds)].sum(axis=0), each.sum(axis=0), scored.lifts
+        both = np.array([each[: len(self.backgrounds)].sum(axis=0), each.sum(axis=0)])
+        if self.link is not None:
+            types = 0 if history.types is None else history.types[scored.queries.stop]
+            both = Link(self.link.scale[types], self.link.typical[types])(both)
+        return both[0], both[1], scored.lifts
 
     def _causes(self, at: Points) -> Iterator[np.ndarray]:
         types = 0 if at.history.types is None else at.history.types[at.queries.stop]
-        return (np.vecdot(np.asarray(term.rows(at)), rates[types]) for term, rates in self.blocks)
+        for term, rates in self.blocks:
+            rates, found = np.broadcast_to(rates[types], (len(at), term.size)), np.zeros(len(at))
+            # Of many types, few have a kernel from any one source.
+            own = slice(None) if self.slots is None else np.flatnonzero(rates.any(axis=1))
+            found[own] = np.vecdot(at.take(own).rows(term), rates[own])
+            yield found
 
     def _total(self, at: Points, method: str) -> np.ndarray:
         totals = [(getattr(term, method), rates.sum(axis=0)) for term, rates in self.blocks]
         return np.concatenate(
             [sum(np.asarray(ask(part)) @ rates for ask, rates in totals) for part in at.chunks()]
         )
+
+
+class _Kernels(Sequence[tuple[Any, np.ndarray]]):
+    """A process's kernels. From slots, a source's rates for every type are made on demand."""
+
+    def __init__(self, process: Process) -> None:
+        self.terms, self.slots = process.terms[len(process.backgrounds) :], process.slots
+        count = len(self.terms) if self.slots is None else self.slots.shape[1]
+        rates = process.rates[..., len(process.levels) :]
+        self.rates = rates.reshape(*rates.shape[:-1], count, self.terms[0].size)
+
+    def __len__(self) -> int:
+        return len(self.terms)
+
+    def __getitem__(self, source: Any) -> Any:
+        term = self.terms[source]
+        if self.slots is None:
+            return term, self.rates[..., source, :]
+        rates, (types, slots) = (
+            np.zeros_like(self.rates[..., 0, :]),
+            np.nonzero(self.slots == source),
+        )
+        rates[..., types, :] = self.rates[..., types, slots, :]
+        return term, rates
 
 
 def fading(terms: list[Term]) -> float:

@@ -145,7 +145,7 @@ def _flat(item: Any, prefix: str = "") -> Row:
         return {
             f"column {k}": v for k, v in enumerate(item if isinstance(item, list) else [item], 1)
         }
-    if item.get("type") == "Feature" and isinstance(item.get("properties"), dict):
+    if "geometry" in item and isinstance(item.get("properties"), dict):
         place = item.get("geometry") if isinstance(item.get("geometry"), dict) else {}
         point = place.get("coordinates") if place.get("type") == "Point" else None  # type: ignore[union-attr]
         axes = zip(

@@ -7,7 +7,7 @@ from hawkax.io.formats.header import Rows, is_value, value_columns
 
 MOST_FOOTER_ROWS = 20
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|utc|gmt|iso ?8601|[ymdhs:/. t-]{6,}z?|[mnuµk]?[sm]|h|d|secs?|mins?|hrs?|m[lwb]"
+    r"-|[(\[].*[)\]]|utc|gmt|iso ?8601|[ymdhs:/. t-]{6,}z?|[mnuµk]?[sm]|h|d|secs?|mins?|hrs?|m[lwb]"
     r"|(?:milli|micro|nano)?(?:second|minute|hour|day|year|met(?:er|re))s?(?: since .*)?|deg.*|°.?",
     re.IGNORECASE,
 )

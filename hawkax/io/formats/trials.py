@@ -5,12 +5,13 @@ from collections import Counter
 
 import numpy as np
 
+from hawkax.core.errors import warn
 from hawkax.io.formats.cells import Cells
 
 _NUMBER = r"[-+]?(?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
-def read_trials(text: str, decimal: str | None) -> Cells | None:
+def read_trials(text: str, source: str, decimal: str | None) -> Cells | None:
     """None unless every line rises, and they differ in length too much to be a table's rows.
 
     An empty line is an empty trial. If the times rise from line to line too, they are one list.
@@ -39,6 +40,10 @@ def read_trials(text: str, decimal: str | None) -> Cells | None:
     times = found.columns["time"].str.replace(",", ".").cast(float, strict=False).to_numpy()
     if np.all(np.diff(times) >= 0):
         return found._replace(columns=found.columns.select("time"), trials=None)
+    if not trials[-1] and all(trials[: trials.index([])]) and not any(trials[trials.index([]) :]):
+        warn(
+            f"the empty lines at the end of {source} count as empty trials; remove any that are not"
+        )
     return found
 
 

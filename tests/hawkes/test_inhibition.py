@@ -1,0 +1,104 @@
+"""Kernels that may be negative, against a simulator and a likelihood apart from the library's."""
+
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import hawkax as hx
+from experiments import benchmarks, synthetic
+from hawkax import hawkes
+
+
+def truth(lags):
+    return -0.8 * np.exp(-((lags / 0.15) ** 2)) + 0.8 * np.exp(-(((lags - 0.6) / 0.2) ** 2))
+
+
+@pytest.fixture(scope="module")
+def spikes():
+    rng, times, now = np.random.default_rng(0), [], 0.0
+    while (now := now + rng.exponential(1 / 8)) < 4000:
+        if rng.random() * 8 < 1 + truth(now - np.array(times[-20:])).sum():
+            times.append(now)
+    return hx.Events(times, start=0, end=4000)
+
+
+@pytest.fixture(scope="module")
+def fit(spikes):
+    return hawkes.fit(spikes)
+
+
+def test_a_dip_and_a_bump_are_recovered(spikes, fit):
+    lags = np.linspace(0.02, 1.2, 60)
+    found = fit.kernel(lags)
+    lower, upper = found.interval()
+    np.testing.assert_allclose(found.mean, truth(lags), atol=0.17)
+    assert np.mean((lower <= truth(lags)) & (truth(lags) <= upper)) > 0.75
+    assert upper[0] < -0.5 < 0.5 < lower[29]
+    assert "inhibit" in fit.summary()
+    assert fit.goodness_of_fit(spikes).p_value > 0.01
+    assert (
+        hawkes.fit(spikes, inhibition=False).log_likelihood(spikes)
+        < fit.log_likelihood(spikes) - 50
+    )
+
+
+def test_an_exciting_record_keeps_its_answer():
+    events = synthetic.record("exp", 2000, 0)
+    assert hawkes.fit(events).summary() == hawkes.fit(events, inhibition=False).summary()
+    assert hawkes.fit(events, inhibition=True).branching_ratio.mean == pytest.approx(0.5, abs=0.08)
+
+
+def test_the_likelihood_integrates_the_intensity(spikes, fit):
+    part, grid = spikes.until(40), np.linspace(10, 40, 300_001)
+    expected = np.log(fit.intensity(part, part.times[part.times > 10])).sum()
+    expected -= integrate.trapezoid(fit.intensity(part, grid), grid)
+    assert fit.log_likelihood(part, start=10) == pytest.approx(expected, abs=0.02)
+
+
+def test_simulations_pass_the_fits_own_check(spikes, fit):
+    made = fit.simulate(end=200, sequences=20)
+    assert fit.goodness_of_fit(made).p_value > 0.01
+    assert stats.ks_2samp(np.diff(made.select(0).times), np.diff(spikes.times)).pvalue > 0.001
+    assert fit.forecast(spikes, horizon=30).mean == pytest.approx(30 * len(spikes) / 4000, rel=0.06)
+
+
+def test_the_rest_of_a_result_works(spikes, fit, tmp_path):
+    hx.save(fit, tmp_path / "fit.npz")
+    assert hx.load(tmp_path / "fit.npz").log_likelihood(spikes) == fit.log_likelihood(spikes)
+    parents = fit.parents(spikes)
+    np.testing.assert_allclose(parents.matrix().sum(axis=1) + parents.background, 1)
+    assert hx.plot.kernel(fit).get_ylim()[0] < -0.7
+    assert hx.plot.overview(fit, spikes).axes
+
+
+def test_the_next_event_agrees_with_forecasts(spikes, fit):
+    history = spikes.until(spikes.times[99])
+    futures = fit.forecast(history, horizon=12, draws=2000).events
+    firsts = futures.times[futures.offsets[:-1][np.diff(futures.offsets) > 0]]
+    assert stats.ks_2samp(firsts, fit.next_event(history).wait.draws[:, 0]).pvalue > 0.001
+
+
+def test_real_spikes_inhibit(data_folder):
+    assert benchmarks.spikes(seed=0)["per_event"] > 2.33
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"inhibition": "yes"}, "True, False or"),
+        ({"inhibition": True, "method": "em"}, "default method"),
+        ({"inhibition": True, "background": False}, "needs a background"),
+    ],
+)
+def test_bad_options_are_named(spikes, options, message):
+    with pytest.raises(hx.InputError, match=message):
+        hawkes.fit(spikes, **options)
+
+
+def test_types_that_take_turns():
+    times = np.cumsum(np.random.default_rng(0).gamma(3, 1 / 3, 1500))
+    events = hx.Events(times, types=np.arange(1500) % 2)
+    fit = hawkes.fit(events)
+    assert fit.next_event(events).type_probability[0, 0] > 0.97
+    assert np.mean(np.diff(fit.simulate(end=300).types) != 0) > 0.97
+    assert fit.goodness_of_fit(fit.simulate(end=100, sequences=10), target=0).p_value > 0.01
