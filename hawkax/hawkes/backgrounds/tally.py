@@ -45,7 +45,7 @@ class Tally:
         timeline, scored = history.timeline, history.scored(target)
         inside = np.searchsorted(timeline.opens.times, scored.elapsed) - 1
         times = scored.times[(inside >= 0) & (scored.elapsed < timeline.closes.times[inside])]
-        bins = 2 ** int(np.clip(np.log2(64 * census.events), 14, 18))
+        bins = 2 ** int(np.clip(np.log2(64 * census.events), 14, 18 if target is None else 15))
         edges = np.linspace(*census.extent, bins + 1)
         wait = census.gaps[len(census.gaps) // 4] if len(census.gaps) else census.longest
         if history.margins is not None:

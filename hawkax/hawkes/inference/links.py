@@ -16,7 +16,7 @@ from hawkax.hawkes.rows.term_design import rows_at
 from hawkax.hawkes.terms.curves import mass
 
 _SIZES = np.geomspace(1e-5, 10, 48)  # of a link, as multiples of its prior mean
-_EVENTS = 16384  # of each type, on average, that the evidence is taken from
+EVENTS = 8192  # of each type, on average, that the evidence is taken from
 _UNNOTICED = -2.0  # the log odds of a link that was too plain to weigh
 _SURE = 6.0  # standard deviations from zero, at which a link is not tried without
 _WORTH_COLUMNS = 0.05  # the chance below which a 90% interval is zero at both ends
@@ -51,8 +51,12 @@ def weigh(
     targets: list[Target],
     found: list[Posterior],
     without: Callable[[int, int], np.ndarray],
+    kept: dict[Any, np.ndarray],
 ) -> Links:
-    """Set each link against a fit that lacks it, whose rates `without(target, link)` gives."""
+    """Set each link against a fit that lacks it, whose rates `without(target, link)` gives.
+
+    `kept` holds rows from one call to the next, for as long as the terms stay the same.
+    """
     priors, whole = targets[0].priors, problem.history
     allowed, weighed = problem.allowed[problem.targets], problem.notable[problem.targets]
     odds = np.where(weighed, np.inf, np.where(allowed, _UNNOTICED, np.nan))
@@ -74,7 +78,9 @@ def weigh(
                 others[source] = mean.copy()
                 others[source][run] *= 1e-3
     if any(tried):
-        sample = whole.over(whole.timeline.thinned(_EVENTS * whole.targets, problem.census.span))
+        sample = whole.over(
+            whole.timeline.thinned(EVENTS * max(whole.targets, 2), problem.census.span)
+        )
         watched = problem.team.holders.sum(exposure(terms, sample))
         shapes, chances = priors.kernels.shapes()
         if common.any():  # a link is as likely as not to be shaped like those that are sure
@@ -82,7 +88,7 @@ def weigh(
             chances = np.append(chances, 0) - np.log(2)
     for k, (target, others) in enumerate(zip(targets, tried, strict=True)):
         for source, (gradient, information) in (
-            _sums(problem, sample, terms, problem.targets[k], target, others).items()
+            _sums(problem, sample, terms, problem.targets[k], target, others, kept).items()
             if others
             else ()
         ):
@@ -101,18 +107,31 @@ def _by_term(target: Target, rates: Float[np.ndarray, " p"]) -> Float[np.ndarray
 
 
 def _sums(
-    problem: Problem, sample: History, terms: list[Any], k: int, target: Target, others: dict
+    problem: Problem,
+    sample: History,
+    terms: list[Any],
+    k: int,
+    target: Target,
+    others: dict,
+    kept: dict,
 ) -> dict[int, Any]:
     """For each source, the gradient and information in each term's size and in its columns."""
-    sums: dict[int, Any] = dict.fromkeys(others, 0)
-    for at in sample.scored(k).chunks():
-        own = rows_at(target.terms, at)
-        for source, rates in others.items():
-            parts = own @ _by_term(target, rates).T
-            added = rows_at([terms[len(target.priors.backgrounds) + source]], at)
-            shares = np.hstack([parts, added]) / np.maximum(own @ rates[:, None], 1e-100)
-            sums[source] += np.vstack([at.weights @ shares, (shares.T * at.weights) @ shares])
-    return {source: (both[0], both[1:]) for source, both in problem.team.holders.sum(sums).items()}
+    scored, first = sample.scored(k), len(target.priors.backgrounds)
+
+    def rows(term: int) -> np.ndarray:
+        if (k, term) not in kept:
+            kept[k, term] = np.vstack([rows_at([terms[term]], at) for at in scored.chunks()])
+        return kept[k, term]
+
+    own, sums = (
+        np.hstack([rows(term) for term in (*range(first), *(first + j for j in target.sources))]),
+        {},
+    )
+    for source, rates in others.items():
+        shares = np.hstack([own @ _by_term(target, rates).T, rows(first + source)])
+        shares /= np.maximum(own @ rates[:, None], 1e-100)
+        sums[source] = scored.weights @ shares, (shares.T * scored.weights) @ shares
+    return problem.team.holders.sum(sums)
 
 
 def _evidence(

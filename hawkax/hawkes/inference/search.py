@@ -33,6 +33,7 @@ class Search:
     Attributes:
         on: by [target, source], the kernels that have columns.
         settled: whether the prior was chosen on a few of the types, and stays.
+        chances: of each link, if they were weighed and none had to change.
         trace: the best confirmed score after each pass.
         cost: of a candidate, relative to one for a constant and one kernel. Where it is high, the
             search only climbs, and averages over the candidates on its way.
@@ -53,6 +54,8 @@ class Search:
     def build(self, shape: dict[str, float]) -> None:
         """Make the designs, with the kernels in this shape."""
         self.targets = []  # frees the last ones first
+        self.chances: Any = None
+        self._rows: dict[Any, np.ndarray] = {}
         self.terms, self.shape = reshaped(self.priors.terms, shape), shape
         self.exposure = self.problem.team.holders.sum(exposure(self.terms, self.history))
         self._switch(self.on)
@@ -74,7 +77,9 @@ class Search:
             best = self._recentre(best, True)
             best = self._climb(self._around(best), best)
         best = self.polish(best)
-        for _ in range(_RELINKS if self.on.size > 1 and self.priors.backgrounds else 0):
+        # Links are weighed on a sample, so a long record keeps those that its pilot found.
+        short = len(self.history.timeline.scored.times) <= links.EVENTS * self.history.targets
+        for _ in range(_RELINKS if short and self.on.size > 1 and self.priors.backgrounds else 0):
             if (guess := self._relink(best)) is None:
                 break
             best = self.polish(self.evaluate(best.setting, guess))
@@ -138,7 +143,8 @@ class Search:
             found = self.targets[target].solve(factor, best.guess[target], True, self._tolerance)
             return found.roots.rates()[0]
 
-        return links.weigh(self.problem, self.terms, self.targets, best.posteriors, without)
+        found = best.posteriors
+        return links.weigh(self.problem, self.terms, self.targets, found, without, self._rows)
 
     def _switch(self, on: Bool[np.ndarray, "types sources"]) -> None:
         """Give columns to these links. A type whose links stay as they were keeps its design."""
@@ -161,10 +167,12 @@ class Search:
         """Turn links on and off by their chances. If any changed, a start for the next solve."""
         found, before, rates = self.weigh_links(best), self.targets, self.rates(best)
         if np.array_equal(on := found.worth_columns(self.on), self.on):
+            self.chances = found.chances
             return None
         for k, source in np.argwhere(on & ~self.on):
             rates[k, self.priors.run(source)] = found.rates[k, source]
         self._switch(on)
+        self.chances = None
         guess = best.guess
         for k, target in enumerate(self.targets):
             if target is not before[k]:

@@ -30,7 +30,7 @@ _POINTS, _CURVED = 150_000, 30_000  # of quadrature; and of those, the ones that
 _SCALES = (0.15, 1.5)  # of the link, as multiples of a type's rate
 _LENGTHSCALES = (0.1, 0.25, 0.6)
 _SAMPLE = 16_384  # events
-_DEFICIT, _PLAIN = 4.0, 20.0  # standard errors
+_DEFICIT, _PLAIN = 4.0, 12.0  # standard errors
 _TOLERANCE, _LEARNING, _MOST_STEPS = 0.05, 12, 40  # nats, and steps
 _LOG_SPREAD = 3.0  # of the prior on each variance, about 1
 
@@ -48,7 +48,9 @@ def is_plain(problem: Problem) -> bool:
 def _deficit(problem: Problem, process: Process | None) -> float:
     """The greatest, in standard errors."""
     whole, typical, worst = problem.history, problem.shares * problem.census.rate, 0.0
-    sample = whole.over(whole.timeline.thinned(_SAMPLE, problem.census.span))
+    sample = whole.over(
+        whole.timeline.thinned(_SAMPLE if process else _SAMPLE // 4, problem.census.span)
+    )
     scored = sample.scored()
     types = np.zeros(len(scored), int) if whole.types is None else whole.types[scored.queries.stop]
     rates = typical[types] if process is None else process.causes(sample)[1]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hawkax.core.memory import require_memory
-from hawkax.hawkes.inference import shapes
+from hawkax.hawkes.inference import links, shapes
 from hawkax.hawkes.inference.lattice import Candidate, weights
 from hawkax.hawkes.inference.priors import Priors
 from hawkax.hawkes.inference.problem import Problem
@@ -67,18 +67,22 @@ def _choose(problem: Problem, kernels: Kernels, prior: dict[str, Any]) -> Stage:
     if problem.choosers is not None:
         # These choose the prior for all, so rare types borrow their strength.
         few = _choose(replace(problem, chosen=problem.choosers), kernels, prior)
-        stage = _search(problem, problem.history, few.kernels, few)
+        stage = _search(problem, pilot := _pilot(problem), few.kernels, few)
+        if pilot is not problem.history:
+            stage = _search(problem, problem.history, few.kernels, stage)
         best, peak = (
             stage.found[0],
             few.peak._replace(
                 shift=np.zeros((len(few.peak.point), *stage.search.rates(stage.found[0]).shape))
             ),
         )
-        return Stage(stage.search, [best], peak, best.score, stage.search.weigh_links(best).chances)
+        return Stage(stage.search, [best], peak, best.score, _chances(stage.search, best))
     if problem.pooled is None:
         stage = _locate(problem, kernels)
     else:
         stage = _locate(problem.pooled, problem.pooled.kernels.given(prior))
+        if problem.history.targets > 1 and (pilot := _pilot(problem)) is not problem.history:
+            stage = _search(problem, pilot, stage.place(kernels), stage)
         stage = _refine(problem, problem.history, stage.place(kernels), stage, slack=2.5)
     if problem.shapes:
         stage = _reshape(stage)
@@ -105,8 +109,12 @@ def _choose(problem: Problem, kernels: Kernels, prior: dict[str, Any]) -> Stage:
     if setting != leader.setting:
         leader = search.polish(search.evaluate(setting, leader.guess))
     found = search.contenders(leader, thorough=True)
-    chances = search.weigh_links(found[0]).chances
+    chances = _chances(search, found[0])
     return stage._replace(found=found, evidence=evidence, chances=chances)
+
+
+def _chances(search: Search, best: Candidate) -> Any:
+    return search.weigh_links(best).chances if search.chances is None else search.chances
 
 
 def _require_memory(problem: Problem, kernels: Kernels, copies: int) -> None:
@@ -123,14 +131,18 @@ def _require_memory(problem: Problem, kernels: Kernels, copies: int) -> None:
         require_memory(floats, f"a design of {rows:,} events by {width:,} columns", remedy)
 
 
+def _pilot(problem: Problem) -> History:
+    """A part of a long record that serves for the early stages, or else the whole."""
+    whole, span = problem.history, problem.census.span
+    count = max(PILOT_EVENTS, links.EVENTS * whole.targets)
+    return whole if span[1] <= count else whole.over(whole.timeline.thinned(count, span))
+
+
 def _locate(problem: Problem, wide: Kernels) -> Stage:
     """Find the kernel from a grid that is wide enough for any. The last stage sees every event."""
-    whole, census = problem.history, problem.census
-    if census.span[1] <= (
-        count := PILOT_EVENTS * (whole.targets if problem.is_vast else min(whole.targets, 4))
-    ):
+    whole, pilot, first = problem.history, _pilot(problem), wide
+    if pilot is whole:
         return _refine(problem, whole, wide)
-    pilot, first = whole.over(whole.timeline.thinned(count, census.span)), wide
     if wide.learns_support:
         watched = problem.team.holders.sum(pilot.timeline.duration)
         first = replace(wide, grid=wide.grid._replace(reach=min(wide.limit, watched / 2)))
@@ -140,8 +152,9 @@ def _locate(problem: Problem, wide: Kernels) -> Stage:
     stage = _search(problem, whole, stage.place(wide), stage)
     if not (wide.learns_support and _sees_further(stage)):
         return stage
+    on = stage.search.on
     del stage  # free its design before the next is built
-    return _refine(problem, whole, wide)
+    return _refine(problem, whole, wide, on=on)
 
 
 def _refine(
@@ -150,10 +163,11 @@ def _refine(
     kernels: Kernels,
     last: Stage | None = None,
     slack: float = 1,
+    on: Any = None,
 ) -> Stage:
     """Search and move the nodes, until they are where the search wants them."""
     for _ in range(_MAX_STAGES):
-        last = _search(problem, history, kernels, last)
+        last = _search(problem, history, kernels, last, on)
         if kernels.serves(wanted := last.place(kernels), slack):
             break
         kernels = wanted
@@ -161,13 +175,15 @@ def _refine(
     return last
 
 
-def _search(problem: Problem, history: History, kernels: Kernels, last: Stage | None) -> Stage:
+def _search(
+    problem: Problem, history: History, kernels: Kernels, last: Stage | None, on: Any = None
+) -> Stage:
     count = len(history.timeline.scored.times)
     problem.progress(f"searching lags up to {kernels.grid.reach:.3g} on {count:,} events")
     rates: Any = None
-    setting, on = None, problem.allowed[problem.targets]
+    setting, allowed = None, problem.allowed[problem.targets]
     # Among several links, those that are on are found from a fit of the backgrounds alone.
-    on = on & (on.size == 1 or not problem.backgrounds)
+    on = allowed & (allowed.size == 1 or not problem.backgrounds) if on is None else on
     if last is not None:
         setting = Setting({k: v for k, v in last.found[0].setting.items() if k != "branch"})
         setting = kernels.nearest(last.kernels, setting)
@@ -179,6 +195,8 @@ def _search(problem: Problem, history: History, kernels: Kernels, last: Stage | 
     point = last.peak.point if last and len(last.peak.point) else np.zeros(len(problem.shapes))
     shape = {each.field: float(value) for each, value in zip(problem.shapes, point, strict=True)}
     search = Search(problem, history, Priors(problem.backgrounds, kernels), on, shape)
+    if last is not None and on is last.search.on:
+        search.chances = last.search.chances
     return Stage(search, search.contenders(search.explore(rates, setting), thorough=False))
 
 
@@ -225,7 +243,7 @@ def _fades_at(stage: Stage) -> float:
         return 0.0
     if not kernels.learns_support:
         return kernels.limit
-    smooth = stage.quantile("scale", 0.5) <= 2 if "scale" in best else False
+    smooth = stage.quantile("scale", 0.5) <= 3 if "scale" in best else False
     return smooth * min(kernels.limit, kernels.census.steady_lag, 20 * end)
 
 

@@ -191,9 +191,8 @@ class Bins(Points):
         """From the scored slices of the bins."""
         before, after = history.margins[slices.stop].T  # type: ignore[index]
         slices = slices.take(before < (before + after) / SLICES)
-        repeats = np.column_stack(
-            [np.ones(len(slices.stop)), SLICES * history.weights[slices.stop] - 1]
-        )  # type: ignore[index]
+        counts = SLICES * history.weights[slices.stop]  # type: ignore[index]
+        repeats = np.column_stack([np.ones(len(counts)), counts - 1])
         bins, second = np.nonzero(repeats)
         return cls(history, slices.take(bins), None, 0.0, repeats[bins, second], second == 0)
 

@@ -45,8 +45,8 @@ class BlockedDesign:
     """One type's rows, in batches of one fixed shape whatever the event count.
 
     A row has the same place in the same batch however many processes share the rows, so that a
-    rough pass sees the same ones. Rows that fill no more than one batch stay on the host, where
-    all their passes together take less time than compiling one.
+    rough pass sees the same ones. Few rows stay on the host, where all their passes together take
+    less time than compiling one. With types more do, as each may have a width of its own.
 
     Attributes:
         count, events: the rows, and the events that they stand for.
@@ -61,7 +61,7 @@ class BlockedDesign:
             own = team.processes.share(self.count)
             skipped, scored = own.start, scored.take(own)
         size = BLOCK * BLOCKS_PER_BATCH
-        self._on_host = team.mesh is None and self.count <= size
+        self._on_host = team.mesh is None and self.count <= size * min(scored.history.targets, 4)
         device = jnp.zeros(()).device  # worker threads do not inherit `jax.default_device`
 
         @in_float64
@@ -117,7 +117,13 @@ class BlockedDesign:
         @in_float64
         def reduce(batch: tuple[Any, Any, int]) -> Any:
             if self._on_host:
-                return _sums_on_host(*batch[:2], mean, covariance)
+                return _sums_on_host(
+                    batch[0],
+                    batch[1],
+                    mean,
+                    covariance,
+                    4 if self.count <= BLOCK * BLOCKS_PER_BATCH else exact,
+                )
             sums = Partial(_sums, np.int32(batch[2]), exact, mean, covariance)
             return self.team.on_each(sums, *batch[:2], axis=1)
 
@@ -160,13 +166,22 @@ def _sums(
 
 
 @np.errstate(all="ignore")  # as on a device, rates that rule out an event give a value of -inf
-def _sums_on_host(rows: np.ndarray, mask: np.ndarray, mean: Any, covariance: Any) -> list[Any]:
+def _sums_on_host(
+    rows: np.ndarray, mask: np.ndarray, mean: Any, covariance: Any, exact: Any
+) -> list[Any]:
     """What `_sums` gives, with a first axis for the blocks."""
-    parts = 3 + bool(covariance.any())
-    blocks = (slice(k, k + BLOCK) for k in range(0, max(len(rows), 1), BLOCK))
-    sums = (
-        [*row_sums(rows[b], mask[b], mean, covariance, parts), [mask[b].sum()] * 2] for b in blocks
-    )
+    parts, sums = min(exact, 3 + bool(covariance.any())), []
+    for block in (slice(k, k + BLOCK) for k in range(0, max(len(rows), 1), BLOCK)):
+        used = mask[block].sum() * (exact > np.array([2, 3]))
+        sums.append([*row_sums(rows[block], mask[block], mean, covariance, parts), used])
+    if exact < 4:
+        sample, kept, sampled = (
+            rows[::BLOCKS_PER_BATCH],
+            mask[::BLOCKS_PER_BATCH],
+            exact <= np.array([2, 3]),
+        )
+        *_, information, added = row_sums(sample, kept, mean, covariance)
+        sums.append([0.0, 0 * mean, sampled[0] * information, added, sampled * kept.sum()])
     return [np.array(part) for part in zip(*sums, strict=True)]
 
 
