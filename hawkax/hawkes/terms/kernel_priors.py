@@ -24,7 +24,7 @@ from hawkax.kernels.stationary import NAMED
 
 SCALES = range(-2, 11)  # lengthscale 2^(-scale / 2): from 2 down to 1.5 node spacings
 _TYPICAL_LENGTHSCALE = 0.5
-_TILTS = (0.0, 0.25, 0.5, 1.0)
+_TILTS = (0.0, 0.1, 0.2, 0.35, 0.6, 1.0)
 _ABRUPT_END, _DELAY = 4.0, 1.0  # nats
 _LEAST_DELAY = 0.3  # as a share of the end. A shorter one leaves little room for f^2 to pile up in.
 _WARP_RATIO = 4.0
