@@ -18,7 +18,7 @@ from hawkax.hawkes.results.checks import GoodnessOfFit, Parts
 from hawkax.hawkes.results.forecasting import Forecast
 from hawkax.hawkes.results.next_event import NextEvent
 from hawkax.hawkes.results.parents import Parents
-from hawkax.hawkes.terms.kernel_priors import PriorOptions
+from hawkax.hawkes.terms.kernel_options import PriorOptions
 from hawkax.iv.fitting import METHODS as IV_METHODS
 
 PINNED = Path(__file__).parent / "released" / "surface.txt"

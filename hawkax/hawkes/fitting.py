@@ -14,11 +14,12 @@ from hawkax.core.team import Team
 from hawkax.hawkes import planning
 from hawkax.hawkes.backgrounds.weighing import Account, explained
 from hawkax.hawkes.inference import zoom
+from hawkax.hawkes.inference.deficits import inhibits, is_hinted
 from hawkax.hawkes.inference.em import fit_em
 from hawkax.hawkes.inference.gibbs import fit_gibbs
 from hawkax.hawkes.inference.nonparametric import warn_if_cut_short
 from hawkax.hawkes.inference.parametric import fit_exponential, fit_power_law, fit_sum_exponential
-from hawkax.hawkes.inference.signed import fit_signed, is_hinted
+from hawkax.hawkes.inference.signed import fit_signed
 from hawkax.hawkes.inference.variational import fit_variational
 from hawkax.hawkes.records.census import checked_sizes, find_rounding, warn_if_windows_are_guessed
 from hawkax.hawkes.records.events import COLUMNS, TIES, Events, columns_of, require_events
@@ -26,7 +27,7 @@ from hawkax.hawkes.records.frame import Record
 from hawkax.hawkes.records.ties import spread
 from hawkax.hawkes.results.fit import Fit
 from hawkax.hawkes.terms.base import Term
-from hawkax.hawkes.terms.kernel_priors import PriorOptions
+from hawkax.hawkes.terms.kernel_options import PriorOptions
 from hawkax.hawkes.terms.mixtures import mixture
 from hawkax.hawkes.terms.process import Findings
 
@@ -182,7 +183,11 @@ def _fitted(
         if not (inhibition or doubted):
             return accounts, parts
     signed, evidence = fit_signed(problem, parts[0] if parts else None)
-    if parts and not inhibition and evidence <= zoom.choose(problem, {}).evidence:
+    if (
+        parts
+        and not inhibition
+        and not (evidence > zoom.choose(problem, {}).evidence and inhibits(signed))
+    ):
         return accounts, parts
     signed.diagnostics.check()
     return accounts[:1], [signed]

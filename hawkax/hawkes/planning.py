@@ -14,8 +14,8 @@ from hawkax.hawkes.backgrounds import given, suspects
 from hawkax.hawkes.backgrounds.suspects import Suspect
 from hawkax.hawkes.backgrounds.tally import Tally
 from hawkax.hawkes.backgrounds.weighing import Account, weigh
+from hawkax.hawkes.inference.deficits import is_plain
 from hawkax.hawkes.inference.problem import Problem, Shape
-from hawkax.hawkes.inference.signed import is_plain
 from hawkax.hawkes.records.census import Census, begins_with_events
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame

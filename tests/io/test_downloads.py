@@ -278,7 +278,7 @@ def test_cascades_need_only_the_time_that_each_was_watched():
     made = hx.hawkes.simulate(
         background=0, kernel=lambda t: 0.5 * np.exp(-t), end=24, sequences=500
     )
-    times = [part + 7.0 * k for k, part in enumerate(np.split(made.times, made.offsets[1:-1]))]
+    times = [part + k**1.5 for k, part in enumerate(np.split(made.times, made.offsets[1:-1]))]
     with pytest.warns(hx.HawkaxWarning, match=r"watched= \(--watched\)"):
         hx.hawkes.fit(hx.Events(times), method="exponential")
     assert hx.hawkes.fit(hx.Events(times, watched=24)).branching_ratio.mean == pytest.approx(

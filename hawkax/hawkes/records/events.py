@@ -9,8 +9,15 @@ from jaxtyping import Float, Int
 
 from hawkax.core import validate
 from hawkax.core.errors import InputError
+from hawkax.hawkes.records.arrays import (
+    checked_column,
+    checked_labels,
+    is_nested,
+    joined,
+    sequence_stamps,
+)
 from hawkax.hawkes.records.bins import bin_ends, checked_counts
-from hawkax.hawkes.records.clock import Clock, as_stamps
+from hawkax.hawkes.records.clock import Clock
 from hawkax.hawkes.records.gaps import checked_gaps, watched_stretches
 from hawkax.hawkes.records.regions import checked_region
 
@@ -83,10 +90,10 @@ class Events:
         validate.choice("ties", ties, TIES)
         self._time_from: str | None = None
         self._end_is_guessed = end is None and watched is None
-        nested = _is_nested(times)
-        parts = _stamps(times, nested)
+        nested = is_nested(times)
+        parts = sequence_stamps(times, nested)
         sizes = [len(part) for part in parts]
-        stamps = _join(parts, "times")
+        stamps = joined(parts, "times")
         self._clock = Clock.for_stamps(stamps, unit)
         self.offsets = np.cumsum([0, *sizes])
         self.times = self._clock.read(stamps, "times")
@@ -97,11 +104,11 @@ class Events:
             raise InputError(
                 f"sequence_labels has {len(self.sequence_labels)} names for {len(sizes)} sequences"
             )
-        self.types = _column(types, "types", sizes, nested)
-        self.marks = _column(marks, "marks", sizes, nested)
-        self.locations = _column(locations, "locations", sizes, nested)
-        self.counts = _column(counts, "counts", sizes, nested)
-        self.type_labels = _type_labels(self.types, type_labels)
+        self.types = checked_column(types, "types", sizes, nested)
+        self.marks = checked_column(marks, "marks", sizes, nested)
+        self.locations = checked_column(locations, "locations", sizes, nested)
+        self.counts = checked_column(counts, "counts", sizes, nested)
+        self.type_labels = checked_labels(self.types, type_labels)
         self.region = checked_region(self.locations, region, geographic)
         self.geographic = bool(geographic)
         self.windows = self._windows(start, end, watched)
@@ -320,69 +327,3 @@ def require_events(events: Any) -> Events:
 def columns_of(events: Events) -> list[str]:
     """Which of types, marks and locations the events have."""
     return [name for name in COLUMNS if getattr(events, name) is not None]
-
-
-def _is_nested(times: Any) -> bool:
-    if isinstance(times, np.ndarray) and times.dtype != object:
-        return False
-    listed = isinstance(times, list | tuple | np.ndarray) and len(times) > 0
-    return listed and np.iterable(times[0]) and not isinstance(times[0], str)
-
-
-def _stamps(times: Any, nested: bool) -> list[np.ndarray]:
-    parts = []
-    for k, part in enumerate(times if nested else [times]):
-        stamps = as_stamps(part, f"times[{k}]" if nested else "times")
-        if stamps.ndim == 2 and stamps.shape[1] == 1:
-            stamps = stamps[:, 0]
-        if stamps.ndim != 1:
-            raise InputError(
-                f"times must be a 1-d array or a list of them, not an array of shape {stamps.shape}"
-            )
-        parts.append(stamps)
-    return parts
-
-
-def _join(parts: list[np.ndarray], name: str) -> np.ndarray:
-    # An empty list is float64 to NumPy, and would promote its integer or dated neighbours.
-    try:
-        return np.concatenate([part for part in parts if len(part)] or parts[:1])
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be of one kind and shape in every sequence") from None
-
-
-def _column(values: Any, name: str, sizes: list[int], nested: bool) -> np.ndarray | None:
-    if values is None:
-        return None
-    try:
-        kind = None if name == "types" else np.float64
-        parts = [np.atleast_1d(np.asarray(part, kind)) for part in (values if nested else [values])]
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} cannot be read as an array shaped like times: {error}") from None
-    if (lengths := [len(part) for part in parts]) != sizes:
-        raise InputError(f"{name} has lengths {lengths}, but times has {sizes}")
-    column = _join(parts, name)
-    if name == "locations" and column.ndim == 1:
-        column = column[:, None]
-    if column.ndim != (2 if name == "locations" else 1):
-        raise InputError(f"{name} has shape {column.shape}; give one entry per event")
-    if column.dtype.kind == "f":
-        missing = ~np.isfinite(column)
-    elif column.dtype == object:
-        missing = np.array([not isinstance(label, str | int) for label in column], bool)
-        column = column if missing.any() else np.array(column.tolist())
-    else:
-        return column
-    if missing.any():
-        at = tuple(np.argwhere(missing)[0])
-        raise InputError(f"{name} is {column[at]} at position {at[0]}; remove or correct it")
-    return column
-
-
-def _type_labels(types: np.ndarray | None, declared: Sequence[Any] | None) -> tuple[Any, ...]:
-    seen = [] if types is None else np.unique(types).tolist()
-    if declared is None:
-        return tuple(seen)
-    if unknown := [label for label in seen if label not in declared]:
-        raise InputError(f"types holds {unknown[0]!r}, which is not in type_labels")
-    return tuple(declared)

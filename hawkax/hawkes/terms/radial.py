@@ -16,7 +16,8 @@ from hawkax.hawkes.rows.hats import hat_masses, hat_values, locate
 from hawkax.hawkes.rows.history import Pairs, Parents, Points
 from hawkax.hawkes.terms.base import Setting, Term
 from hawkax.hawkes.terms.curves import PiecewiseLinear
-from hawkax.hawkes.terms.kernel_priors import Grid, Kernels, Quantile, lengthscale, scale_surprise
+from hawkax.hawkes.terms.kernel_options import Grid, lengthscale, scale_surprise
+from hawkax.hawkes.terms.kernel_priors import Kernels, Quantile
 from hawkax.hawkes.terms.run import Brood, Run
 from hawkax.hawkes.terms.trigger import Trigger, corners, lag_factor
 from hawkax.kernels import RBF
