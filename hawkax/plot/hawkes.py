@@ -85,10 +85,8 @@ def intensity(fit: Fit, events: Events, *, sequence: int = 0, ax: "Axes | None" 
     events = events.select(sequence)
     shown = events.times[:: 1 + len(events) // _MAX_POINTS]
     times = np.linspace(events.start, events.end, _MAX_POINTS + 1)[1:]
-    # Even steps would pass over a short burst, so the rate is also taken just after events.
-    times = np.union1d(
-        times, np.minimum(np.nextafter(shown, np.inf) + 1e-12 * events.duration, events.end)
-    )
+    # Even steps would pass over a short burst, so the rate is also taken between events.
+    times = np.union1d(times, (shown[1:] + shown[:-1]) / 2)
     rates = fit.intensity(events, times)
     ax = panel(ax, f"Intensity{label}", "", _per_unit("events", events.unit))
     places, shown = (time_axis(ax, events._clock, at) for at in (times, shown))
@@ -150,10 +148,15 @@ def forecast(
         )
     ax.plot(prediction.times, np.median(prediction.paths, axis=0), color=ESTIMATE, label="median")
     if events is not None:
-        ages = np.sort(events.times - events.windows[events.sequence, 1])
+        ages = events.times - events.windows[events.sequence, 1]
+        counts = np.ones(len(ages)) if events.counts is None else events.counts
+        running = np.cumulative_sum(counts[np.argsort(ages)], include_initial=True)
         past = np.linspace(-min(horizon, np.diff(events.windows).max()), 0, 500)
         ax.plot(
-            past, np.searchsorted(ages, past, "right") - len(ages), color=DATA, label="observed"
+            past,
+            running[np.searchsorted(np.sort(ages), past, "right")] - running[-1],
+            color=DATA,
+            label="observed",
         )
     legend(ax, "upper left")
     return ax
@@ -234,7 +237,7 @@ def _mass_range(fit: Fit) -> tuple[float, float]:
     """The lags below which lie 2% of the kernel's mass, and all but a thousandth or all of it."""
     nodes = fit._found.centre.nodes(fit.record.duration)
     if fit._found.centre.link is not None:
-        return nodes[1], nodes[-1]
+        return nodes[1] / 10, nodes[-1]
     lags = np.geomspace(nodes[1] / 100, nodes[-1], 2000)
     mass = fit._found.centre.typical(lambda curve: curve.integral(lags))
     shortest, longest = lags[np.searchsorted(mass, [0.02 * mass[-1], 0.999 * mass[-1]])]

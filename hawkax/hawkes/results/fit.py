@@ -135,11 +135,11 @@ class Fit:
             link, lag = np.divmod(
                 np.arange(*part.indices(links.size * array.size)), max(array.size, 1)
             )
-            found = [np.zeros((*process.rates.shape[:-2], 0))]
+            found, kernels = [np.zeros((*process.rates.shape[:-2], 0))], process.linear.kernels
             for k in np.unique(link):
                 row, column = divmod(int(links.flat[k]), len(process.mix))
-                term, rates = process.linear.kernels[column]
-                found.append(term._curve(rates[..., row, :], **where)(array.flat[lag[link == k]]))
+                term, rates = kernels.terms[column], kernels.between(row, column)
+                found.append(term._curve(rates, **where)(array.flat[lag[link == k]]))
             return np.concatenate(found, axis=-1)
 
         mean = values(self._found.centre, slice(None)).reshape(links.shape + array.shape)

@@ -60,7 +60,7 @@ class Process:
         return list(zip(terms, np.split(self.rates, ends, axis=-1), strict=False))
 
     @property
-    def kernels(self) -> Sequence[tuple[Any, np.ndarray]]:
+    def kernels(self) -> "_Kernels":
         """The term of each source, with its rates."""
         return _Kernels(self)
 
@@ -229,6 +229,11 @@ class _Kernels(Sequence[tuple[Any, np.ndarray]]):
 
     def __len__(self) -> int:
         return len(self.terms)
+
+    def between(self, target: int, source: int) -> Float[np.ndarray, "*draws k"]:
+        """One link's rates."""
+        slots = [source] if self.slots is None else np.flatnonzero(self.slots[target] == source)
+        return self.rates[..., target, slots, :].sum(axis=-2)
 
     def __getitem__(self, source: Any) -> Any:
         term = self.terms[source]
