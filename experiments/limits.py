@@ -62,7 +62,7 @@ def _cases(rng: np.random.Generator) -> dict[str, Callable[[], Any]]:
         "hawkes_gibbs": lambda: hawkes.fit(record(2_500_000), method="gibbs"),
         "hawkes_power_law": lambda: hawkes.fit(record(2_500_000), method="power_law"),
         "hawkes_nodes": lambda: hawkes.fit(events, num_nodes=513),
-        "hawkes_types": lambda: hawkes.fit(record(10_000, 100)),
+        "hawkes_types": lambda: hawkes.fit(record(10_000, 3_000)),
         "exponential_types": lambda: hawkes.fit(record(10_000, 500), method="exponential"),
         "space_pairs": lambda: hawkes.fit(record(30_000, locations=places), support=12_000),
         "pairs": lambda: hawkes.pairs(record(20_000)),

@@ -44,8 +44,9 @@ def sparse(*, seed: int, end: float = 3000) -> dict[str, float]:
 def three_types(*, seed: int) -> dict[str, float]:
     """A record on which a support sixty times too long is a local optimum."""
     matrix = np.array([[0.3, 0, 0.2], [0.35, 0.1, 0], [0, 0, 0.4]])
-    fit = hx.hawkes.fit(network(matrix, 1 / 3, np.array([0.4, 0.2, 0.3]), 3000, seed))
+    events = network(matrix, 1 / 3, np.array([0.4, 0.2, 0.3]), 3000, seed)
+    fit, short = (hx.hawkes.fit(events, support=support) for support in (None, 3))
     return {
         "worst_error": float(np.abs(fit.branching_ratio.mean - matrix).max()),
-        "support": fit.support,
+        "gain_over_short": float(fit.diagnostics.trace[-1] - short.diagnostics.trace[-1]),
     }

@@ -121,6 +121,8 @@ def _require_memory(problem: Problem, kernels: Kernels, copies: int) -> None:
     team, width = problem.team, sum(Priors(problem.backgrounds, kernels).widths)
     rows = len(problem.history.timeline.times) // (1 if team.apart else team.processes.count)
     if problem.is_vast:
+        count = problem.history.targets
+        require_memory(2 * problem.draws * count**2, f"a fit of {count:,} types", "use fewer")
         links = np.minimum(
             problem.notable.sum(axis=1), 1 + problem.notable.sum() // len(problem.mix)
         )

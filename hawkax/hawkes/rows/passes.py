@@ -111,7 +111,8 @@ class BlockedDesign:
         expand next, at a quarter of the cost. In a long design the covariance adds so little to the
         gradient that the sample always serves for that.
         """
-        exact = np.int32(2 if rough else 3 if self.is_long else 4)
+        short = self.count <= BLOCK * BLOCKS_PER_BATCH
+        exact = np.int32(4 if short else 2 if rough else 3 if self.is_long else 4)
         covariance = np.zeros((len(mean), len(mean))) if covariance is None else covariance
 
         @in_float64
@@ -122,7 +123,7 @@ class BlockedDesign:
                     batch[1],
                     mean,
                     covariance,
-                    4 if self.count <= BLOCK * BLOCKS_PER_BATCH else exact,
+                    exact,
                 )
             sums = Partial(_sums, np.int32(batch[2]), exact, mean, covariance)
             return self.team.on_each(sums, *batch[:2], axis=1)
