@@ -15,7 +15,7 @@ from hawkax.hawkes import planning
 from hawkax.hawkes.backtesting import Backtest
 from hawkax.hawkes.fitting import METHODS as HAWKES_METHODS
 from hawkax.hawkes.results.checks import GoodnessOfFit, Parts
-from hawkax.hawkes.results.forecasting import Forecast
+from hawkax.hawkes.results.forecast import Forecast
 from hawkax.hawkes.results.next_event import NextEvent
 from hawkax.hawkes.results.parents import Parents
 from hawkax.hawkes.terms.kernel_options import PriorOptions

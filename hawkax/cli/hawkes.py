@@ -11,13 +11,16 @@ from hawkax.cli import options as o
 from hawkax.cli.groups import Job, fit_groups
 from hawkax.cli.output import Report, check_outputs
 from hawkax.cli.records import Options
-from hawkax.cli.survey import describe_forecast, hold_out, survey
+from hawkax.cli.survey import describe_chances, describe_forecast, hold_out, survey
 from hawkax.core import validate
 from hawkax.core.errors import InputError
 from hawkax.core.summary import line
 from hawkax.io import saved
+from hawkax.io.csep import write_csep
 from hawkax.io.events import read_events, read_groups
 from hawkax.plot import hawkes as figures
+from hawkax.plot.features import forecast_map
+from hawkax.plot.style import write_figure
 from hawkax.runner.cluster import Cluster
 
 
@@ -94,6 +97,12 @@ def forecast(
     horizon: Annotated[float, Option(help="How far ahead, in the fit's unit.")],
     draws: Annotated[int, Option(help="How many futures to simulate.")] = 1000,
     max_events: Annotated[int | None, Option(help="Where an explosive draw stops.")] = None,
+    above: Annotated[
+        list[float] | None, Option(help="Also forecast marks of at least this. Repeatable.")
+    ] = None,
+    max_mark: Annotated[float | None, Option(help="The largest mark that is possible.")] = None,
+    map_plot: Annotated[Path | None, Option("--map", help="Draw the expected events here.")] = None,
+    csep: Annotated[Path | None, Option(help="Write the draws here, as pyCSEP's CSV.")] = None,
     time: o.Time = None,
     where: o.Where = None,
     sequence: o.Sequence = None,
@@ -102,7 +111,8 @@ def forecast(
     seed: o.Seed = 0,
 ) -> None:
     """Forecast from the history in FILE, read as the fit's own file was unless options differ."""
-    check_outputs([saved_fit, file], plot)
+    check_outputs([saved_fit, file], plot, csep)
+    check_outputs([saved_fit, file, plot, csep], map_plot)
     result, reading = _read(saved_fit)
     reading |= o.given(time=time, where=o.filters(where), sequence=sequence)
     reading |= o.given(date_order=date_order, **formats)
@@ -115,9 +125,17 @@ def forecast(
     report.add(line("history", text), events=len(events), end=last)
     report.progress("forecasting")
     prediction = result.forecast(
-        events, horizon=horizon, draws=draws, seed=seed, max_events=max_events
+        events, horizon=horizon, draws=draws, seed=seed, max_events=max_events, max_mark=max_mark
     )
     describe_forecast(report, prediction, bool(result.types))
+    if above:
+        describe_chances(report, prediction, above)
+    if csep is not None:
+        write_csep(prediction, csep)
+        report.add(line("catalogues", csep), csep=str(csep))
+    if map_plot is not None:
+        write_figure(forecast_map(prediction).figure, map_plot)
+        report.add(line("map", map_plot), map=str(map_plot))
     if plot is not None:
         report.figure(figures.forecast(prediction, events).figure, plot)
 

@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -60,13 +61,15 @@ def filters(conditions: list[str] | None) -> dict[str, list[str]] | None:
 
 
 def bounds(text: str | None) -> list[list[float]] | None:
-    """`--region`, as a (lower, upper) pair for each coordinate."""
+    """`--region`, as a (lower, upper) pair for each coordinate, or else as corners."""
     if text is None:
         return None
-    values = [validate.finite("each bound of --region", part) for part in text.split(",")]
-    if len(values) != 4:
-        raise InputError(f"--region must be four numbers, like -125,-65,24,50, not {text}")
-    return [values[:2], values[2:]]
+    values = [validate.finite("each bound of --region", v) for v in re.split("[,;]", text)]
+    if len(values) < 4 or len(values) % 2:
+        raise InputError(
+            f"--region must be four numbers, like -125,-65,24,50, or a pair for each corner, not {text}"
+        )
+    return [values[k : k + 2] for k in range(0, len(values), 2)]
 
 
 def check_share(option: str, share: float | None) -> None:

@@ -23,7 +23,9 @@ def reading(
     marks: Annotated[str | None, Option(help="A column of numbers, such as magnitudes.")] = None,
     locations: Annotated[str | None, Option(help="Two columns, like longitude,latitude.")] = None,
     counts: Annotated[str | None, Option(help="A column of counts, if a row is a bin.")] = None,
-    region: Annotated[str | None, Option(help="Their bounds, like -125,-65,24,50.")] = None,
+    region: Annotated[
+        str | None, Option(help="Their bounds, like -125,-65,24,50; or x,y of each corner.")
+    ] = None,
     date_order: o.DateOrder = None,
 ) -> Options:
     """The options of `read_events` that a saved fit remembers."""

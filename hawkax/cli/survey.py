@@ -12,7 +12,7 @@ from hawkax.core.errors import InputError, warn
 from hawkax.core.summary import line
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.results.checks import GoodnessOfFit
-from hawkax.hawkes.results.forecasting import Forecast
+from hawkax.hawkes.results.forecast import Forecast
 from hawkax.hawkes.results.summary import facts
 from hawkax.plot.hawkes import draw_overview
 
@@ -90,6 +90,19 @@ def describe_forecast(report: Report, prediction: Forecast, typed: bool) -> None
         means = {str(k): float(np.sum(new.types == k) / new.num_sequences) for k in new.type_labels}
         shown = [f"{label}: {mean:,.1f}" for label, mean in means.items()]
         report.add(line("by type", shown), forecast_by_type=means)
+
+
+def describe_chances(report: Report, prediction: Forecast, marks: list[float]) -> None:
+    """Report the chance and the number of events with at least each of these marks."""
+    values = []
+    for mark in marks:
+        large = prediction.above(mark)
+        chance, (lower, upper) = large.probability, large.interval()
+        values.append({"mark": mark, "probability": chance, "mean": large.mean})
+        text = f"{100 * chance:.3g}% chance of any; {large.mean:.3g} expected"
+        report.add(
+            line(f"{mark:g} or more", f"{text} (90% interval {lower:,} to {upper:,})"), above=values
+        )
 
 
 def hold_out(report: Report, events: Events, share: float, settings: dict[str, Any]) -> None:

@@ -16,6 +16,7 @@ from hawkax.hawkes.backgrounds.weighing import Account, explained
 from hawkax.hawkes.inference import zoom
 from hawkax.hawkes.inference.deficits import inhibits, is_hinted
 from hawkax.hawkes.inference.em import fit_em
+from hawkax.hawkes.inference.etas import fit_etas
 from hawkax.hawkes.inference.gibbs import fit_gibbs
 from hawkax.hawkes.inference.nonparametric import warn_if_cut_short
 from hawkax.hawkes.inference.parametric import fit_exponential, fit_power_law, fit_sum_exponential
@@ -42,6 +43,7 @@ METHODS: dict[str, Callable[..., Findings]] = {
     "exponential": fit_exponential,
     "sum_exponential": fit_sum_exponential,
     "power_law": fit_power_law,
+    "etas": fit_etas,
 }
 
 
@@ -67,13 +69,13 @@ def fit(
     """Learn how events trigger one another.
 
     The intensity is `background + sum_{t_j < t} kernel(t - t_j)`, in each sequence separately.
-    Every method also learns from the events' types and marks, and the first three from their
-    locations, which the others refuse.
+    Every method also learns from the events' types and marks, and the first three and "etas"
+    from their locations, which the others refuse.
 
     Args:
         method: "variational" (Zhang, Walder and Rizoiu, 2020), "gibbs" and "em" (Zhang, Walder,
             Rizoiu and Xie, 2019) assume no shape for the kernel.
-            "exponential", "sum_exponential" and "power_law" are maximum-likelihood baselines.
+            "exponential", "sum_exponential", "power_law" and "etas" are maximum-likelihood baselines.
         support: the lag beyond which the kernel is zero; by default the method's choice.
         background: True weighs a constant, a drift and cycles. "constant", "smooth", or "periodic"
             with a `period`, forces one. A number, a function of time, or a (times, values) series
@@ -122,6 +124,7 @@ def fit(
             events, support, background, period, terms, covariates, links, inhibition, radius
         )
         run = _method(method, options, sharded=devices is not None)
+        plan = plan.under(method)
         if plan.known is not None and (method != "variational" or _is_mean_field(options)):
             raise InputError("a known background needs the default method and criterion")
         if method != "variational" or options or devices is not None:
@@ -179,7 +182,8 @@ def _fitted(
         # Only the default averages; the other methods are defined under one prior.
         averages = run is fit_variational and not _is_mean_field(options) and not problem.is_vast
         parts = [run(account.problem, **options) for account in accounts[: None if averages else 1]]
-        doubted = inhibition is None and not problem.is_vast and is_hinted(problem, parts[0].centre)
+        doubted = inhibition is None and not (problem.is_vast or problem.frame.detection)
+        doubted = doubted and is_hinted(problem, parts[0].centre)
         if not (inhibition or doubted):
             return accounts, parts
     signed, evidence = fit_signed(problem, parts[0] if parts else None)

@@ -1,6 +1,7 @@
 """From a record and the user's options to a list of terms. Only this knows every feature."""
 
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -14,23 +15,27 @@ from hawkax.hawkes.backgrounds import given, suspects
 from hawkax.hawkes.backgrounds.suspects import Suspect
 from hawkax.hawkes.backgrounds.tally import Tally
 from hawkax.hawkes.backgrounds.weighing import Account, weigh
+from hawkax.hawkes.inference import zoom
 from hawkax.hawkes.inference.deficits import is_plain
 from hawkax.hawkes.inference.problem import Problem, Shape
 from hawkax.hawkes.records.census import Census, begins_with_events
+from hawkax.hawkes.records.detection import Detection
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
+from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.terms.base import Family, Term
 from hawkax.hawkes.terms.constant import Constant
 from hawkax.hawkes.terms.kernel_priors import Kernels
 from hawkax.hawkes.terms.maps import Maps
 from hawkax.hawkes.terms.products import Fixed, Products
-from hawkax.hawkes.terms.radial import RadialKernels
+from hawkax.hawkes.terms.radial_priors import RadialKernels
 from hawkax.hawkes.terms.trigger import Triggering
 
 _KINDS = ("constant", "smooth", "periodic")
-_MARK_SAMPLE, _TYPES_SCREENED, _SOME_TYPES = 2048, 12, 4
+_MARK_LEVELS, _TYPES_SCREENED, _SOME_TYPES = 1024, 12, 4
 _STRENGTH_SPREAD = 3.0  # the prior's, per standard deviation of the marks
+_BLIND = "Small events go unrecorded just after large ones, and the kernel allows for that."
 
 
 class Plan(NamedTuple):
@@ -49,6 +54,12 @@ class Plan(NamedTuple):
     links: Any
     inhibition: bool | None
     radius: Any = None
+    is_baseline: bool = False
+
+    def under(self, method: str) -> "Plan":
+        """For a method. ETAS is defined with a constant background."""
+        kind = "constant" if (method, self.kind) == ("etas", "auto") else self.kind
+        return self._replace(kind=kind, is_baseline=method not in ("variational", "gibbs", "em"))
 
     @property
     def has_background(self) -> bool:
@@ -142,6 +153,7 @@ def pose(
     history = History.of(
         events, frame, plan.has_background and not begins_with_events(events, team.holders)
     )
+    history = replace(history, is_rough=True)
     census = Census.of(history.timeline, team.holders)
     if history.margins is not None:  # nothing is resolved within a bin, and no pilot is needed
         widths = np.quantile(history.margins.sum(axis=1), np.linspace(0, 0.5, 20))
@@ -154,13 +166,13 @@ def pose(
     kernels = Kernels(census, _sources(history), plan.support, plan.has_background)
     marked = []
     if history.marks is not None:
-        marked = [Shape("strength", "mark_strength", _STRENGTH_SPREAD / history.marks.std())]
+        marked = [Shape("strength", "mark_strength", _STRENGTH_SPREAD / np.nanstd(history.marks))]
     in_time = replace(frame, plane=None), replace(history, places=None)
     bare = Problem(
         *in_time, census, [], kernels, marked, max_steps, rng, progress, team, links=plan.links
     )
 
-    def problem(free: Suspect | None, fixed: list[Suspect]) -> Problem:
+    def problem(free: Suspect | None, fixed: list[Suspect], bare: Problem = bare) -> Problem:
         family, by = (
             free.family if free else Family(Constant(census.rate)),
             [s.fixed for s in fixed],
@@ -189,13 +201,31 @@ def pose(
                 1.0, shapes, replace(problem(shapes[-1] if shapes else None, []), inhibits=True)
             )
         ], notes
-    accounts = weigh(shapes, problem, prior)
+    accounts: list[Account] = []
+    if marked and not (plan.is_baseline or plan.inhibition) and (blind := _blinded(bare)):
+        # Large marks may also just follow one another, so the times must agree.
+        accounts = weigh(shapes, partial(problem, bare=blind), prior)
+        plain = replace(accounts[0].problem, frame=bare.frame, history=bare.history)
+        if zoom.choose(plain, prior).evidence < zoom.choose(accounts[0].problem, prior).evidence:
+            notes, bare = [*notes, _BLIND], blind
+        else:
+            accounts = []
+    accounts = accounts or weigh(shapes, problem, prior)
     if frame.plane is None:
         return accounts, notes
     # A map has many columns for each one in time, so shapes that were not asked for are fixed.
     _, found, times = accounts[0]
-    times = problem(None, found) if plan.kind == "auto" else times
-    return [Account(1.0, found, _in_space(times, frame, history, plan))], notes
+    times = problem(None, found, bare) if found and plan.kind == "auto" else times
+    return [Account(1.0, found, _in_space(times, frame.plane, history.places, plan))], notes
+
+
+def _blinded(problem: Problem) -> Problem | None:
+    """With large events that hide small ones, if the marks suggest that."""
+    history = problem.history
+    if (found := Detection.find(history.timeline, history.marks)) is None:  # type: ignore[arg-type]
+        return None
+    frame, history = (replace(part, detection=found) for part in (problem.frame, history))
+    return replace(problem, frame=frame, history=history)
 
 
 def _suspects(
@@ -228,27 +258,25 @@ def _suspects(
     return found, []
 
 
-def _in_space(times: Problem, frame: Frame, history: History, plan: Plan) -> Problem:
+def _in_space(times: Problem, plane: Plane, places: Any, plan: Plan) -> Problem:
     """The problem with places. The times alone say where its nodes belong."""
-    plane, places = frame.plane, history.places
-    assert plane is not None
-    assert places is not None
-    most = 64 if all(family.terms[0].size == 1 for family in times.backgrounds[:1]) else 24
-    blobs = int(np.clip(len(places) // 20, 1, most))
+    frame, history = replace(times.frame, plane=plane), replace(times.history, places=places)
+    kernels = RadialKernels.of(times.kernels, plane, history, plan.radius)
     maps: list[Family] = [
-        Maps(f, plane, places, blobs * (k == 0)) for k, f in enumerate(times.backgrounds)
+        Maps(family, plane, None if k or plan.is_baseline else history, kernels.spacing[1])
+        for k, family in enumerate(times.backgrounds)
     ]
-    alone: dict[str, Any] = {
-        "frame": Frame(),
-        "history": History(history.timeline),
-        "shapes": [],
-        "links": None,
-    }
-    pooled = replace(times, kernels=replace(times.kernels, sources=[{}]), **alone)
-    kernels = RadialKernels.of(times.kernels, plane, places, plan.radius)
-    return replace(
-        times, frame=frame, history=history, backgrounds=maps, kernels=kernels, pooled=pooled
-    )
+    pooled, shapes = times, times.shapes
+    if history.types is not None:
+        alone = replace(times.history, targets=1, types=None, _kept={})
+        sources = replace(times.kernels, sources=_sources(alone))
+        pooled = replace(times, history=alone, kernels=sources, links=None)
+    if plan.radius is None:  # one that is given holds for every event
+        shapes = shapes + [Shape("reach", "mark_reach", each.spread / 3) for each in shapes]
+        if not plan.is_baseline:
+            shapes += [Shape("crowding", "crowding", 1.0), Shape("alignment", "alignment", 2.0)]
+    spatial = {"backgrounds": maps, "kernels": kernels, "shapes": shapes, "pooled": pooled}
+    return replace(times, frame=frame, history=history, **spatial)  # type: ignore[arg-type]
 
 
 def _sources(history: History) -> list[dict[str, Any]]:
@@ -256,11 +284,17 @@ def _sources(history: History) -> list[dict[str, Any]]:
     kinds = [None] if history.types is None else range(history.targets)
     if (marks := history.marks) is None:
         return [{"source": kind} for kind in kinds]
-    if not np.ptp(marks):
-        raise InputError(f"every mark is {marks[0]:g}, so they can explain nothing; leave them out")
-    levels = (np.arange(size := min(len(marks), _MARK_SAMPLE)) + 0.5) / size
-    samples = (marks[history.source(kind)[1]] for kind in kinds)
-    pools = (np.quantile(s if len(s) else marks, levels, method="inverted_cdf") for s in samples)
+    if not len(values := np.unique(marks[known := ~np.isnan(marks)])):
+        raise InputError("every mark is missing, so they can explain nothing; leave them out")
+    if len(values) == 1:
+        raise InputError(
+            f"every mark is {values[0]:g}, so they can explain nothing; leave them out"
+        )
+    if len(values) > _MARK_LEVELS:  # few distinct values make their mean productivity cheap
+        step = np.ptp(values) / _MARK_LEVELS
+        marks = values[0] + step * np.rint((marks - values[0]) / step)
+    samples = (marks[own][known[own]] for own in (history.source(kind)[1] for kind in kinds))
+    pools = (np.sort(sample if len(sample) else marks[known]) for sample in samples)
     return [{"source": k, "typical_marks": pool} for k, pool in zip(kinds, pools, strict=True)]
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from hawkax.core.errors import InputError
+from hawkax.core.tabular import as_matrix
 from hawkax.hawkes.records.clock import comparable
 from hawkax.hawkes.records.events import Events
 
@@ -52,8 +53,10 @@ def read_events(
         sequence: the column that says which sequence an event is in. Sequences are ordered by
             their labels, which become `sequence_labels`.
         types, marks, locations: a column of labels, one of numbers, and a list of coordinates.
+            A mark that is blank, NA or NaN is missing.
         counts: a column of whole numbers. A row is then a bin, which runs to the next time.
-        region: a (lower, upper) pair for each coordinate; by default the least that holds them.
+        region: a (lower, upper) pair for each coordinate, or the corners of a polygon; by default
+            the least rectangle that holds the locations.
         geographic: whether the coordinates are longitude and latitude. By default their names
             decide, and they are put in that order.
         start, end: the window, as numbers, dates, or text holding either.
@@ -143,9 +146,10 @@ class _Columns:
         if "types" in roles:
             labels, codes = table.categories(self.named["types"], fold_case=True)
             self.columns["types"] = labels[codes]
-        for role in roles.keys() & {"marks", "counts"}:
-            self.columns[role] = table.numbers(self.named[role])
-        if (counts := self.columns.get("counts")) is not None:
+        if "marks" in roles:
+            self.columns["marks"] = table.numbers(self.named["marks"], or_missing=True)
+        if "counts" in roles:
+            self.columns["counts"] = counts = table.numbers(self.named["counts"])
             table.require(self.named["counts"], (counts >= 0) & (counts % 1 == 0), "is not a count")
         if axes:
             self.columns["locations"] = np.column_stack([table.numbers(name) for name in axes])
@@ -181,7 +185,9 @@ def _oriented(axes: list[str], region: Any, geographic: Any) -> tuple[list[str],
         latitude = [name.startswith("lat") for name in names]
         geographic = longitude == latitude[::-1] and sorted(latitude) == [False, True]
         if geographic and latitude[0]:
-            axes, region = axes[::-1], None if region is None else region[::-1]
+            axes = axes[::-1]
+            if region is not None:  # corners, or else a pair of bounds for each coordinate
+                region = np.flip(table := as_matrix("region", region), int(len(table) > 2))
     return axes, {"region": region, "geographic": geographic}
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from hawkax.core.errors import InputError
 from hawkax.hawkes import Constant, Cycle, Drift, Fit, Term, Trigger
+from hawkax.hawkes.records.detection import Detection
 from hawkax.hawkes.records.frame import Frame, Record
 from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.terms.exponentials import Exponentials
@@ -29,7 +30,7 @@ KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "map": (Map, _BLOBS),
     "kernel": (Trigger, ("nodes", *_SOURCE)),
     "resetting_kernel": (Resetting, ("nodes", *_SOURCE)),
-    "radial_kernel": (Radial, ("nodes", *_SOURCE)),
+    "radial_kernel": (Radial, ("nodes", "areas", *_SOURCE)),
     "exponentials": (Exponentials, ("support", *_SOURCE)),
 }
 _NAMES = {cls: kind for kind, (cls, _) in KINDS.items()}
@@ -46,6 +47,8 @@ def flatten(fit: Fit) -> dict[str, Any]:
         "origin": None if frame.origin is None else str(frame.origin),
         "region": frame.plane and frame.plane.region,
         "geographic": frame.plane and frame.plane.geographic,
+        "equal_area": frame.plane and frame.plane.equal_area,
+        "detection": frame.detection and frame.detection._asdict(),
         "terms": [_describe(term) for term in centre.layout],
         "estimate": {"rates": centre.rates, **centre.shape},
         "draws": {"rates": draws.rates, **draws.shape},
@@ -67,8 +70,15 @@ def build(values: dict[str, Any]) -> Fit:
     origin, region = values["origin"], values["region"]
     if origin is not None:
         origin = int(origin) if origin.lstrip("-").isdigit() else np.datetime64(origin)
-    plane = None if region is None else Plane(region, values["geographic"])
-    frame = Frame(tuple(values["types"]), "strength" in values["estimate"], plane, origin)
+    plane = (
+        None
+        if region is None
+        else Plane(region, values["geographic"], bool(values.get("equal_area")))
+    )
+    detection = values.get("detection") and Detection(**values["detection"])
+    frame = Frame(
+        tuple(values["types"]), "strength" in values["estimate"], plane, origin, detection
+    )
     terms = [_term(term, plane, values["estimate"]) for term in values["terms"]]
     means: tuple[Any, ...] = values["background_means"], values["type_shares"]
     means += values.get("link") and Link(**values["link"]), values.get("slots")
@@ -97,8 +107,10 @@ def _describe(term: Any) -> dict[str, Any]:
         values["in_time"] = _describe(term.term)
     if isinstance(term, Product):
         values["by"] = [_describe(shape) | {"rates": rates} for shape, rates in term.by]
+    if isinstance(term, Map):
+        values |= {key: getattr(term, key) for key in ("layers", "edges", "folds")}
     if isinstance(term, Radial):
-        values["areas"] = term.rings.nodes
+        values |= {"splits": list(term.splits), "spacing": term.spacing}
     return values
 
 
@@ -109,11 +121,18 @@ def _term(values: dict[str, Any], plane: Plane | None, estimate: dict[str, Any])
     fields = {key: values[key] for key in keys}
     if cls is Map:
         fields |= {"term": _term(values["in_time"], plane, estimate), "plane": plane}
+        count = len(fields["shares"])  # without these keys, each blob is a layer and is in no fold
+        plain = {"layers": np.arange(count), "edges": np.zeros(0), "folds": np.full(count, -1)}
+        fields |= {key: values.get(key, default) for key, default in plain.items()}
     if cls is Product:
         fields["term"] = _term(values["in_time"], plane, estimate)
         fields["by"] = tuple((_term(one, plane, estimate), one["rates"]) for one in values["by"])
     if cls is Radial:
-        fields |= {"rings": Trigger(values["areas"]), "plane": plane}
+        fields |= {
+            "plane": plane,
+            "splits": tuple(values.get("splits", (1, 1))),
+            "spacing": values.get("spacing"),
+        }
     if cls is Exponentials:
         fields["decays"] = estimate["decays"]
     return cls(**fields)

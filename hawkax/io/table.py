@@ -15,6 +15,7 @@ from hawkax.io.formats.cells import Cells
 from hawkax.io.formats.header import SAMPLE_ROWS, key, words
 
 _MIDNIGHT = r"(?i)[T ](?:0?0:00(?::00(?:\.0+)?)?(?: ?(?:Z|UTC|\+00:?00))?|12:00(?::00)? ?AM)$"
+_MISSING = ("", "na", "n/a", "nan", "null", "none", "-", "?")
 _REMEDY = "correct or remove the row"
 
 
@@ -94,12 +95,17 @@ class Table:
         """A column as trimmed text, empty where a cell is blank."""
         return self._text(name).gather(self.rows)
 
-    def numbers(self, name: str) -> np.ndarray:
-        """A column of finite numbers: integers if all are written as such, else floats."""
+    def numbers(self, name: str, *, or_missing: bool = False) -> np.ndarray:
+        """A column of finite numbers: integers if all are written as such, else floats.
+
+        If `or_missing`, a cell that is blank or says that it is missing gives NaN.
+        """
         values = self.numbers_or_null(name)
         if values.has_nulls():
             good = values.is_not_null().to_numpy()
-            if numerals.is_number(self._text(name, self.rows[~good][:1]))[0]:
+            if or_missing:
+                good = good | self.text(name).str.to_lowercase().is_in(_MISSING).to_numpy()
+            if numerals.is_number(self._text(name, self.rows[~good][:1])).any():
                 problem = "is not a number with this column's decimal mark"
                 self.require(name, good, problem, "correct it, or set decimal= (--decimal)")
             self.require(name, good, "is not a finite number")

@@ -2,7 +2,7 @@
 
 from hawkax.plot.curves import calibration, curve
 from hawkax.plot.embeddings import null, pseudolikelihood, witness
-from hawkax.plot.features import background, branching_matrix, intensity_map
+from hawkax.plot.features import background, branching_matrix, forecast_map, intensity_map
 from hawkax.plot.hawkes import backtest, forecast, intensity, kernel, overview, qq
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "calibration",
     "curve",
     "forecast",
+    "forecast_map",
     "intensity",
     "intensity_map",
     "kernel",

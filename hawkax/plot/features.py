@@ -7,6 +7,7 @@ import numpy as np
 from hawkax.core.errors import InputError
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.results.fit import Fit
+from hawkax.hawkes.results.forecast import Forecast
 from hawkax.hawkes.terms.drift import Drift
 from hawkax.plot.style import DATA, ESTIMATE, legend, panel, time_axis
 
@@ -64,23 +65,45 @@ def intensity_map(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The intensity over the region at one time, by default the window's end."""
-    from matplotlib.colors import LogNorm
-
     events = events.select(sequence)
     if (plane := fit._frame.plane) is None:
         raise InputError("this fit has no locations")
     time = events.end if time is None else float(events._clock.read(time, "time"))
-    grid = np.meshgrid(*(np.linspace(low, high, _PIXELS) for low, high in plane.region))
-    rates = fit.intensity(events, time, target=target, locations=np.reshape(grid, (2, -1)).T)
-    names = ("longitude", "latitude") if plane.geographic else ("x", "y")
-    ax = panel(ax, f"Intensity at {events._clock.describe(time)}", *names)
-    rates = np.maximum(rates, 1e-6 * rates.max() + 1e-300).reshape(_PIXELS, _PIXELS)
-    mesh = ax.pcolormesh(*grid, rates, cmap="YlOrRd", norm=LogNorm(), rasterized=True)
-    ax.figure.colorbar(
-        mesh, ax=ax, shrink=0.8, label="rate per km²" if plane.geographic else "rate per unit area"
-    )
-    width, height = plane.sides / np.diff(plane.region)[:, 0]
-    ax.set_aspect(height / width)
+    grid = np.meshgrid(*(np.linspace(low, high, _PIXELS) for low, high in plane.bounds))
+    inside, rates = plane.holds(pixels := np.reshape(grid, (2, -1)).T), np.full(_PIXELS**2, np.nan)
+    rates[inside] = fit.intensity(events, time, target=target, locations=pixels[inside])
+    rates = np.maximum(rates, 1e-6 * np.nanmax(rates) + 1e-300).reshape(_PIXELS, _PIXELS)
+    label = "rate per km²" if plane.geographic else "rate per unit area"
+    ax = _draw_map(ax, plane, grid, rates, f"Intensity at {events._clock.describe(time)}", label)
     earlier = plane.project(events.locations[events.times <= time][-2000:])  # type: ignore[index]
     ax.plot(*plane.restore(earlier).T, ".", color=DATA, markersize=1, alpha=0.4)
+    return ax
+
+
+def forecast_map(
+    prediction: Forecast, *, cell: float | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """The expected count in each cell of `prediction.map(cell)`. One that no draw reached is blank."""
+    (x, y, counts), found = prediction.map(cell), prediction._kept
+    if not counts.any():
+        raise InputError("no draw has an event to map; use more draws or a longer horizon")
+    title = f"{prediction.mean:.3g} events"
+    title += "" if found.least is None else f" of {found.least:g} or more"
+    title += f" expected in {prediction.times[-1]:g} {prediction.unit or 'unit'}s"
+    counts = np.where(counts > 0, counts, np.nan).T
+    return _draw_map(ax, found.frame.plane, (x, y), counts, title, "events in a cell")
+
+
+def _draw_map(
+    ax: "Axes | None", plane: Any, grid: Any, values: np.ndarray, title: str, label: str
+) -> "Axes":
+    from matplotlib.colors import LogNorm
+
+    ax = panel(ax, title, *(("longitude", "latitude") if plane.geographic else ("x", "y")))
+    mesh = ax.pcolormesh(*grid, values, cmap="YlOrRd", norm=LogNorm(), rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, shrink=0.8, label=label)
+    width, height = plane.sides / np.diff(plane.bounds)[:, 0]
+    ax.set_aspect(height / width)
+    if len(plane.region) > 2:
+        ax.fill(*plane.region.T, fill=False, color=DATA, lw=0.8)
     return ax

@@ -12,7 +12,7 @@ from hawkax.hawkes.backtesting import Backtest
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.results.checks import GoodnessOfFit
 from hawkax.hawkes.results.fit import Fit
-from hawkax.hawkes.results.forecasting import Forecast
+from hawkax.hawkes.results.forecast import Forecast
 from hawkax.hawkes.terms.drift import Drift
 from hawkax.plot import features
 from hawkax.plot.style import DATA, ESTIMATE, REFERENCE, legend, new_figure, panel, time_axis

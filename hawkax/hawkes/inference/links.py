@@ -13,7 +13,6 @@ from hawkax.hawkes.inference.targets import Target
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.passes import exposure
 from hawkax.hawkes.rows.term_design import rows_at
-from hawkax.hawkes.terms.curves import mass
 
 _SIZES = np.geomspace(1e-5, 10, 48)  # of a link, as multiples of its prior mean
 EVENTS = 8192  # of each type, on average, that the evidence is taken from
@@ -84,7 +83,7 @@ def weigh(
         watched = problem.team.holders.sum(exposure(terms, sample))
         shapes, chances = priors.kernels.shapes()
         if common.any():  # a link is as likely as not to be shaped like those that are sure
-            shapes = np.vstack([shapes, common / mass(priors.kernels.in_lag(common))])
+            shapes = np.vstack([shapes, common / priors.kernels.mass(common)])
             chances = np.append(chances, 0) - np.log(2)
     for k, (target, others) in enumerate(zip(targets, tried, strict=True)):
         for source, (gradient, information) in (

@@ -18,10 +18,10 @@ from hawkax.hawkes.model.expansion import Expansion
 from hawkax.hawkes.rows.passes import BlockedDesign
 from hawkax.hawkes.rows.term_design import on_host
 from hawkax.hawkes.terms.process import Findings, fading
+from hawkax.hawkes.terms.radial import Radial
 from hawkax.hawkes.terms.trigger import Trigger, reshaped
 
 _START_EVENTS = 4096
-_LOG_SPREAD = 3.0  # the standard error of a logarithm of which the data say nothing
 
 
 class Baseline(abc.ABC):
@@ -31,12 +31,14 @@ class Baseline(abc.ABC):
         terms: one for each source.
         lower, upper: the range of the point.
         count: how many weights a link has.
+        spreads: the standard error of each logarithm, if the data say nothing of it.
     """
 
     terms: list[Any]
     lower: Float[np.ndarray, " s"]
     upper: Float[np.ndarray, " s"]
     count: int = 1
+    spreads: Any = 3.0
 
     @abc.abstractmethod
     def start(self, problem: Problem) -> Float[np.ndarray, " s"]:
@@ -165,10 +167,10 @@ def _newton(expansion: Expansion, count: int) -> Float[np.ndarray, " p"]:
 
 def maximize(problem: Problem, kernel: Baseline) -> Findings:
     """The estimate, with draws from its asymptotic normal law."""
-    if problem.frame.plane is not None:
+    if problem.frame.plane is not None and not isinstance(kernel.terms[0], Radial):
         raise InputError(
-            "the parametric kernels have a shape in time alone, so cannot use locations; "
-            'use "variational", "gibbs" or "em", or leave them out'
+            "this parametric kernel has a shape in time alone, so cannot use locations; "
+            'use "variational", "gibbs", "em" or "etas", or leave them out'
         )
     first, sources = sum(term.size for term in problem.background_terms), len(kernel.terms)
     width, events = first + sources * kernel.terms[0].size, problem.census.events
@@ -182,7 +184,7 @@ def maximize(problem: Problem, kernel: Baseline) -> Findings:
         np.array([s.spread for s in problem.shapes]),
     )
     lower, upper = np.append(kernel.lower, -3 * spreads), np.append(kernel.upper, 3 * spreads)
-    most = np.append(np.full(len(kernel.lower), _LOG_SPREAD), spreads)
+    most = np.append(np.broadcast_to(kernel.spreads, len(kernel.lower)), spreads)
     start = np.append(kernel.start(problem), 0 * spreads)
     peak = shapes.climb(profile, start, lower, upper, most, tolerance, problem.max_steps)
     converged, trace = peak.converged and profile.converged, np.array(peak.trace)

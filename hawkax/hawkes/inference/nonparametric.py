@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import ConvergenceWarning, warn
-from hawkax.hawkes.inference import links
+from hawkax.hawkes.inference import links, reshaping
 from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.inference.zoom import Stage
 from hawkax.hawkes.terms.process import Findings
@@ -30,15 +30,23 @@ def conclude(
     if not peak.converged:
         names = " and ".join(each.name for each in problem.shapes)
         warn(f"the search for {names} did not settle; treat it with care", ConvergenceWarning)
-    along = problem.rng.standard_normal((len(parts[0]) - 1, len(peak.point)))
-    values = np.vstack([peak.point, peak.point + along @ peak.root])
+    on = reshaping.chances(peak, np.array([each.spread for each in problem.shapes]))
+    along = reshaping.offsets(peak, on, len(parts[0]) - 1, problem.rng)
+    middle = reshaping.offsets(peak, on, 20_000, np.random.default_rng(0)).mean(axis=0) * (
+        on.min(initial=1) < 1
+    )
+    values = peak.point + np.vstack([middle, along]) @ peak.root
+    values[np.abs(values) < 1e-9 * np.abs(peak.point)] = 0
+    settings = settings | {
+        f"{each.name}_probability": float(p) for each, p in zip(problem.shapes, on, strict=True)
+    }
     shape = {each.field: values[:, k] for k, each in enumerate(problem.shapes)}
     variances = []
     for k, (target, own) in enumerate(zip(search.targets, best.posteriors, strict=True)):
         if shape:
             shift = peak.shift[:, k, target.columns]
-            parts[k][1:] = (np.sqrt(parts[k][1:]) + along @ shift) ** 2
-            parts[k][0] += (not is_mode) * np.sum(shift**2, axis=0)
+            parts[k] = (np.sqrt(parts[k]) + np.vstack([middle, along]) @ shift) ** 2
+            parts[k][0] += (not is_mode) * np.var(along @ shift, axis=0)
         exposure, chances = search.exposure[target.columns], stage.chances[k, target.sources]
         parts[k] = links.switched(
             parts[k], exposure * (target.held == 0), priors.first, chances, problem.rng

@@ -77,7 +77,8 @@ def _differences(evaluate: Profile, point: Vector, steps: Vector, value: float) 
     up, after = map(np.array, zip(*map(evaluate, point + moves), strict=True))
     down, before = map(np.array, zip(*map(evaluate, point - moves), strict=True))
     curvature = np.diag(2 * value - up - down)
-    for j, k in itertools.combinations(range(len(point)), 2):
+    # The last parameters are those that rebuild a design, so they change least often.
+    for k, j in itertools.combinations(range(len(point))[::-1], 2):
         both = evaluate(point + moves[j] + moves[k])[0]
         curvature[j, k] = curvature[k, j] = up[j] + up[k] - both - value
     slopes = ((after - before).T / (2 * steps)).T

@@ -1,27 +1,30 @@
 """Placing the nodes: a search on a wide grid says where a finer one belongs."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from hawkax.core.memory import require_memory
-from hawkax.hawkes.inference import links, shapes
+from hawkax.hawkes.inference import links, reshaping, shapes
 from hawkax.hawkes.inference.lattice import Candidate, weights
 from hawkax.hawkes.inference.priors import Priors
 from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.inference.search import Search
 from hawkax.hawkes.rows.history import History, Points
+from hawkax.hawkes.rows.term_design import rows_at
 from hawkax.hawkes.terms.base import Setting
 from hawkax.hawkes.terms.curves import mass
 from hawkax.hawkes.terms.kernel_priors import Kernels
 
-PILOT_EVENTS = 16384
+PILOT_EVENTS, _PILOT_IN_SPACE = 16384, 4096
 _MAX_STAGES = 5
 _LONGER = 3.0
 _SIGNIFICANT = 3.5  # standard errors
 _FLOATS_PER_EVENT = 16  # of the record and its timeline
-_SHAPE_TOLERANCE = 0.03  # nats
+_SHAPE_TOLERANCE = 0.05  # nats
 
 
 class Stage(NamedTuple):
@@ -77,21 +80,14 @@ def _choose(problem: Problem, kernels: Kernels, prior: dict[str, Any]) -> Stage:
             ),
         )
         return Stage(stage.search, [best], peak, best.score, _chances(stage.search, best))
-    if problem.pooled is None:
-        stage = _locate(problem, kernels)
-    else:
-        stage = _locate(problem.pooled, problem.pooled.kernels.given(prior))
-        if problem.history.targets > 1 and (pilot := _pilot(problem)) is not problem.history:
-            stage = _search(problem, pilot, stage.place(kernels), stage)
-        stage = _refine(problem, problem.history, stage.place(kernels), stage, slack=2.5)
-    if problem.shapes:
-        stage = _reshape(stage)
+    stage = _reshape(
+        _in_space(problem, kernels, prior) if problem.pooled else _locate(problem, kernels)
+    )
     ends = {c.setting["cut"]: c.score for c in stage.found[::-1]}
     evidence = np.logaddexp.reduce(list(ends.values())) + np.log(stage.kernels.axes["cut"].step)
     if (fades := _fades_at(stage)) > 1.5 * stage.kernels.nodes[-1]:
         longer = replace(stage.kernels, grid=stage.kernels.grid._replace(reach=fades))
-        stage = _search(problem, problem.history, longer, stage)
-        stage = _reshape(stage) if problem.shapes else stage
+        stage = _reshape(_search(problem, problem.history, longer, stage))
     # A support is a bound, not an estimate. The likeliest ones clip the tail, and their bands
     # of zero width would miss it, so only the longer plausible ones are averaged. But where a
     # far longer tail is only a rival to a short kernel, both stay.
@@ -133,10 +129,10 @@ def _require_memory(problem: Problem, kernels: Kernels, copies: int) -> None:
         require_memory(floats, f"a design of {rows:,} events by {width:,} columns", remedy)
 
 
-def _pilot(problem: Problem) -> History:
+def _pilot(problem: Problem, events: int = PILOT_EVENTS) -> History:
     """A part of a long record that serves for the early stages, or else the whole."""
     whole, span = problem.history, problem.census.span
-    count = max(PILOT_EVENTS, links.EVENTS * whole.targets)
+    count = max(events, links.EVENTS * whole.targets * (whole.targets > 1))
     return whole if span[1] <= count else whole.over(whole.timeline.thinned(count, span))
 
 
@@ -193,42 +189,53 @@ def _search(
         if last.search.problem is problem:
             on, new = last.search.on, kernels.carried(last.kernels, old)
             rates = None if new is None else np.hstack([*backgrounds, new])
+            for family in problem.backgrounds if history is problem.history else ():
+                family.redraw(partial(_background_chances, last))
         del last.search.targets
-    point = last.peak.point if last and len(last.peak.point) else np.zeros(len(problem.shapes))
-    shape = {each.field: float(value) for each, value in zip(problem.shapes, point, strict=True)}
+    shape = {
+        each.field: last.search.shape.get(each.field, 0.0) if last else 0.0
+        for each in problem.shapes
+    }
     search = Search(problem, history, Priors(problem.backgrounds, kernels), on, shape)
     if last is not None and on is last.search.on:
         search.chances = last.search.chances
     return Stage(search, search.contenders(search.explore(rates, setting), thorough=False))
 
 
-def _reshape(stage: Stage) -> Stage:
+def _reshape(stage: Stage, enough: float = _SHAPE_TOLERANCE) -> Stage:
     """Find the best shape of the kernels' rows, and the best prior with it."""
-    search, leader = stage.search, stage.found[0]
-    fields, spreads = (
-        [getattr(s, name) for s in search.problem.shapes] for name in ("field", "spread")
-    )
-    most, point = np.array(spreads), np.array(list(search.shape.values()))
-
-    best = -np.inf, leader
-
-    def evaluate(values: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best, leader
-        search.problem.progress("reshaping the design")
-        search.build(dict(zip(fields, values, strict=True)))
-        # From the best so far, as a poor shape can shrink a link to zero, where it would stay.
-        leader = search.polish(best[1])
-        score = leader.score - np.sum((values / most) ** 2) / 2
-        best = max(best, (score, leader), key=lambda pair: pair[0])
-        return score, np.sqrt(search.rates(leader))
-
+    search, found = stage.search, stage.found
+    if not search.shape:
+        return stage
     for _ in range(2):
-        peak = shapes.climb(evaluate, point, -3 * most, 3 * most, most, _SHAPE_TOLERANCE, 50)
+        peak, leader = reshaping.climb(search, found[0], enough)
         found = search.contenders(leader, thorough=False)
-        if found[0].setting == leader.setting:
+        if found[0].score < leader.score + 1 + enough:
             break
-        point, best = peak.point, (-np.inf, found[0])
     return Stage(search, found, peak)
+
+
+def _in_space(problem: Problem, kernels: Kernels, prior: dict[str, Any]) -> Stage:
+    """From the times alone, to a pilot with places, and then to the whole record."""
+    assert problem.pooled is not None
+    stage, pilot = choose(problem.pooled, prior), _pilot(problem, _PILOT_IN_SPACE)
+    stage = _reshape(_search(problem, pilot, kernels := stage.place(kernels), stage), 3.0)
+    if not kernels.serves(wanted := stage.place(kernels), 2.5):
+        stage = _refine(problem, pilot, wanted, stage, slack=2.5)
+    return _search(problem, problem.history, stage.kernels, stage)
+
+
+def _background_chances(stage: Stage) -> Float[np.ndarray, " events"]:
+    """Of every event. One that is given, and not scored, is taken to be background."""
+    search, history = stage.search, stage.search.problem.history
+    found, first = np.ones(len(history.timeline.times)), search.priors.first
+    for kind, target, rates in zip(
+        search.problem.targets, search.targets, stage.found[0].rates, strict=True
+    ):
+        for at in history.scored(kind).chunks():
+            parts = rows_at(target.terms, at) * rates
+            found[at.queries.stop] = parts[:, :first].sum(axis=1) / (parts.sum(axis=1) + 1e-300)
+    return found
 
 
 def _fades_at(stage: Stage) -> float:
@@ -239,7 +246,7 @@ def _fades_at(stage: Stage) -> float:
     """
     kernels, best = stage.kernels, stage.found[0].setting
     rates = stage.search.rates(*stage.found)[:, stage.search.priors.first :]
-    curve = kernels.in_lag(rates.reshape(-1, kernels.terms[0].size).sum(axis=0))
+    curve = kernels.terms[0]._curve(rates.reshape(-1, kernels.terms[0].size).sum(axis=0))
     end = kernels.nodes[max(best["cut"], stage.quantile("cut", 0.8))]
     if not curve.integral(np.array([end / 3000]))[0] > 0.02 * mass(curve):
         return 0.0

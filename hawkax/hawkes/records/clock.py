@@ -118,6 +118,13 @@ class Clock:
             stamps = np.asarray(stamps.astype(object) - self.origin)
         return stamps.astype(np.float64)
 
+    def dates(self, times: Float[np.ndarray, "..."]) -> np.ndarray:
+        """The inverse of `read` for a clock with dates, to the microsecond."""
+        assert isinstance(self.origin, np.datetime64)
+        assert self.unit is not None
+        elapsed = np.rint(times * (NANOSECONDS[self.unit] / 1000)).astype("timedelta64[us]")
+        return self.origin.astype("datetime64[us]") + elapsed
+
     def describe(self, time: float) -> str:
         """A time as the user would write it."""
         if isinstance(self.origin, np.datetime64) and self.unit is not None:

@@ -35,12 +35,13 @@ class Events:
         watched: how long each sequence was watched, from `start` or else from its first event.
         gaps: (start, end) pairs of stretches that were not watched, in any sequence.
         types, marks, locations: one label, number or row of coordinates per event, shaped like
-            `times`. They follow their events through sorting and selection.
+            `times`. They follow their events through sorting and selection. A mark may be NaN,
+            for one that is missing.
         counts: the events in each bin. `times` are then where the bins begin, and each runs to
             the next.
         type_labels: every possible type, for records in which some never occur.
-        region: a (lower, upper) pair for each coordinate of the rectangle that was watched; by
-            default the least that holds the locations.
+        region: a (lower, upper) pair for each coordinate of the rectangle that was watched, or
+            three or more corners of a polygon. By default the least rectangle that holds them.
         geographic: whether locations are (longitude, latitude) in degrees, to be projected.
         sequence_labels: a name for each sequence; 0, 1, ... by default.
         unit: what dates and durations are converted to ("day" by default), counting from the
@@ -65,7 +66,7 @@ class Events:
     _ends: Any = None
     type_labels: tuple[Any, ...]
     sequence_labels: tuple[Any, ...]
-    region: Float[np.ndarray, "d 2"] | None
+    region: Float[np.ndarray, "k 2"] | None
     geographic: bool
 
     def __init__(
@@ -267,6 +268,12 @@ class Events:
         """The events, whether they have a row each or are counted."""
         return len(self) if self.counts is None else int(self.counts.sum())
 
+    @property
+    def _last_date(self) -> Any:
+        """The date at which every window ends, if there is one."""
+        dated = isinstance(self.origin, np.datetime64) and not np.ptp(self.windows[:, 1])
+        return self._clock.dates(self.windows[0, 1]) if dated else None
+
     def _bin(self, end_is_given: bool) -> None:
         assert self.counts is not None
         checked_counts(self.counts)
@@ -295,7 +302,11 @@ class Events:
             )
         _, firsts, groups = np.unique(instants, return_index=True, return_inverse=True)
         part = copy.copy(self)
-        part.marks = None if self.marks is None else np.bincount(groups, self.marks)[groups]
+        if self.marks is not None:
+            sums, known = (
+                np.bincount(groups, v) for v in (np.nan_to_num(self.marks), ~np.isnan(self.marks))
+            )
+            part.marks = np.where(known > 0, sums, np.nan)[groups]
         part.offsets = np.cumsum([0, *np.bincount(sequence[firsts], minlength=self.num_sequences)])
         part._keep(np.sort(firsts))
         return part

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from hawkax.core.errors import InputError
+from hawkax.hawkes.records.detection import Detection
 from hawkax.hawkes.records.events import COLUMNS, Events
 from hawkax.hawkes.records.projection import Plane
 
@@ -35,12 +36,16 @@ class Record:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The types, whether there are marks, the plane, and the date or integer that is time 0."""
+    """The types, whether there are marks, the plane, and the date or integer that is time 0.
+
+    `detection` says how large events hide small ones, if they do.
+    """
 
     labels: tuple[Any, ...] = ()
     marked: bool = False
     plane: Plane | None = None
     origin: np.datetime64 | int | None = None
+    detection: Detection | None = None
 
     @classmethod
     def of(cls, events: Events) -> "Frame":

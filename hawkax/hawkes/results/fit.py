@@ -24,6 +24,7 @@ from hawkax.hawkes.records.ties import spread
 from hawkax.hawkes.results import checks, forecasting, simulation
 from hawkax.hawkes.results.carrying import Walk
 from hawkax.hawkes.results.checks import Parts, split
+from hawkax.hawkes.results.forecast import Forecast
 from hawkax.hawkes.results.next_event import NextEvent, next_event
 from hawkax.hawkes.results.parents import Parents
 from hawkax.hawkes.results.summary import Report, describe, link_chances
@@ -179,7 +180,7 @@ class Fit:
         process = self._carried(history, target)
         if locations is None:
             at = Points(history, history.timeline.at(array.ravel(), 0))
-            return process.intensity(at).reshape(array.shape)[()]
+            return (process.intensity(at) * at.shares).reshape(array.shape)[()]
         if self._frame.plane is None:
             raise InputError("this fit has no locations; leave them out")
         given = as_matrix("locations", np.atleast_2d(locations))
@@ -188,7 +189,8 @@ class Fit:
                 f"{array.size} times need two coordinates each, not shape {given.shape}"
             )
         queries = history.timeline.at(np.broadcast_to(array.ravel(), len(given)), 0)
-        return process.intensity(Points(history, queries, self._frame.plane.project(given)))
+        at = Points(history, queries, self._frame.plane.project(given))
+        return process.intensity(at) * at.shares
 
     @in_float64
     def log_likelihood(self, events: Events, *, start: Any = None, parts: bool = False) -> Any:
@@ -262,7 +264,8 @@ class Fit:
         draws: int = 1000,
         seed: int = 0,
         max_events: int | None = None,
-    ) -> forecasting.Forecast:
+        max_mark: float | None = None,
+    ) -> Forecast:
         """Simulate what follows the window's end, given the events, each time from a new draw.
 
         Counts are totals over the sequences; `events.select` gives one to forecast alone.
@@ -271,6 +274,7 @@ class Fit:
             horizon: how far ahead to look, in the events' unit or as a duration.
             max_events: where an explosive draw stops. By default 100,000 events, or ten times
                 the fitted record's rate over the horizon if that is more.
+            max_mark: the largest mark that is possible. By default their tail has no end.
         """
         length = validate.positive("horizon", self._clock.read(horizon, "horizon"))
         if max_events is None:
@@ -287,6 +291,8 @@ class Fit:
             validate.integer("max_events", max_events),
             np.random.default_rng(validate.seed(seed)),
             self.record,
+            np.inf if max_mark is None else validate.finite("max_mark", max_mark),
+            events._last_date,
         )
 
     @in_float64

@@ -1,74 +1,21 @@
 """Forecasts: simulations that continue a record, each under its own draw of the parameters."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from hawkax.core.errors import warn
-from hawkax.core.estimate import central, levels
-from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Record
 from hawkax.hawkes.results.carrying import Walk
+from hawkax.hawkes.results.forecast import STEPS, Forecast, Futures, running_counts
+from hawkax.hawkes.results.marks import Marks
 from hawkax.hawkes.results.shocks import find_shocks
-from hawkax.hawkes.results.simulation import MAX_EVENTS, as_events, continued, over_limit
+from hawkax.hawkes.results.simulation import MAX_EVENTS, continued, over_limit
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.terms.process import Findings, Process
 from hawkax.hawkes.terms.products import Response, parts
 from hawkax.hawkes.terms.run import Brood, Run
-
-_STEPS = 100
-
-
-@dataclass(frozen=True, eq=False)
-class Forecast:
-    """Predictive draws of the events that follow a window's end.
-
-    Attributes:
-        times: even steps from 0 to the horizon, counted from the window's end.
-        paths: for each draw, the number of new events by each of `times`, over all sequences.
-        stopped: the draws that reached the event limit. Their counts are lower bounds.
-        unit: the unit of `times`, if known.
-    """
-
-    times: Float[np.ndarray, " steps"]
-    paths: Int[np.ndarray, "draws steps"]
-    stopped: Bool[np.ndarray, " draws"]
-    unit: str | None
-    _events: Callable[[], Events] | None = field(default=None, repr=False)
-
-    @cached_property
-    def events(self) -> Events | None:
-        """Each draw's new events as a sequence, timed from the window's end; up to ten million."""
-        return None if self._events is None else self._events()
-
-    @property
-    def counts(self) -> Int[np.ndarray, " draws"]:
-        """Draws of the number of events within the horizon."""
-        return self.paths[:, -1]
-
-    @property
-    def mean(self) -> float:
-        """The expected count."""
-        return float(self.counts.mean())
-
-    def quantile(self, q: float | list[float]) -> Int[np.ndarray, "..."]:
-        """Quantiles of the count."""
-        return np.quantile(self.counts, levels(q), method="inverted_cdf")
-
-    def interval(self, level: float = 0.9) -> tuple[int, int]:
-        """The central (lower, upper) interval that holds at least `level` of the draws."""
-        lower, upper = self.quantile(list(central(level)))
-        return int(lower), int(upper)
-
-    def __repr__(self) -> str:
-        lower, upper = self.interval()
-        return (
-            f"<Forecast: {self.mean:.4g} events within {self.times[-1]:g} "
-            f"(90% interval {lower} to {upper})>"
-        )
 
 
 def forecast(
@@ -79,6 +26,8 @@ def forecast(
     max_events: int,
     rng: np.random.Generator,
     record: Record,
+    max_mark: float,
+    date: Any,
 ) -> Forecast:
     """Continue the record `draws` times, up to `max_events` in each.
 
@@ -111,14 +60,16 @@ def forecast(
         history.types,
         history.marks,
         history.places,
+        process.frame.plane and centre.kernels[0][0].surroundings(history),
     )
+    marks = Marks.of(process, draws, rng, max_mark)
     recent = np.flatnonzero(-times < process.kernels[0][0]._reach)
     if history.weights is not None:  # whole events, which keep each slice's weight on average
         whole = np.floor(np.cumulative_sum(history.weights[recent], include_initial=True) + 0.5)
         recent = np.repeat(recent, np.diff(whole).astype(int))
     past = past.take(recent[np.argsort(-times[recent], kind="stable")])
     picks, broods = np.resize(rng.permutation(len(process.rates)), draws), []
-    paths, stopped = np.zeros((draws, _STEPS + 1), int), np.zeros(draws, bool)
+    paths, stopped = np.zeros((draws, STEPS + 1), int), np.zeros(draws, bool)
     size = int(np.clip(MAX_EVENTS // max(max_events, len(recent) * process.frame.marked), 1, 250))
     size = min(size, 1 + 2 * 10**7 // (len(process.mix) ** 2 * process.kernels[0][0].size))
     for batch in (slice(begin, begin + size) for begin in range(0, draws, size)):
@@ -126,12 +77,11 @@ def forecast(
         run = Run(len(chosen.rates), horizon, max_events, rng, clocks, past)
         drift = walk and walk.paths(belief, clocks.mean(), horizon, run.paths, rng)
         shock = 1.0 if shocks is None else rng.choice(shocks[0], run.paths, p=shocks[1])
-        brood, stopped[batch] = continued(chosen, run, None, drift, shock), run.stopped
+        brood = continued(chosen, run, marks and marks.take(batch), None, drift, shock)
+        stopped[batch] = run.stopped
         if 2 * stopped.sum() > min(batch.stop, draws) >= min(20, draws):
             raise over_limit("forecast", max_events, chosen.spectral_radius())
-        step = np.minimum((brood.times * (_STEPS / horizon)).astype(int), _STEPS - 1)
-        cells = np.bincount(brood.paths * _STEPS + step, minlength=run.paths * _STEPS)
-        paths[batch, 1:] = np.cumsum(cells.reshape(-1, _STEPS), axis=1)
+        paths[batch] = running_counts(brood, run.paths, horizon)
         if kept := paths[:, -1].sum() <= MAX_EVENTS:
             broods.append(brood._replace(paths=brood.paths + batch.start))
     if stopped.any():
@@ -141,12 +91,8 @@ def forecast(
         )
     paths = np.minimum(paths, max_events)
     paths[stopped, -1] = max_events
-    events = (
-        partial(as_events, Brood.join(broods), process.frame, draws, 0, horizon, unit)
-        if kept
-        else None
-    )
-    return Forecast(np.linspace(0, horizon, _STEPS + 1), paths, stopped, unit, events)
+    futures = Futures(Brood.join(broods), process.frame, marks, date) if kept else None
+    return Forecast(np.linspace(0, horizon, STEPS + 1), paths, stopped, unit, futures)
 
 
 def _warn_if_series_ends(process: Process, end: float) -> None:

@@ -47,7 +47,8 @@ def next_event(
     means, draws, types, chances = [], [], [], []
     for sequence, end in enumerate(timeline.bases + timeline.lengths):
         first, stop = (np.full(len(middles), k) for k in timeline.offsets[sequence : sequence + 2])
-        hazards = process.by_type(Points(history, Queries(end + middles, first, stop)))
+        at = Points(history, Queries(end + middles, first, stop))
+        hazards = process.by_type(at) * np.reshape(at.shares, (-1, 1))
         totals = np.maximum(hazards.sum(axis=1), 1e-300)
         running = np.cumulative_sum(totals * np.diff(lags), include_initial=True)
         shares = np.exp(-running[:-1]) * -np.expm1(-totals * np.diff(lags))

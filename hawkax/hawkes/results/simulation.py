@@ -9,8 +9,10 @@ import numpy as np
 from hawkax.core import validate
 from hawkax.core.errors import InputError
 from hawkax.core.precision import in_float64
+from hawkax.hawkes.records.detection import Detection
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
+from hawkax.hawkes.results.marks import Marks
 from hawkax.hawkes.results.thinning import thinned
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.constant import Constant
@@ -73,17 +75,23 @@ def simulate_process(
     first = None
     if not process.backgrounds:
         types = run.rng.choice(len(process.mix), run.paths, p=process.mix)
-        plane = process.frame.plane
-        places = None if plane is None else run.rng.random((run.paths, 2)) * plane.sides
-        first = _founders(run)._replace(types=types, places=places)
-    found = continued(process, run, first)
+        first = _founders(run)._replace(types=types)
+        if (plane := process.frame.plane) is not None:
+            places = plane.uniform(run.paths, run.rng)
+            first = first._replace(places=places, surroundings=np.zeros((run.paths, 3)))
+    found = continued(process, run, Marks.of(process, run.paths), first)
     if run.stopped.any():
         raise over_limit("simulation", run.limit, process.spectral_radius())
     return as_events(found, process.frame, run.paths, start, end, unit)
 
 
 def continued(
-    process: Process, run: Run, first: Brood | None = None, levels: Any = None, shock: Any = 1.0
+    process: Process,
+    run: Run,
+    marks: Marks | None,
+    first: Brood | None = None,
+    levels: Any = None,
+    shock: Any = 1.0,
 ) -> Brood:
     """Every event of a run, under one set of tabulated parameters or one for each path.
 
@@ -91,7 +99,7 @@ def continued(
     first generation.
     """
     if process.link is not None:
-        return thinned(process, run)
+        return thinned(process, run, marks)
     blocks = [(t, np.broadcast_to(r, (run.paths, *r.shape[-2:]))) for t, r in process.blocks]
     kernels = blocks[len(process.backgrounds) :]
     if first is None:
@@ -99,8 +107,8 @@ def continued(
         broods = [_immigrants(term, shock * rates, run, levels) for term, rates in blocks[:count]]
         broods += [] if run.past is None else [t._draw(shock * rates, run) for t, rates in kernels]
         first = Brood.join(broods)
-    pools = np.array([term.typical_marks for term, _ in kernels]) if process.frame.marked else None
-    return _descend(first, [partial(t._children, rates, run) for t, rates in kernels], run, pools)
+    breeders = [partial(term._children, rates, run) for term, rates in kernels]
+    return _descend(first, breeders, run, marks, process.frame.detection)
 
 
 def as_events(
@@ -160,17 +168,36 @@ def _founders(run: Run) -> Brood:
 
 
 def _descend(
-    brood: Brood, breeders: list[Callable[[Brood], Brood]], run: Run, pools: Any = None
+    brood: Brood,
+    breeders: list[Callable[[Brood], Brood]],
+    run: Run,
+    marks: Marks | None = None,
+    detection: Detection | None = None,
 ) -> Brood:
-    """These events and all their descendants. Each takes a mark from its type's pool."""
-    broods = []
+    """These events and all their descendants, but for those that go unrecorded.
+
+    An event is hidden by the past, and by large ones of its own generation or an earlier one.
+    """
+    broods, large = [], []
+    if detection is not None and run.past is not None:
+        own = run.past.take(run.past.marks >= detection.least)
+        paths = np.repeat(np.arange(run.paths), len(own.times))
+        large.append((paths, np.tile(own.times, run.paths), np.tile(own.marks, run.paths)))
     while True:
-        if pools is not None:
-            picks = run.rng.integers(pools.shape[1], size=len(brood.types))
-            brood = brood._replace(marks=pools[brood.types, picks])
+        if marks is not None:
+            drawn, ranks = marks.draw(brood.types, brood.paths, run.rng)
+            brood = brood._replace(marks=drawn)
+        if detection is not None:
+            own = brood.take(brood.marks >= detection.least)
+            large.append((own.paths, own.times, own.marks))
+            glaring = map(np.concatenate, zip(*large, strict=True))
+            shares = detection.during(*glaring, brood.paths, brood.times)
+            brood = brood._replace(shares=shares).take(ranks <= shares)
         broods.append(run.admit(brood))
         if not len(brood.paths):
             return Brood.join(broods)
+        if marks is not None:
+            brood = brood._replace(marks=marks.effective(brood.marks, brood.types))
         brood = Brood.join([children(brood) for children in breeders])
 
 

@@ -4,24 +4,25 @@ from typing import Any
 
 import numpy as np
 
+from hawkax.hawkes.results.marks import Marks
 from hawkax.hawkes.rows.hats import locate
 from hawkax.hawkes.terms.base import Instants
 from hawkax.hawkes.terms.process import Process
 from hawkax.hawkes.terms.run import Brood, Run
 
 
-def thinned(process: Process, run: Run) -> Brood:
+def thinned(process: Process, run: Run, law: Marks | None) -> Brood:
     """Every event of a run. Each of its sequences is continued apart from the others."""
     past = run.past or Brood(np.zeros(0, int), np.zeros(0))
     return Brood.join(
         [
-            _continue(process, run, clock, past.take(past.paths == k))
+            _continue(process, run, clock, past.take(past.paths == k), law)
             for k, clock in enumerate(run.clocks)
         ]
     )
 
 
-def _continue(process: Process, run: Run, clock: float, past: Brood) -> Brood:
+def _continue(process: Process, run: Run, clock: float, past: Brood, law: Marks | None) -> Brood:
     link, rng, term, count = process.link, run.rng, process.kernels[0][0], len(process.mix)
     assert link is not None
     own = np.arange(run.paths) * (process.rates.ndim == 3)  # whose parameters each path has
@@ -95,10 +96,9 @@ def _continue(process: Process, run: Run, clock: float, past: Brood) -> Brood:
             np.cumsum(link(drives), axis=1) < (rng.random(len(paths)) * most)[:, None], axis=1
         )
         new, kinds = paths[kinds < count], kinds[kinds < count]
-        if process.frame.marked:
-            pools = np.array([source.typical_marks for source, _ in process.kernels])
-            marks = pools[kinds, rng.integers(pools.shape[1], size=len(new))]
+        marks = law and law.draw(kinds, new, rng)[0]
         broods.append(run.admit(Brood(new, now[new], kinds, marks)))
+        marks = law and law.effective(marks, kinds)
         if not len(paths):
             return Brood.join(broods)
         if np.any(now[new] - times[new].min(axis=1) <= term.nodes[-1]):

@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from hawkax.hawkes.records.bins import SLICES, sliced
+from hawkax.hawkes.records.detection import Blindness, Detection
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
-from hawkax.hawkes.records.projection import Places
+from hawkax.hawkes.records.polygons import Places
 from hawkax.hawkes.records.timeline import Queries, Timeline
 from hawkax.hawkes.rows.hats import HatSums, hat_integrals
 from hawkax.hawkes.rows.statistics import pad, padded_size
@@ -35,6 +36,9 @@ class History:
         offset: what to add to the record's times to put them on the fit's clock.
         weights, margins: for counts, how many events each stands for, and how far it is from the
             two ends of its bin.
+        detection: how large events hide small ones, if they do.
+        is_rough: whether it is being fitted, so that sums over many pairs may be less exact, and
+            what they need is kept.
     """
 
     timeline: Timeline
@@ -45,6 +49,8 @@ class History:
     offset: float = 0.0
     weights: Float[np.ndarray, " events"] | None = None
     margins: Float[np.ndarray, "events 2"] | None = None
+    detection: Detection | None = None
+    is_rough: bool = False
     _kept: dict[Any, tuple[Any, Any]] = field(default_factory=dict)
     _lock: Any = field(default_factory=threading.RLock)
 
@@ -62,6 +68,7 @@ class History:
             frame.offset(events) if timed else 0.0,
             events.counts,
             margins,
+            frame.detection,
         )
 
     def over(self, timeline: Timeline) -> "History":
@@ -77,6 +84,51 @@ class History:
             return Bins.of(self, queries)
         places = None if self.places is None else self.places[queries.stop]
         return Points(self, queries, places, fading)
+
+    def events(self) -> "Points":
+        """Every event, scored or not, each at its own place."""
+        times, offsets = self.timeline.times, self.timeline.offsets
+        firsts = np.repeat(offsets[:-1], np.diff(offsets))
+        return Points(self, Queries(times, firsts, np.arange(len(times))), self.places)
+
+    @property
+    def blind(self) -> Blindness | None:
+        """The share of events that is recorded through time, unless that is all of them."""
+        if (detection := self.detection) is None:
+            return None
+        return self.kept("blind", id(detection), lambda: detection.steps(self.timeline, self.marks))  # type: ignore[arg-type]
+
+    def recorded(self, integral: Any, points: list["Points"]) -> list[np.ndarray]:
+        """At each of some points, an antiderivative of a rate times the share that is recorded."""
+
+        def found(at: Points) -> np.ndarray:
+            return np.concatenate([np.asarray(integral(part)) for part in at.chunks()])
+
+        if (blind := self.blind) is None:
+            return list(map(found, points))
+        at_edges = found(Points(self, blind.edges))
+        return [blind.weigh(at.queries, found(at), at_edges) for at in points]
+
+    def seen_after(self, chosen: Any, lags: Float[np.ndarray, " g"]) -> Float[np.ndarray, "n g-1"]:
+        """The time that is covered between these lags after some events, times the share recorded."""
+        (opens, closes), blind = (side.queries for side in self.ends()), self.blind
+        assert blind is not None
+        times, offsets, ends = (
+            self.timeline.times,
+            self.timeline.offsets,
+            self.timeline.bases + self.timeline.lengths,
+        )
+        edges = np.unique(np.concatenate([opens.times, closes.times, blind.edges.times]))
+        middles = (edges[1:] + edges[:-1]) / 2
+        stretch = np.minimum(np.searchsorted(closes.times, middles), len(closes.times) - 1)
+        covered = (opens.times[stretch] < middles) & (middles < closes.times[stretch])
+        first = opens.first[stretch]
+        shares = covered * blind.shares[blind.passed(Queries(middles, first, first))]
+        totals = np.cumulative_sum(shares * np.diff(edges), include_initial=True)
+        until = np.minimum(
+            times[chosen, None] + lags, np.repeat(ends, np.diff(offsets))[chosen, None]
+        )
+        return np.diff(np.interp(until, edges, totals), axis=1)
 
     def ends(self) -> tuple["Points", "Points"]:
         """Where the intervals that the likelihood covers open, and where they close."""
@@ -135,6 +187,18 @@ class Points:
         if not self.fading:
             return 0.0
         return self.fading * (self.elapsed - self.history.timeline.times[self.queries.stop - 1])
+
+    @property
+    def shares(self) -> Any:
+        """Of the events at each point, those that are recorded. No row includes this."""
+        blind = self.history.blind
+        return 1.0 if blind is None else blind.shares[blind.passed(self.queries)]
+
+    def kept(self, name: Any, version: Any, make: Any) -> Any:
+        """`make()`, which a fit remembers for these events."""
+        if not self.history.is_rough:
+            return make()
+        return self.history.kept((name, self.queries.stop.tobytes()), version, make)
 
     @property
     def weights(self) -> Any:

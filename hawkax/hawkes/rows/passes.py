@@ -33,11 +33,7 @@ def fill(terms: Any, at: Points, rows: Float[np.ndarray, "height p"]) -> None:
 
 def exposure(terms: Any, history: History) -> Float[np.ndarray, " p"]:
     """The integral of each column over the time and the region that were watched."""
-    runs = list(zip(*(side.chunks() for side in history.ends()), strict=True))
-    parts = (
-        sum(np.sum(np.subtract(term.integral(b), term.integral(a)), axis=0) for a, b in runs)
-        for term in terms
-    )
+    parts = (term._exposure(history) for term in terms)
     return np.maximum(np.concatenate([np.zeros(0), *parts]), 0)
 
 
@@ -50,11 +46,12 @@ class BlockedDesign:
 
     Attributes:
         count, events: the rows, and the events that they stand for.
-        lift: the sum of the logs of the factors by which the rows are kept from underflowing.
+        lift: the sum of the logs of the factors by which the rows exceed the recorded rates.
     """
 
     def __init__(self, terms: Any, scored: Points, exposure: np.ndarray, team: Team = SOLO) -> None:
-        self.exposure, self.team, self.lift = exposure, team, float(np.sum(scored.lifts))
+        self.exposure, self.team = exposure, team
+        self.lift = float(np.sum(scored.lifts - np.log(scored.shares)))
         skipped, self.count = team.holders.span(len(scored))
         self.events = team.holders.sum(scored.weights.sum())
         if not team.apart:
@@ -112,24 +109,18 @@ class BlockedDesign:
         gradient that the sample always serves for that.
         """
         short = self.count <= BLOCK * BLOCKS_PER_BATCH
-        exact = np.int32(4 if short else 2 if rough else 3 if self.is_long else 4)
+        parts = np.int32(4 if short else 2 if rough else 3 if self.is_long else 4)
         covariance = np.zeros((len(mean), len(mean))) if covariance is None else covariance
 
         @in_float64
         def reduce(batch: tuple[Any, Any, int]) -> Any:
             if self._on_host:
-                return _sums_on_host(
-                    batch[0],
-                    batch[1],
-                    mean,
-                    covariance,
-                    exact,
-                )
-            sums = Partial(_sums, np.int32(batch[2]), exact, mean, covariance)
+                return _sums_on_host(*batch[:2], mean, covariance, parts)
+            sums = Partial(_sums, np.int32(batch[2]), parts, mean, covariance)
             return self.team.on_each(sums, *batch[:2], axis=1)
 
-        parts = zip(*_in_threads(reduce, self._batches), strict=True)
-        totals = [np.concatenate(terms).sum(axis=0) for terms in parts]
+        found = zip(*_in_threads(reduce, self._batches), strict=True)
+        totals = [np.concatenate(terms).sum(axis=0) for terms in found]
         value, gradient, information, added, used = self.team.processes.sum(totals)
         scales = self.events / np.maximum(used, 1)
         information, gradient = scales[0] * information, gradient + scales[1] * added

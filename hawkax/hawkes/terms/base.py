@@ -1,7 +1,7 @@
 """What a term is, and what a search needs to know of the priors on offer for it."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -44,6 +44,12 @@ class Term(eqx.Module):
     def _fill(self, at: Any, rows: Float[np.ndarray, "height p"], column: int) -> None:
         """Write `rows(at)` into a design, from this column on."""
         rows[: len(at), column : column + self.size] = self.rows(at)
+
+    def _exposure(self, history: Any) -> Float[np.ndarray, " k"]:
+        """The integral of each column over all that was watched and recorded."""
+        runs = zip(*(side.chunks() for side in history.ends()), strict=True)
+        ends = (history.recorded(self.integral, sides) for sides in runs)
+        return sum(np.sum(late - early, axis=0) for early, late in ends)  # type: ignore[return-value]
 
     def _draw(self, rates: Float[np.ndarray, "paths types k"], run: Run) -> Brood:
         """The events that the term makes in a run, but for their descendants.
@@ -110,6 +116,9 @@ class Family:
     def starts(self) -> list[dict[str, int]]:
         """Settings from which to begin a search."""
         return [{}]
+
+    def redraw(self, chances: Callable[[], Float[np.ndarray, " events"]]) -> None:
+        """Renew any terms that rest on each event's chance of being background."""
 
     def allows(self, setting: Setting) -> bool:
         """Whether these indices go together."""

@@ -129,6 +129,10 @@ class Kernels(Family):
         """The kernel for one term's rates."""
         return PiecewiseLinear(self.nodes, rates)
 
+    def mass(self, rates: Float[np.ndarray, " k"]) -> float:
+        """Its integral."""
+        return float(rates @ self._masses)
+
     def starts(self) -> list[dict[str, int]]:
         """Far apart: linear and log axes, ending early and late, smooth and rough."""
         cuts, count = self.axes["cut"], len(self.offsets)
@@ -239,8 +243,10 @@ class Kernels(Family):
         if start := setting["start"]:
             total += _DELAY - np.log(1 - self.nodes[start] / self.nodes[start + 1])
         if self.learns_support or end < self.nodes[-1]:
-            values = self.in_lag(rates).values
-            edge, mass = (end - self.nodes[start]) * values[cut], np.trapezoid(values, self.nodes)
+            edge, mass = (
+                (end - self.nodes[start]) * self.in_lag(rates).values[cut],
+                self.mass(rates),
+            )
             total += _ABRUPT_END * edge / (edge + 0.1 * mass + 1e-300)
         return float(total)
 

@@ -12,7 +12,6 @@ from jaxtyping import Float, Int
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
-from hawkax.hawkes.records.timeline import Queries
 from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.terms.base import Instants, Term
 from hawkax.hawkes.terms.constant import Constant
@@ -104,7 +103,9 @@ class Process:
 
     def history(self, events: Events, background: bool = True) -> History:
         """A record as these terms read it."""
-        return History.of(events, self.frame, background, timed=bool(self.in_time))
+        return History.of(
+            events, self.frame, background, timed=bool(self.in_time or self.frame.plane)
+        )
 
     def take(self, draws: Any) -> "Process":
         """Some of the draws."""
@@ -121,7 +122,7 @@ class Process:
 
     def tabulated(self, longest: float) -> "Process":
         """With kernels that are piecewise linear, and serve for lags up to `longest`."""
-        if isinstance(self.layout[-1], Trigger):
+        if self.terms[-1]._is_tabulated:
             return self
         kernels = [term._tabulated(rates, longest) for term, rates in self.kernels]
         terms, rates = zip(*self.backgrounds, *kernels, strict=True)
@@ -160,7 +161,7 @@ class Process:
         return np.abs(np.linalg.eigvals(self.links())).max(axis=-1)
 
     def intensity(self, at: Points) -> Float[np.ndarray, " n"]:
-        """Of all types together."""
+        """Of all types together, whether they are recorded or not."""
         return self._total(at, "rows") if self.link is None else self.by_type(at).sum(axis=1)
 
     def by_type(self, at: Points) -> Float[np.ndarray, "n types"]:
@@ -172,12 +173,11 @@ class Process:
         return drives if self.link is None else self.link(drives)
 
     def compensator(self, at: Points) -> Float[np.ndarray, " n"]:
-        """The intensity's integral up to each point, plus a constant for each sequence."""
+        """The recorded intensity's integral up to each point, plus a constant for each sequence."""
+        history = at.history
         if self.link is None:
-            return self._total(at, "integral")
-        history, timeline = at.history, at.history.timeline
-        firsts = np.repeat(timeline.offsets[:-1], np.diff(timeline.offsets))
-        events = Points(history, Queries(timeline.times, firsts, np.arange(len(firsts))))
+            return history.recorded(lambda part: self._total(part, "integral"), [at])[0]
+        events = history.events()
         totals = history.kept("spent", self, lambda: np.append(0, np.cumsum(self._since(events))))
         return totals[at.queries.stop] - totals[at.queries.first] + self._since(at)
 
@@ -200,7 +200,7 @@ class Process:
         if self.link is not None:
             types = 0 if history.types is None else history.types[scored.queries.stop]
             both = Link(self.link.scale[types], self.link.typical[types])(both)
-        return both[0], both[1], scored.lifts
+        return both[0], both[1], scored.lifts - np.log(scored.shares)
 
     def _causes(self, at: Points) -> Iterator[np.ndarray]:
         types = 0 if at.history.types is None else at.history.types[at.queries.stop]

@@ -1,223 +1,279 @@
-"""Triggering in space: a kernel in the lag and the distance, and the priors on offer for it."""
+"""Triggering in space: a kernel in the lag and the distance, as each parent measures it."""
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from hawkax.core import validate
-from hawkax.core.errors import InputError
-from hawkax.hawkes.model.axis import LagAxis
-from hawkax.hawkes.records.projection import Places, Plane
-from hawkax.hawkes.rows.hats import hat_masses, hat_values, locate
-from hawkax.hawkes.rows.history import Pairs, Parents, Points
-from hawkax.hawkes.terms.base import Setting, Term
+from hawkax.hawkes.records.polygons import Metrics, Outlook
+from hawkax.hawkes.records.projection import Plane
+from hawkax.hawkes.rows.graded import Graded
+from hawkax.hawkes.rows.hats import hat_masses, hat_values
+from hawkax.hawkes.rows.history import History, Pairs, Parents, Points
+from hawkax.hawkes.rows.neighbours import Guide, near_pairs
+from hawkax.hawkes.rows.surroundings import surroundings
+from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.curves import PiecewiseLinear
-from hawkax.hawkes.terms.kernel_options import Grid, lengthscale, scale_surprise
-from hawkax.hawkes.terms.kernel_priors import Kernels, Quantile
 from hawkax.hawkes.terms.run import Brood, Run
-from hawkax.hawkes.terms.trigger import Trigger, corners, lag_factor
-from hawkax.kernels import RBF
+from hawkax.hawkes.terms.trigger import Trigger, corners
 
-_MOST_PAIRS = 3e8
+_MOST_CROWDING = 3.0  # in the log of the distance to neighbours, from what is typical
+
+
+class _Lagged(NamedTuple):
+    """What no shape changes of some pairs: a slot by [query, node], and two weights from there."""
+
+    slot: Int[np.ndarray, " p"]
+    parent: Int[np.ndarray, " p"]
+    weights: Float[np.ndarray, "2 p"]
+    apart: Float[np.ndarray, "2 p"]
 
 
 class Radial(Trigger):
-    """Columns by [ring, node]. `rings` has its nodes in pi r^2, for a child r from its parent."""
+    """Columns by [ring, node], in a `Graded` basis. `areas` are nodes in pi r^2.
 
-    rings: Trigger = eqx.field(kw_only=True)
+    A parent's children spread over an ellipse, and r is measured in that.
+
+    Attributes:
+        splits: of the basis in the lag, and of that in the area.
+        reach: the ellipse's size grows as exp(reach * mark).
+        crowding: and as this power of the distance to the parent's nearest earlier neighbours.
+        alignment: the log of its length over its width, where they lie on a line.
+        spacing: the log of a typical distance to them, and the least distance that is resolved.
+    """
+
+    areas: Float[np.ndarray, " rings"] = eqx.field(kw_only=True)
     plane: Plane = eqx.field(static=True, kw_only=True)
+    splits: tuple[int, int] = eqx.field(default=(1, 1), static=True, kw_only=True)
+    reach: Any = eqx.field(default=None, kw_only=True)
+    crowding: Any = eqx.field(default=None, kw_only=True)
+    alignment: Any = eqx.field(default=None, kw_only=True)
+    spacing: Any = eqx.field(default=None, kw_only=True)
 
     @property
     def size(self) -> int:
-        return self.rings.size * len(self.nodes)
+        return len(self.areas) * len(self.nodes)
 
     def rows(self, at: Points) -> Float[np.ndarray, "n k"]:
         if at.places is None:
-            return np.hstack([parents.sums(self.nodes) for parents in self._by_ring(at)])
-        rows, parents = np.zeros(len(at) * self.size), at.parents(self)
-        for query, parent, lags in parents.pairs(self._reach):
-            areas = self._areas(at, query, parents.positions(parent))
-            near = areas <= self.rings.nodes[-1]
-            weights = 1 if parents.weights is None else parents.weights[parent[near]]
-            for column, shares in self._corners(areas[near], lags[near]):
-                np.add.at(rows, query[near] * self.size + column, weights * shares)
-        return rows.reshape(-1, self.size)
+            fine, table = self._lags[:2]
+            return np.hstack([parents.sums(fine) @ table.T for parents in self._by_ring(at)])
+        rows = np.zeros((len(at), self.size))
+        for part, pairs in self._pairs(at):
+            own = rows[part].reshape(-1)
+            for slots, shares in self._corners(at.history, pairs):
+                own += np.bincount(slots, shares, len(own))
+        return rows
 
     def integral(self, at: Points) -> Float[np.ndarray, "n k"]:
-        return np.hstack([parents.integrals(self.nodes) for parents in self._by_ring(at)])
+        fine, table = self._lags[:2]
+        return np.hstack([parents.integrals(fine) @ table.T for parents in self._by_ring(at)])
 
     def factor(self) -> Float[np.ndarray, "k k"]:
-        return np.kron(np.asarray(self.rings.factor()), np.asarray(super().factor()))
+        return np.kron(np.asarray(Trigger(self.areas).factor()), np.asarray(super().factor()))
+
+    def surroundings(self, history: History) -> Float[np.ndarray, "events 3"]:
+        """Of each event, as they differ from the typical ones."""
+
+        def make() -> np.ndarray:
+            places, (typical, finest) = history.places, self.spacing
+            metrics, offsets = self.plane.metrics(places), history.timeline.offsets  # type: ignore[arg-type]
+            found = history.kept(
+                "neighbours",
+                finest,
+                lambda: surroundings(places, metrics, offsets, finest),  # type: ignore[arg-type]
+            ).copy()
+            found[:, 0] = np.nan_to_num(found[:, 0] - typical).clip(-_MOST_CROWDING, _MOST_CROWDING)
+            return found
+
+        if self.spacing is None:
+            return np.zeros((len(history.timeline.times), 3))
+        return history.kept("surroundings", tuple(self.spacing), make)
+
+    @property
+    def _lags(self) -> Graded:
+        return Graded.of(self.nodes, self.splits[0])
+
+    @property
+    def _rings(self) -> Graded:
+        return Graded.of(self.areas, self.splits[1])
+
+    @property
+    def _knots(self) -> Float[np.ndarray, " g"]:
+        return self._lags.fine
+
+    @property
+    def _is_tabulated(self) -> bool:
+        return self.splits[0] == 1
 
     def _fill(self, at: Any, rows: Float[np.ndarray, "height p"], column: int) -> None:
         Term._fill(self, at, rows, column)
 
+    def _exposure(self, history: History) -> Float[np.ndarray, " k"]:
+        if history.blind is None:
+            return super()._exposure(history)
+        # Each parent's watched time in each fine cell of lag, over which its kernel is taken flat.
+        (fine, table, *_), chosen = self._lags, history.source(self.source)[1]
+        means = (table[:, 1:] + table[:, :-1]).T / 2
+        name, version = (
+            ("lags seen", self.source, id(history.timeline)),
+            (history.timeline, id(fine)),
+        )
+        seen = history.kept(name, version, lambda: history.seen_after(chosen, fine) @ means)
+        return (np.array([p.weights for p in self._by_ring(history.ends()[0])]) @ seen).ravel()
+
     def _curve(self, rates: np.ndarray, distance: float | None = None) -> PiecewiseLinear:
         """Summed over all displacements, or else per unit of area at one distance."""
-        areas, rates = self.rings.nodes, rates.reshape(*rates.shape[:-1], -1, len(self.nodes))
-        if distance is None:
-            return PiecewiseLinear(self.nodes, hat_masses(areas) @ rates)
-        hats = PiecewiseLinear(areas, np.eye(len(areas)))(np.array([np.pi * distance**2]))
-        return PiecewiseLinear(self.nodes, hats[:, 0] @ rates)
+        rings, rates = self._rings, rates.reshape(*rates.shape[:-1], -1, len(self.nodes))
+        weights = rings.masses
+        if distance is not None:
+            weights = PiecewiseLinear(*rings[:2])(np.array([np.pi * distance**2]))[:, 0]
+        return PiecewiseLinear(self._lags.fine, weights @ rates @ self._lags.table)
+
+    def _tabulated(self, rates: np.ndarray, longest: float) -> tuple["Radial", np.ndarray]:
+        fine = rates.reshape(*rates.shape[:-1], -1, len(self.nodes)) @ self._lags.table
+        term = replace(self, nodes=self._lags.fine, splits=(1, self.splits[1]))
+        return term, fine.reshape(*rates.shape[:-1], -1)
+
+    def _causes(self, rates: np.ndarray, at: Points, likeliest: bool) -> Iterator[Pairs]:
+        if not likeliest:
+            yield from super()._causes(rates, at, likeliest)
+            return
+        parents, types = at.parents(self), at.history.types
+        for part, (query, parent, _) in near_pairs(at, parents, self._guide):
+            query, lags = (
+                query + part.start,
+                at.elapsed[part][query] - parents.timeline.times[parent],
+            )
+            kinds = 0 if types is None else types[at.queries.stop[query]]
+            added = self._at_pairs(rates, at, kinds, (query, parents.positions(parent), lags))
+            added = added if parents.weights is None else added * parents.weights[parent]
+            yield query, parents.positions(parent), added
 
     def _at_pairs(self, rates: np.ndarray, at: Points, types: Any, pairs: Pairs) -> np.ndarray:
-        areas = self._areas(at, *pairs[:2])
-        parts = (rates[types, column] * share for column, share in self._corners(areas, pairs[2]))
-        return sum(parts) * (areas <= self.rings.nodes[-1])
+        query, parent, lags = pairs
+        cell, *weights = self._lags.at(lags)
+        apart = (at.places[query] - at.history.places[parent]).T  # type: ignore[index]
+        corners = self._corners(at.history, _Lagged(cell, parent, np.array(weights), apart), False)
+        return sum(rates[types, column] * shares for column, shares in corners)  # type: ignore[return-value]
 
     def _channels(self, rates: np.ndarray) -> Float[np.ndarray, "paths channels g"]:
-        masses = np.repeat(hat_masses(self.rings.nodes), len(self.nodes))
+        masses = np.repeat(self._rings.masses, len(self.nodes))
         return (rates * masses).reshape(len(rates), -1, len(self.nodes))
 
     def _born(self, parents: Brood, channel: np.ndarray, lags: np.ndarray, run: Run) -> Brood:
-        types, ring = np.divmod(channel, self.rings.size)
-        radii = np.sqrt(run.rng.triangular(*corners(self.rings.nodes)[:, ring]) / np.pi)
+        """A child takes its parent's surroundings for its own."""
+        (types, ring), (fine, table, *_) = np.divmod(channel, len(self.areas)), self._rings
+        running = np.cumulative_sum(table * hat_masses(fine), axis=1, include_initial=True)
+        radii = np.sqrt(run.rng.triangular(*corners(fine)[:, run.pick(running, ring)]) / np.pi)
         angles = run.rng.uniform(0, 2 * np.pi, len(ring))
-        places = parents.places + (radii * [np.cos(angles), np.sin(angles)]).T
+        metrics, scales = self._ellipses(parents, parents.paths)
+        steps = (scales * radii * [np.cos(angles), np.sin(angles)]).T
+        places = parents.places + np.linalg.solve(metrics, steps[..., None])[..., 0]
         children = super()._born(parents._replace(places=places), types, lags, run)
-        return children.take(
-            np.all((children.places >= 0) & (children.places <= self.plane.sides), 1)
+        return children.take(self.plane.contains(children.places))
+
+    def _ellipses(self, events: Brood, draws: Any = None) -> tuple[Metrics, np.ndarray]:
+        """Each parent's metric, which keeps areas, and its scale."""
+        shape = (self.reach, self.crowding, self.alignment)
+        reach, crowding, alignment = (
+            0 if v is None else v[draws] if np.ndim(v) else v for v in shape
+        )
+        logs, x, y = (
+            events.surroundings.T
+            * np.broadcast_arrays(crowding, alignment, alignment, 0 * events.times)[:3]
+        )
+        if self.reach is not None:
+            logs = logs + reach * np.nan_to_num(events.marks - self.typical_marks.mean())
+        half = np.maximum(np.hypot(x, y), 1e-12) / 2
+        slant = np.moveaxis(np.array([[x, y], [y, -x]]) * np.sinh(half) / (2 * half), -1, 0)
+        metrics = np.cosh(half)[:, None, None] * np.eye(2) - slant
+        return metrics @ self.plane.metrics(events.places), np.exp(logs.clip(-10, 10))
+
+    @property
+    def _shape(self) -> tuple[Any, ...]:
+        return tuple(v and float(v) for v in (self.reach, self.crowding, self.alignment))
+
+    def _measures(self, history: History) -> tuple[Metrics, np.ndarray]:
+        """The ellipse of every event of a record."""
+
+        def make() -> tuple[Metrics, np.ndarray]:
+            times, around = history.timeline.times, self.surroundings(history)
+            return self._ellipses(Brood(times, times, None, history.marks, history.places, around))
+
+        return history.kept(("ellipses", self.source), self._shape, make)
+
+    @property
+    def _guide(self) -> Guide:
+        lag, near = (nodes[len(nodes) // 7 + 1] for nodes in (self.nodes, self.areas))
+        return Guide(float(lag), float(near / np.pi), float(self.areas[-1] / np.pi), self._reach)
+
+    def _pairs(self, at: Points) -> list[tuple[slice, _Lagged]] | Iterator[tuple[slice, _Lagged]]:
+        """Runs of points, with their pairs. A fit keeps them, in single precision."""
+        history, parents, guide = at.history, at.parents(self), self._guide
+        real = np.float32 if history.is_rough else np.float64
+
+        def make() -> Iterator[tuple[slice, _Lagged]]:
+            for part, (query, parent, counts) in near_pairs(at, parents, guide):
+                cell, *weights = self._lags.at(
+                    at.elapsed[part][query] - parents.timeline.times[parent]
+                )
+                parent = parents.positions(parent).astype(np.int32)
+                apart = (at.places[part][query] - history.places[parent]).T  # type: ignore[index]
+                slot = (query * self.size + cell).astype(np.int32)
+                both = (np.ascontiguousarray(values, real) for values in (counts * weights, apart))
+                yield part, _Lagged(slot, parent, *both)
+
+        version = guide, self.nodes.tobytes(), self.size
+        return (
+            at.kept(("pairs", self.source), version, lambda: list(make()))
+            if history.is_rough
+            else make()
         )
 
-    def _areas(self, at: Any, query: np.ndarray, parent: np.ndarray) -> np.ndarray:
-        apart = at.places[query] - at.history.places[parent]
-        return np.pi * np.einsum("nd,nd->n", apart, apart)
+    def _corners(self, history: History, pairs: _Lagged, weighted: bool = True) -> Iterator[Any]:
+        """The four slots around each pair, with what it adds to each."""
 
-    def _corners(self, areas: np.ndarray, lags: np.ndarray) -> Any:
-        """The four columns around each pair, with its share of each."""
-        (ring, out), (cell, late) = locate(areas, self.rings.nodes), locate(lags, self.nodes)
+        def make() -> np.ndarray:
+            metrics, scales = self._measures(history)
+            weights = scales**-2.0
+            if weighted and self.strength is not None:
+                weights *= self.productivity(history.marks)
+            entries = metrics.reshape(-1, 4).T * np.sqrt(np.pi) / scales
+            return np.vstack([entries, weights]).astype(pairs.apart.dtype)
+
+        version = self._shape, self.strength and float(self.strength), weighted, pairs.apart.dtype
+        table, (x, y) = history.kept(("parents", self.source), version, make), pairs.apart
+        parent = pairs.parent.astype(np.intp)
+        a, b, c, d, weights = (row[parent] for row in table)
+        ring, *shares = self._rings.at((a * x + b * y) ** 2 + (c * x + d * y) ** 2)
+        slots, lagged = pairs.slot + ring * len(self.nodes), pairs.weights * weights
         for i, j in np.ndindex(2, 2):
-            shares = (out if i else 1 - out) * (late if j else 1 - late)
-            yield (ring + i) * len(self.nodes) + cell + j, shares
+            yield slots + (i * len(self.nodes) + j), shares[i] * lagged[j]
 
     def _by_ring(self, at: Points) -> list[Parents]:
         """The parents, weighted by what each ring around them adds to the whole region."""
-        parents, areas = at.parents(self), self.rings.nodes
-        masses = at.history.kept("rings", areas.tobytes(), lambda: self._masses(at.history.places))
-        key = parents.key[1], areas.tobytes()
-        own = masses[:, parents.chosen] * (1 if parents.weights is None else parents.weights)
+        parents, history = at.parents(self), at.history
+        key = self._shape, self.areas.tobytes()
+        masses = history.kept(("rings", self.source), key, lambda: self._masses(history))
+        own = masses * (1 if parents.weights is None else parents.weights)
+        key += (parents.key[1],)  # type: ignore[assignment]
         return [replace(parents, weights=w, key=((self.source, k), key)) for k, w in enumerate(own)]
 
-    def _masses(self, places: Any) -> Float[np.ndarray, "rings n"]:
-        """The integral over the region of each ring's hat, centred on each place."""
-        areas, (roots, weights) = self.rings.nodes, np.polynomial.legendre.leggauss(4)
-        points = (areas[:-1, None] + np.outer(np.diff(areas), roots + 1) / 2).ravel()
-        hats = hat_values(points, areas).T * np.outer(np.diff(areas), weights / 2).ravel()
-        return hats @ np.array([self.plane.shares_inside(places, area) for area in points])
-
-
-@dataclass(frozen=True, eq=False)
-class RadialKernels(Kernels):
-    """With the same three axes for the area within reach: "ring_warp", "ring_cut", "ring_scale".
-
-    Attributes:
-        area, finest: how far the rings extend, and the least area that is worth resolving.
-    """
-
-    plane: Plane = field(kw_only=True)
-    area: float = field(kw_only=True)
-    finest: float = field(kw_only=True)
-    learns_area: bool = field(kw_only=True)
-
-    @classmethod
-    def of(cls, kernels: Kernels, plane: Plane, places: Places, radius: Any) -> "RadialKernels":
-        """For these places, with triggering up to `radius`, or else across half the region."""
-        from scipy.spatial import KDTree
-
-        given = radius is not None
-        radius = validate.positive("radius", radius) if given else np.hypot(*plane.sides) / 2
-        places = np.unique(places[-20_000:], axis=0)
-        finest = min(np.median(KDTree(places).query(places, [2])[0]), radius / 10)
-        areas = {"area": np.pi * radius**2, "finest": np.pi * finest**2, "learns_area": not given}
-        return cls(**vars(kernels), plane=plane, **areas)
-
-    @cached_property
-    def areas(self) -> Float[np.ndarray, " rings"]:
-        """The nodes in pi r^2."""
-        return LagAxis(self.area, self.finest).nodes(13 if len(self.sources) == 1 else 10)
-
-    @cached_property
-    def axes(self) -> dict[str, range]:  # type: ignore[override]
-        count = len(self.areas)
-        rings = {"ring_cut": range(3, count), "ring_warp": range(1, count, 2)}
-        rings |= {"ring_scale": range(-2, 6), "start": range(1)}
-        return Kernels.axes.func(self) | rings  # type: ignore[attr-defined]
-
-    def in_lag(self, rates: Float[np.ndarray, " k"]) -> PiecewiseLinear:
-        return self.terms[0]._curve(rates)
-
-    def starts(self) -> list[dict[str, int]]:
-        rings = {"ring_cut": len(self.areas) - 1, "ring_warp": 3, "ring_scale": 3}
-        return [start | rings for start in super().starts()]
-
-    def shapes(self) -> tuple[Float[np.ndarray, "s k"], Float[np.ndarray, " s"]]:
-        (in_lag, priors), areas = super().shapes(), self.areas
-        rings = np.exp(-areas[None] / areas[1::2, None])
-        rings /= (rings @ hat_masses(areas))[:, None]
-        return np.kron(rings, in_lag), np.tile(priors, len(rings)) - np.log(len(rings))
-
-    def nearest(self, other: Kernels, setting: Setting) -> Setting:
-        setting, last = super().nearest(other, setting), len(self.areas) - 1
-        if self.grid.reach > other.grid.reach or not isinstance(other, RadialKernels):
-            # From the longest: an expansion about a short kernel is unfair to a longer one.
-            setting = setting.moved(cut=self.count - 1)
-        if not isinstance(other, RadialKernels):
-            return setting.moved(ring_cut=last, ring_warp=3, ring_scale=3)
-        cut = np.searchsorted(self.areas, other.areas[setting["ring_cut"]])
-        return setting.moved(ring_cut=int(np.clip(cut, 3, last)))
-
-    def carried(self, other: Kernels, rates: np.ndarray) -> None:
-        return None
-
-    def placed(self, other: Kernels, best: Setting, quantile: Quantile) -> "RadialKernels":
-        """Times alone understate how long an event matters near its own place."""
-        end, census, area = other.nodes[best["cut"]], self.census, self.area
-        reach, offset = super().placed(other, best, quantile).grid[:2]
-        if isinstance(other, RadialKernels):
-            used = other.areas[quantile("ring_cut", 0.9)]
-            area = 2.5 * used if self.learns_area and used < area / 16 else area
-        elif self.learns_support:
-            reach = min(max(reach, min(10 * end, census.steady_lag)), self.limit)
-        if (pairs := census.events * census.rate * reach) > _MOST_PAIRS:
-            reach *= _MOST_PAIRS / pairs
-            if not self.learns_support or reach < end:
-                raise InputError(
-                    "a fit in space visits every pair of events within the support, and there are "
-                    f"about {pairs:.1g}; give a support below {reach:.2g}, or fewer events"
-                )
-        return replace(self, grid=Grid(reach, min(offset, end / 3), 0.25), area=area)
-
-    def serves(self, wanted: Any, slack: float = 1.0) -> bool:
-        return super().serves(wanted, slack) and wanted.area == self.area
-
-    def surprise(self, setting: Setting, rates: Float[np.ndarray, " k"]) -> float:
-        return super().surprise(setting, rates) + scale_surprise(setting["ring_scale"])
-
-    def describe(self, setting: Setting, variance: float) -> dict[str, Any]:
-        radius = float(np.sqrt(self.areas[setting["ring_cut"]] / np.pi))
-        radial = {"radius": radius, "radial_scale": lengthscale(setting["ring_scale"])}
-        return super().describe(setting, variance) | radial
-
-    def _term(self, nodes: np.ndarray, **source: Any) -> Radial:
-        return Radial(nodes, rings=Trigger(self.areas), plane=self.plane, **source)
-
-    def _whole_factor(self, setting: Setting) -> Float[np.ndarray, "k k"]:
-        axis = LagAxis(*(float(self.areas[setting[name]]) for name in ("ring_cut", "ring_warp")))
-        rings = lag_factor(RBF(lengthscale(setting["ring_scale"])), axis, self.areas)
-        return np.kron(np.asarray(rings), super()._whole_factor(setting))
-
-    @property
-    def _default_count(self) -> int:
-        return 14 if len(self.sources) == 1 else 12
-
-    @property
-    def _rank(self) -> int:
-        return 56
-
-    @property
-    def _masses(self) -> Float[np.ndarray, " k"]:
-        return np.outer(hat_masses(self.areas), hat_masses(self.nodes)).ravel()
+    def _masses(self, history: History) -> Float[np.ndarray, "rings parents"]:
+        """The integral over the region of each ring, about each parent."""
+        (fine, table, _, splits), chosen = self._rings, history.source(self.source)[1]
+        roots, weights = np.polynomial.legendre.leggauss(max(4 // splits, 1))
+        points = (fine[:-1, None] + np.outer(np.diff(fine), roots + 1) / 2).ravel()
+        rings = table @ hat_values(points, fine).T * np.outer(np.diff(fine), weights / 2).ravel()
+        places, metrics, scales = (
+            part[chosen] for part in (history.places, *self._measures(history))
+        )  # type: ignore[index]
+        found, step = np.zeros((len(rings), len(places))), 2**16 // len(self.plane.corners)
+        for part in (slice(k, k + step) for k in range(0, len(places), step)):
+            outlook = Outlook.of(self.plane.corners, places[part], metrics[part])
+            found[:, part] = rings @ outlook.circles(np.sqrt(points / np.pi), scales[part])
+        return found

@@ -14,6 +14,8 @@ class Brood(NamedTuple):
     types: Any = None
     marks: Any = None
     places: Any = None
+    surroundings: Any = None
+    shares: Any = None  # of the events like it, those that were being recorded
 
     def take(self, index: Any) -> "Brood":
         """Some of the events."""

@@ -33,16 +33,24 @@ class Triggering(Term):
     def productivity(self, marks: Float[Any, " n"], draws: Any = None) -> Float[Any, "*draws n"]:
         """exp(strength * mark), over its mean at `typical_marks` if there are any.
 
-        Where `strength` holds many draws, `draws` may pick one for each mark.
+        It is 1 for a mark that is missing. Where `strength` holds many draws, `draws` may pick one for each mark.
         """
         xp = namespace(self.strength, marks)
         strength, level = xp.asarray(self.strength)[..., None], xp.zeros_like(self.strength)
-        if self.typical_marks is not None:
-            top = (logs := strength * self.typical_marks).max(axis=-1)
-            level = top + xp.log(xp.exp(logs - top[..., None]).mean(axis=-1))
+        if (pool := self.typical_marks) is not None:
+            values, counts = np.unique_counts(pool) if namespace(pool) is np else (pool, 1)
+            top = (logs := strength * values).max(axis=-1)
+            level = top + xp.log((xp.exp(logs - top[..., None]) * counts).sum(axis=-1) / len(pool))
+        known = ~xp.isnan(marks)
+        marks = xp.where(known, marks, 0)
         if draws is not None and np.ndim(level):
-            return xp.exp(xp.minimum(self.strength[draws] * marks - level[draws], 20))
-        return xp.exp(xp.minimum(strength * marks - level[..., None], 20))
+            return xp.exp(xp.minimum(self.strength[draws] * marks - level[draws], 20) * known)
+        return xp.exp(xp.minimum(strength * marks - level[..., None], 20) * known)
+
+    @property
+    def _is_tabulated(self) -> bool:
+        """Whether the rates are those of a kernel that is linear between nodes."""
+        return False
 
     @property
     @abc.abstractmethod
@@ -116,6 +124,10 @@ class Trigger(Triggering):
     def _knots(self) -> Float[np.ndarray, " g"]:
         return self.nodes
 
+    @property
+    def _is_tabulated(self) -> bool:
+        return True
+
     def _fill(self, at: Any, rows: Float[np.ndarray, "height p"], column: int) -> None:
         at.parents(self).sums(self.nodes, rows, column)
 
@@ -170,12 +182,14 @@ class Trigger(Triggering):
 
     def _born(self, parents: Brood, channel: np.ndarray, lags: np.ndarray, run: Run) -> Brood:
         """A child of each parent, less those that fall outside the run."""
-        children = Brood(parents.paths, parents.times + lags, channel, None, parents.places)
+        children = parents._replace(
+            times=parents.times + lags, types=channel, marks=None, shares=None
+        )
         return children.take(children.times <= run.length)
 
 
 def reshaped(terms: Sequence[Term], shape: dict[str, Any]) -> list[Any]:
-    """The terms with other values of what shapes their rows: "strength" or "decays"."""
+    """The terms with other values of what shapes their rows, such as "strength"."""
     return [
         replace(term, **{name: value for name, value in shape.items() if hasattr(term, name)})
         if shape and isinstance(term, Triggering)

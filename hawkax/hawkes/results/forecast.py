@@ -1,0 +1,183 @@
+"""A forecast, and what can be asked of its simulated events."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from hawkax.core import validate
+from hawkax.core.errors import InputError
+from hawkax.core.estimate import central, levels
+from hawkax.core.memory import require_memory
+from hawkax.hawkes.records.events import Events
+from hawkax.hawkes.records.frame import Frame
+from hawkax.hawkes.records.regions import from_corner
+from hawkax.hawkes.results.marks import Marks
+from hawkax.hawkes.results.simulation import MAX_EVENTS, as_events
+from hawkax.hawkes.terms.run import Brood
+
+STEPS = 100
+_CELLS, _RARE = 60, 0.25
+
+
+class Futures(NamedTuple):
+    """Every draw's events, of which those with a mark of at least `least` are counted.
+
+    Attributes:
+        date: of the window's end, if the record has dates and one end.
+    """
+
+    brood: Brood
+    frame: Frame
+    marks: Marks | None
+    date: np.datetime64 | None
+    least: float | None = None
+
+    @property
+    def counted(self) -> Brood:
+        """Those events."""
+        return self.brood.take(self._is_counted)
+
+    @property
+    def chances(self) -> Float[np.ndarray, " n"]:
+        """That each event would be counted, before its mark was drawn."""
+        brood = self.brood
+        if self.least is None or self.marks is None:
+            return np.ones(len(brood.times))
+        found = self.marks.from_up(self.least, brood.types, brood.paths)
+        return found if brood.shares is None else np.minimum(found / brood.shares, 1)
+
+    def firsts(self, draws: int) -> float:
+        """The chance of any, as the expected number of first ones (Wald, 1944)."""
+        counted, first = self.counted, np.full(draws, np.inf)
+        np.minimum.at(first, counted.paths, counted.times)
+        return float(self.chances @ (self.brood.times <= first[self.brood.paths]) / draws)
+
+    @property
+    def _is_counted(self) -> Any:
+        least = self.least
+        return slice(None) if least is None else self.brood.marks >= least - 1e-9 * abs(least)
+
+
+class Grid(NamedTuple):
+    """The expected `counts` by [x, y], in cells with these edges."""
+
+    x: Float[np.ndarray, " columns+1"]
+    y: Float[np.ndarray, " rows+1"]
+    counts: Float[np.ndarray, "columns rows"]
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """Predictive draws of the events that follow a window's end.
+
+    Attributes:
+        times: even steps from 0 to the horizon, counted from the window's end.
+        paths: for each draw, the number of new events by each of `times`, over all sequences.
+        stopped: the draws that reached the event limit. Their counts are lower bounds.
+        unit: the unit of `times`, if known.
+    """
+
+    times: Float[np.ndarray, " steps"]
+    paths: Int[np.ndarray, "draws steps"]
+    stopped: Bool[np.ndarray, " draws"]
+    unit: str | None
+    _futures: Futures | None = field(default=None, repr=False)
+
+    @cached_property
+    def events(self) -> Events | None:
+        """Each draw's new events as a sequence, timed from the window's end; up to ten million."""
+        if (found := self._futures) is None:
+            return None
+        return as_events(found.counted, found.frame, len(self.paths), 0, self.times[-1], self.unit)
+
+    @property
+    def counts(self) -> Int[np.ndarray, " draws"]:
+        """Draws of the number of events within the horizon."""
+        return self.paths[:, -1]
+
+    @cached_property
+    def mean(self) -> float:
+        """The expected count."""
+        if self._futures is None or self._futures.least is None:
+            return float(self.counts.mean())
+        return float(self._futures.chances.sum() / len(self.paths))
+
+    @cached_property
+    def probability(self) -> float:
+        """The chance of at least one event."""
+        share = float(np.mean(self.counts > 0))
+        if self._futures is None or self._futures.least is None or share > _RARE:
+            return share
+        return self._futures.firsts(len(self.paths))
+
+    def quantile(self, q: float | list[float]) -> Int[np.ndarray, "..."]:
+        """Quantiles of the count."""
+        return np.quantile(self.counts, levels(q), method="inverted_cdf")
+
+    def interval(self, level: float = 0.9) -> tuple[int, int]:
+        """The central (lower, upper) interval that holds at least `level` of the draws."""
+        lower, upper = self.quantile(list(central(level)))
+        return int(lower), int(upper)
+
+    def above(self, mark: float) -> "Forecast":
+        """The forecast of the events whose mark is at least this.
+
+        Its `mean`, `probability` and `map` use the chance that each simulated event had of such a
+        mark, so they hold for marks too rare to appear in any draw.
+        """
+        found, mark = self._kept, validate.finite("mark", mark)
+        if found.marks is None:
+            raise InputError("this fit has no marks; read the events with marks= (--marks)")
+        if found.marks.end < mark <= found.marks.largest:
+            raise InputError(
+                "the fitted marks are too few, or too unlike an exponential law, to say anything "
+                f"of one above their largest, {found.marks.end:g}"
+            )
+        found = found._replace(least=mark if found.least is None else max(mark, found.least))
+        paths = running_counts(found.counted, len(self.paths), self.times[-1])
+        return replace(self, paths=paths, _futures=found)
+
+    def map(self, cell: float | None = None) -> Grid:
+        """The expected count in each square of a grid: edges `x` and `y`, and `counts` by [x, y].
+
+        Args:
+            cell: the side of a square in the locations' own units; by default 60 span the region.
+        """
+        found = self._kept
+        if (plane := found.frame.plane) is None:
+            raise InputError("this fit has no locations, so its forecast has no map")
+        lower, sides = plane.bounds[:, 0], np.diff(plane.bounds)[:, 0]
+        cell = sides.max() / _CELLS if cell is None else validate.positive("cell", cell)
+        sizes = np.maximum(np.ceil(sides / cell - 1e-9), 1)
+        require_memory(3 * sizes.prod(), f"a map of {sizes.prod():,.0f} cells", "use larger cells")
+        x, y = (cell * np.arange(size + 1) for size in sizes)
+        offsets = from_corner(lower, plane.restore(found.brood.places), plane.geographic)
+        inside = np.minimum(offsets, [x[-1], y[-1]]).T
+        counts = np.histogram2d(*inside, [x, y], weights=found.chances)[0]  # type: ignore[call-overload]
+        return Grid(lower[0] + x, lower[1] + y, counts / len(self.paths))
+
+    def __repr__(self) -> str:
+        lower, upper = self.interval()
+        return (
+            f"<Forecast: {self.mean:.4g} events within {self.times[-1]:g} "
+            f"(90% interval {lower} to {upper})>"
+        )
+
+    @property
+    def _kept(self) -> Futures:
+        if self._futures is None:
+            raise InputError(
+                f"the draws hold over {MAX_EVENTS:,} events, so only their counts were kept; "
+                "forecast with fewer draws or a shorter horizon"
+            )
+        return self._futures
+
+
+def running_counts(brood: Brood, draws: int, horizon: float) -> Int[np.ndarray, "draws steps"]:
+    """How many events each draw has by each of even steps from 0."""
+    step = np.minimum((brood.times * (STEPS / horizon)).astype(int), STEPS - 1)
+    cells = np.bincount(brood.paths * STEPS + step, minlength=draws * STEPS)
+    return np.cumulative_sum(cells.reshape(draws, STEPS), axis=1, include_initial=True)

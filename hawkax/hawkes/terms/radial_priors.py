@@ -1,0 +1,166 @@
+"""The priors on offer for triggering in space, and where their rings lie."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import exprel
+
+from hawkax.core import validate
+from hawkax.hawkes.model.axis import LagAxis
+from hawkax.hawkes.records.projection import Plane
+from hawkax.hawkes.rows.graded import Graded
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.rows.surroundings import surroundings
+from hawkax.hawkes.terms.base import Setting
+from hawkax.hawkes.terms.curves import PiecewiseLinear
+from hawkax.hawkes.terms.kernel_options import Grid, lengthscale, scale_surprise
+from hawkax.hawkes.terms.kernel_priors import Kernels, Quantile
+from hawkax.hawkes.terms.radial import Radial
+from hawkax.hawkes.terms.trigger import lag_factor
+from hawkax.kernels import RBF
+
+_SPLITS = 4
+_TILTS = (0.0, 0.3, 0.6, 1.0)
+_FIRST = {"ring_warp": 3, "ring_scale": 3, "ring_tilt": 1}
+
+
+@dataclass(frozen=True, eq=False)
+class RadialKernels(Kernels):
+    """With four more axes, for the area: "ring_warp", "ring_cut", "ring_scale" and "ring_tilt".
+
+    Attributes:
+        area, finest: how far the rings extend, and the least area that is worth resolving.
+        spacing: as for `Radial`.
+    """
+
+    plane: Plane = field(kw_only=True)
+    area: float = field(kw_only=True)
+    finest: float = field(kw_only=True)
+    learns_area: bool = field(kw_only=True)
+    spacing: Float[np.ndarray, " 2"] = field(kw_only=True)
+
+    @classmethod
+    def of(cls, kernels: Kernels, plane: Plane, history: History, radius: Any) -> "RadialKernels":
+        """For a record, with triggering up to `radius`, or else across half the region."""
+        from scipy.spatial import KDTree
+
+        given, places = radius is not None, history.places
+        assert places is not None
+        radius = validate.positive("radius", radius) if given else np.hypot(*plane.sides) / 2
+        # Between distinct places, so that those which were rounded to a grid are not resolved.
+        distinct = np.unique(places[-20_000:], axis=0)
+        gaps = KDTree(distinct).query(distinct, [2])[0]
+        finest = float(min(np.quantile(gaps, 0.1, method="lower") / 2, radius / 10))
+        metrics, offsets = plane.metrics(places), history.timeline.offsets
+        logs = history.kept(
+            "neighbours", finest, lambda: surroundings(places, metrics, offsets, finest)
+        )[:, 0]
+        typical = 0.0 if np.isnan(logs).all() else np.nanmean(logs)
+        areas = {"area": np.pi * radius**2, "finest": np.pi * finest**2, "learns_area": not given}
+        return cls(**vars(kernels), plane=plane, spacing=np.array([typical, finest]), **areas)
+
+    @cached_property
+    def areas(self) -> Float[np.ndarray, " rings"]:
+        """The nodes in pi r^2."""
+        return LagAxis(self.area, self.finest).nodes(14 if len(self.sources) == 1 else 10)
+
+    @cached_property
+    def axes(self) -> dict[str, range]:  # type: ignore[override]
+        count = len(self.areas)
+        rings = {"ring_cut": range(3, count), "ring_warp": range(1, count, 2)}
+        rings |= {"ring_scale": range(-2, 6), "ring_tilt": range(len(_TILTS)), "start": range(1)}
+        return Kernels.axes.func(self) | rings  # type: ignore[attr-defined]
+
+    def in_lag(self, rates: Float[np.ndarray, " k"]) -> PiecewiseLinear:
+        nodes, values = self.terms[0]._curve(rates)
+        return PiecewiseLinear(nodes[::_SPLITS], values[::_SPLITS])
+
+    def starts(self) -> list[dict[str, int]]:
+        return [start | _FIRST | {"ring_cut": len(self.areas) - 1} for start in super().starts()]
+
+    def shapes(self) -> tuple[Float[np.ndarray, "s k"], Float[np.ndarray, " s"]]:
+        (in_lag, priors), areas = super().shapes(), self.areas
+        rings = np.exp(-areas[None] / areas[1::2, None])
+        table = np.kron(rings, in_lag)
+        return table / (table @ self._masses)[:, None], np.tile(priors, len(rings)) - np.log(
+            len(rings)
+        )
+
+    def nearest(self, other: Kernels, setting: Setting) -> Setting:
+        setting, last = super().nearest(other, setting), len(self.areas) - 1
+        if self.grid.reach > other.grid.reach or not isinstance(other, RadialKernels):
+            # From the longest: an expansion about a short kernel is unfair to a longer one.
+            setting = setting.moved(cut=self.count - 1)
+        if not isinstance(other, RadialKernels):
+            return setting.moved(ring_cut=last, **_FIRST)
+        cut, warp = np.searchsorted(
+            self.areas, other.areas[[setting["ring_cut"], setting["ring_warp"]]]
+        )
+        warp = min(self.axes["ring_warp"], key=lambda k: abs(k - warp))
+        return setting.moved(ring_cut=int(np.clip(cut, 3, last)), ring_warp=warp)
+
+    def carried(self, other: Kernels, rates: np.ndarray) -> np.ndarray | None:
+        same = isinstance(other, RadialKernels) and np.array_equal(self.areas, other.areas)
+        return rates if same and self.grid == other.grid else None
+
+    def placed(self, other: Kernels, best: Setting, quantile: Quantile) -> "RadialKernels":
+        """Times alone understate how long an event matters near its own place."""
+        end, area, finest = other.nodes[best["cut"]], self.area, self.finest
+        reach, offset = super().placed(other, best, quantile).grid[:2]
+        if isinstance(other, RadialKernels):
+            used = other.areas[quantile("ring_cut", 0.9)]
+            area = 2.5 * used if self.learns_area and used < area / 16 else area
+            finest = min(max(finest, other.areas[best["ring_warp"]] / 16), area / 100)
+        elif self.learns_support:
+            reach = min(max(reach, min(10 * end, self.census.steady_lag)), self.limit)
+        grid = Grid(reach, min(offset, end / 3), 0.25 if reach < 1e3 * offset else 0.05)
+        return replace(self, grid=grid, area=area, finest=finest)
+
+    def serves(self, wanted: Any, slack: float = 1.0) -> bool:
+        rings = wanted.area == self.area and wanted.finest < 10 * self.finest
+        return super().serves(wanted, slack) and rings
+
+    def factor(self, setting: Setting) -> Float[np.ndarray, "k q"]:
+        """The products of a direction in the area and one in the lag that hold most of the mass."""
+        axis = LagAxis(*(float(self.areas[setting[name]]) for name in ("ring_cut", "ring_warp")))
+        rings = np.asarray(lag_factor(RBF(lengthscale(setting["ring_scale"])), axis, self.areas))
+        bend = _TILTS[setting["ring_tilt"]] * np.log1p(
+            np.append(self.areas, axis.support) / axis.offset
+        )
+        rings = rings * np.sqrt(np.exp(-bend[:-1, None]) / exprel(-bend[-1]))
+        sizes, parts = [], []
+        for factor in (rings, self._whole_factor(setting)):
+            # Every decade counts alike, as a faint tail is seen against an even fainter background.
+            norms = np.linalg.norm(factor, axis=1, keepdims=True)
+            _, values, directions = np.linalg.svd(factor / np.where(norms > 0, norms, 1))
+            sizes.append(values)
+            parts.append(factor @ directions.T)
+        order = np.argsort(-np.kron(*sizes), kind="stable")[: self._rank]
+        return np.kron(*parts)[:, order]
+
+    def surprise(self, setting: Setting, rates: Float[np.ndarray, " k"]) -> float:
+        return super().surprise(setting, rates) + scale_surprise(setting["ring_scale"])
+
+    def describe(self, setting: Setting, variance: float) -> dict[str, Any]:
+        radius = float(np.sqrt(self.areas[setting["ring_cut"]] / np.pi))
+        radial = {"radius": radius, "radial_scale": lengthscale(setting["ring_scale"])}
+        return super().describe(setting, variance) | radial
+
+    def _term(self, nodes: np.ndarray, **source: Any) -> Radial:
+        shared = {"plane": self.plane, "splits": (_SPLITS, _SPLITS), "spacing": self.spacing}
+        return Radial(nodes, areas=self.areas, **shared, **source)
+
+    @property
+    def _default_count(self) -> int:
+        return 16 if len(self.sources) == 1 else 12
+
+    @property
+    def _rank(self) -> int:
+        return 64
+
+    @property
+    def _masses(self) -> Float[np.ndarray, " k"]:
+        return np.kron(*(Graded.of(nodes, _SPLITS).masses for nodes in (self.areas, self.nodes)))
