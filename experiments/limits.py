@@ -55,7 +55,7 @@ def _cases(rng: np.random.Generator) -> dict[str, Callable[[], Any]]:
         return hawkes.fit(events, method="exponential"), events
 
     fit, events = burst()
-    places = rng.random((30_000, 2))
+    places = rng.random((1_000_000, 2))
     return {
         "hawkes_design": lambda: hawkes.fit(record(1_000_000), num_nodes=512),
         "hawkes_long": lambda: hawkes.fit(record(8_000_000)),
@@ -64,7 +64,7 @@ def _cases(rng: np.random.Generator) -> dict[str, Callable[[], Any]]:
         "hawkes_nodes": lambda: hawkes.fit(events, num_nodes=513),
         "hawkes_types": lambda: hawkes.fit(record(10_000, 3_000)),
         "exponential_types": lambda: hawkes.fit(record(10_000, 500), method="exponential"),
-        "space_pairs": lambda: hawkes.fit(record(30_000, locations=places), support=12_000),
+        "space": lambda: hawkes.fit(record(1_000_000, locations=places)),
         "pairs": lambda: hawkes.pairs(record(20_000)),
         "parents": lambda: fit.parents(hx.Events(rng.random(20_000))).matrix(),
         "simulation": lambda: hawkes.simulate(background=1, kernel=lambda _: 1.0, end=100),

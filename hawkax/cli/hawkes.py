@@ -20,7 +20,6 @@ from hawkax.io.csep import write_csep
 from hawkax.io.events import read_events, read_groups
 from hawkax.plot import hawkes as figures
 from hawkax.plot.features import forecast_map
-from hawkax.plot.style import write_figure
 from hawkax.runner.cluster import Cluster
 
 
@@ -134,8 +133,7 @@ def forecast(
         write_csep(prediction, csep)
         report.add(line("catalogues", csep), csep=str(csep))
     if map_plot is not None:
-        write_figure(forecast_map(prediction).figure, map_plot)
-        report.add(line("map", map_plot), map=str(map_plot))
+        report.figure(forecast_map(prediction).figure, map_plot, "map")
     if plot is not None:
         report.figure(figures.forecast(prediction, events).figure, plot)
 

@@ -67,7 +67,8 @@ def bounds(text: str | None) -> list[list[float]] | None:
     values = [validate.finite("each bound of --region", v) for v in re.split("[,;]", text)]
     if len(values) < 4 or len(values) % 2:
         raise InputError(
-            f"--region must be four numbers, like -125,-65,24,50, or a pair for each corner, not {text}"
+            "--region must be four numbers, like -125,-65,24,50, or a pair for each corner, "
+            f"not {text}"
         )
     return [values[k : k + 2] for k in range(0, len(values), 2)]
 

@@ -55,10 +55,10 @@ class Report:
             file.write(text.encode())
         self.add(one_line(f"{len(rows):,} {noun} written to {path}"), **count, output=str(path))
 
-    def figure(self, figure: Any, path: Path) -> None:
+    def figure(self, figure: Any, path: Path, key: str = "plot") -> None:
         """Write a figure and close it."""
         write_figure(figure, path)
-        self.add(line("figure", path), plot=str(path))
+        self.add(line("figure", path), **{key: str(path)})
 
 
 @contextlib.contextmanager

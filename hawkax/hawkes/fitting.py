@@ -12,13 +12,14 @@ from hawkax.core.errors import InputError, warn
 from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.team import Team
 from hawkax.hawkes import planning
+from hawkax.hawkes.backgrounds.suspects import AFTERSHOCKS
 from hawkax.hawkes.backgrounds.weighing import Account, explained
 from hawkax.hawkes.inference import zoom
 from hawkax.hawkes.inference.deficits import inhibits, is_hinted
 from hawkax.hawkes.inference.em import fit_em
 from hawkax.hawkes.inference.etas import fit_etas
 from hawkax.hawkes.inference.gibbs import fit_gibbs
-from hawkax.hawkes.inference.nonparametric import warn_if_cut_short
+from hawkax.hawkes.inference.nonparametric import check_tail
 from hawkax.hawkes.inference.parametric import fit_exponential, fit_power_law, fit_sum_exponential
 from hawkax.hawkes.inference.signed import fit_signed
 from hawkax.hawkes.inference.variational import fit_variational
@@ -75,7 +76,8 @@ def fit(
     Args:
         method: "variational" (Zhang, Walder and Rizoiu, 2020), "gibbs" and "em" (Zhang, Walder,
             Rizoiu and Xie, 2019) assume no shape for the kernel.
-            "exponential", "sum_exponential", "power_law" and "etas" are maximum-likelihood baselines.
+            "exponential", "sum_exponential", "power_law" and "etas" (Ogata, 1998) are
+            maximum-likelihood baselines.
         support: the lag beyond which the kernel is zero; by default the method's choice.
         background: True weighs a constant, a drift and cycles. "constant", "smooth", or "periodic"
             with a `period`, forces one. A number, a function of time, or a (times, values) series
@@ -163,8 +165,11 @@ def fit(
         accounts, notes = planning.pose(
             moved, plan, prior, max_steps, rng, progress or silent, team
         )
-        accounts, parts = _fitted(accounts, run, options, plan.inhibition)
-    warn_if_cut_short(parts[0], accounts[0].problem)
+        # A lull just after a main shock is a saturated recorder, and not inhibition.
+        signs = bool(plan.inhibition) if AFTERSHOCKS in notes else plan.inhibition
+        accounts, parts = _fitted(accounts, run, options, signs)
+    notes += check_tail(parts[0], accounts[0].problem)
+    accounts[0].problem.history.forget()
     found = mixture(parts, [account.chance for account in accounts], rng)
     notes += [_SIGNED] * (found.centre.link is not None)
     return Fit(method, record, explained(found, accounts, parts, plan.kind, notes))

@@ -10,6 +10,7 @@ import numpy as np
 from hawkax.core import validate
 from hawkax.core.diagnostics import Progress
 from hawkax.core.errors import InputError, warn
+from hawkax.core.memory import require_memory
 from hawkax.core.team import Team
 from hawkax.hawkes.backgrounds import given, suspects
 from hawkax.hawkes.backgrounds.suspects import Suspect
@@ -34,6 +35,7 @@ from hawkax.hawkes.terms.trigger import Triggering
 
 _KINDS = ("constant", "smooth", "periodic")
 _MARK_LEVELS, _TYPES_SCREENED, _SOME_TYPES = 1024, 12, 4
+_FLOATS_IN_SPACE = 1000  # at least, for an event's row and its pairs
 _STRENGTH_SPREAD = 3.0  # the prior's, per standard deviation of the marks
 _BLIND = "Small events go unrecorded just after large ones, and the kernel allows for that."
 
@@ -161,6 +163,9 @@ def pose(
             census, events=events._total, span=(0, 1), gaps=np.maximum(widths, census.gaps[0])
         )
     _check_support(census, plan)
+    if frame.plane is not None:  # before the search on the times alone
+        work = f"a fit of {census.events:,} events in space"
+        require_memory(_FLOATS_IN_SPACE * census.events, work, "use part of the record")
     for term in plan.terms:
         given.check_term(term, History(history.timeline))
     kernels = Kernels(census, _sources(history), plan.support, plan.has_background)
@@ -186,6 +191,8 @@ def pose(
         return replace(bare, backgrounds=families, kernels=replace(kernels, longest=longest))
 
     shapes, notes = _suspects(bare, plan, events.unit, 12 if frame.plane else 32)
+    if marked and (missing := np.isnan(history.marks).sum()):  # type: ignore[arg-type]
+        notes = [*notes, f"Marks are missing for {missing:,} events, which count as average ones."]
     # Among many types that shut one another out, a search for exciting kernels is slow and in vain.
     many = (
         plan.inhibition is None and history.targets > _SOME_TYPES and not problem(None, []).is_vast
@@ -201,16 +208,13 @@ def pose(
                 1.0, shapes, replace(problem(shapes[-1] if shapes else None, []), inhibits=True)
             )
         ], notes
-    accounts: list[Account] = []
+    accounts = weigh(shapes, problem, prior)
     if marked and not (plan.is_baseline or plan.inhibition) and (blind := _blinded(bare)):
         # Large marks may also just follow one another, so the times must agree.
-        accounts = weigh(shapes, partial(problem, bare=blind), prior)
-        plain = replace(accounts[0].problem, frame=bare.frame, history=bare.history)
-        if zoom.choose(plain, prior).evidence < zoom.choose(accounts[0].problem, prior).evidence:
-            notes, bare = [*notes, _BLIND], blind
-        else:
-            accounts = []
-    accounts = accounts or weigh(shapes, problem, prior)
+        others = weigh(shapes, partial(problem, bare=blind), prior)
+        with_it, without = (zoom.choose(a[0].problem, prior).evidence for a in (others, accounts))
+        if with_it > without:
+            accounts, notes, bare = others, [*notes, _BLIND], blind
     if frame.plane is None:
         return accounts, notes
     # A map has many columns for each one in time, so shapes that were not asked for are fixed.
@@ -224,8 +228,8 @@ def _blinded(problem: Problem) -> Problem | None:
     history = problem.history
     if (found := Detection.find(history.timeline, history.marks)) is None:  # type: ignore[arg-type]
         return None
-    frame, history = (replace(part, detection=found) for part in (problem.frame, history))
-    return replace(problem, frame=frame, history=history)
+    frame = replace(problem.frame, detection=found)
+    return replace(problem, frame=frame, history=replace(history, detection=found))
 
 
 def _suspects(

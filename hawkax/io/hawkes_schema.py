@@ -62,6 +62,7 @@ def flatten(fit: Fit) -> dict[str, Any]:
         "parameters": found.parameters,
         "link_probability": found.chances,
         "notes": list(found.notes),
+        "unchecked": found.unchecked,
     }
 
 
@@ -90,6 +91,7 @@ def build(values: dict[str, Any]) -> Fit:
     extras: dict[str, Any] = {
         "chances": values.get("link_probability"),
         "notes": tuple(values.get("notes", ())),
+        "unchecked": values.get("unchecked"),
     }
     record = Record(**{k: v for k, v in values["record"].items() if k in _RECORD + _RECORD_SINCE})
     return Fit(values["method"], record, Findings(centre, draws, *rest, **extras))

@@ -83,7 +83,7 @@ def intensity_map(
 def forecast_map(
     prediction: Forecast, *, cell: float | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """The expected count in each cell of `prediction.map(cell)`. One that no draw reached is blank."""
+    """The expected count in each cell of `prediction.map(cell)`; blank where no draw reached."""
     (x, y, counts), found = prediction.map(cell), prediction._kept
     if not counts.any():
         raise InputError("no draw has an event to map; use more draws or a longer horizon")

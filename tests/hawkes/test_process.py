@@ -8,9 +8,10 @@ from scipy import stats
 
 import hawkax as hx
 from hawkax.core import Diagnostics
-from hawkax.hawkes import Cycle, Trigger
+from hawkax.hawkes import Cycle
 from hawkax.hawkes.records.frame import Frame, Record
 from hawkax.hawkes.records.projection import Plane
+from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.term_design import on_host
 from hawkax.hawkes.terms.maps import Map
 from hawkax.hawkes.terms.process import Findings, Process
@@ -24,9 +25,9 @@ NODES, AREAS, MARKS = (
 )
 PLANE = Plane(np.array([[0, 3.0], [0, 2]]), False)
 BLOB = np.array([[1, 0.5]]), np.array([[0.4, 0.7]]), np.ones(1)
+BLOB += np.zeros(1, int), np.zeros(0), np.full(1, -1)  # one layer, in no fold
 TERMS = [Map(Cycle(np.linspace(0, 2.5, 4)), PLANE, *BLOB)] + [
-    Radial(NODES, rings=Trigger(AREAS), plane=PLANE, source=k, typical_marks=MARKS[k])
-    for k in (0, 1)
+    Radial(NODES, areas=AREAS, plane=PLANE, source=k, typical_marks=MARKS[k]) for k in (0, 1)
 ]
 RATES = RNG.uniform(0.02, 0.25, (2, 30)) * np.where(np.arange(30) < 6, 4, 1)
 FRAME = Frame(("a", "b"), True, PLANE)
@@ -87,7 +88,10 @@ def test_simulated_events_pass_the_models_own_checks():
     events = FIT.simulate(end=400, sequences=4, seed=2)
     assert min(FIT.goodness_of_fit(events, target=k).p_value for k in (None, "a", "b")) > 0.01
     # At the true rates, each column is expected to account for as many events as it does.
-    history, shaped = CENTRE.history(events), [term for term, _ in CENTRE.blocks]
+    history, shaped = (
+        History.of(events, CENTRE.frame, True, timed=True),
+        [term for term, _ in CENTRE.blocks],
+    )
     for target in (0, 1):
         data = on_host(shaped, history, target)
         design = data.rows[data.mask]

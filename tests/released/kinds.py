@@ -77,6 +77,7 @@ def _hawkes(columns=(), **options):
     times = hx.hawkes.simulate(background=1, kernel=lambda t: 2.5 * np.exp(-5 * t), end=150).times
     u = np.random.default_rng(0).random((len(times), 4))
     given = {"types": np.where(u[:, 0] < 0.5, "a", "b"), "marks": u[:, 1], "locations": u[:, 2:]}
+    given["region"] = [(0, 0), (1.5, -0.2), (1, 1), (0, 1.1)]
     events = hx.Events(times, unit="hour", **{name: given[name] for name in columns})
     fit = hx.hawkes.fit(events, **options)
     found, draws = fit._found, fit._found.draws.take(slice(8))
@@ -108,6 +109,8 @@ def makers():
         ),
         "hawkes_signed": (_hawkes, [["types"]], {"inhibition": True}),
         "hawkes_features": (_hawkes, [["types", "marks", "locations"]], {"period": 5}),
+        "hawkes_etas": (_hawkes, [["marks", "locations"]], {"method": "etas"}),
+        "hawkes_polygon": (_hawkes, [["marks", "locations", "region"]], {}),
         "gp_probit": (gp.fit, (x, np.where(y > 0, "yes", "no")), {}),
         "gp_logit": (gp.fit, (x, y > 0), {"likelihood": "logit", "kernel": mixed, "inducing": 5}),
         "iv_nystrom": (iv.fit, (x, y, z), {"controls": {"age": age}, "rank": 9}),

@@ -20,9 +20,9 @@ _DECISIVE = 10.0  # nats, above which a cycle is not tried without
 _UNSTEADY = 0.01  # the p-value below which a drift is tried
 _CHOSEN = 1.5  # nats, for a shape's scale and variance, which are chosen and not summed over
 _STEPS, _GROWTH = 32, 0.5
-_AFTERSHOCKS = (
+AFTERSHOCKS = (
     "The rate leaps and then falls as aftershocks do, so that is read as triggering and not as "
-    'drift. Marks would let large events trigger more; background="smooth" forces a drift.'
+    'drift; background="smooth" forces a drift.'
 )
 
 
@@ -53,7 +53,7 @@ def hinted(
     if not _is_unsteady(tally := tally.given([shape.fixed for shape in found]), tests):
         return found, []
     if aftershocks.are_to_blame(tally):
-        return found, [_AFTERSHOCKS]
+        return found, [AFTERSHOCKS]
     # Growth that keeps on multiplying is the mark of a cascade, which a drift fits as well. So a
     # background's growth over the record's second half has a log-normal prior.
     suspect = drift(tally, rate)

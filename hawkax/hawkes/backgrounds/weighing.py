@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from hawkax.hawkes.backgrounds.suspects import Suspect
+from hawkax.hawkes.backgrounds.suspects import AFTERSHOCKS, Suspect
 from hawkax.hawkes.inference import zoom
 from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.terms.process import Findings
@@ -70,6 +70,8 @@ def explained(
     described: dict[str, Any] = {"background": kind if kind in ("known", "none") else words}
     periods = [shape.family.length for shape in shapes if shape.family.kind == "periodic"]
     described["periods"] = periods or None
+    if AFTERSHOCKS in notes and found.chances is not None:  # a baseline stands as it is defined
+        found = replace(found, unchecked=np.array(accounts[0].problem.census.extent, float))
     for shape in (shape for shape in shapes if shape.family.kind == "response"):
         ratio, name = shape.rates[-1] / shape.rates[0], shape.name.removeprefix("a response to ")
         notes.append(

@@ -41,7 +41,11 @@ class _Etas(Baseline):
             self.areas = LagAxis(
                 kernels.area * (4 if kernels.learns_area else 1), kernels.finest / 4
             ).nodes(_NODES)
-            shared = {"areas": self.areas, "plane": kernels.plane, "splits": (_SPLITS, _SPLITS)}
+            shared: dict[str, Any] = {
+                "areas": self.areas,
+                "plane": kernels.plane,
+                "splits": (_SPLITS, _SPLITS),
+            }
             self.terms = [Radial(self.nodes, **shared, **source) for source in kernels.sources]
             radii = np.sqrt(self.areas[[1, -1]] / np.pi)
             ranges += [(radii[0] / 2, radii[1]), (0.5, 6)]

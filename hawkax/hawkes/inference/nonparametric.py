@@ -10,7 +10,7 @@ from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import ConvergenceWarning, warn
 from hawkax.hawkes.inference import links, reshaping
 from hawkax.hawkes.inference.problem import Problem
-from hawkax.hawkes.inference.zoom import Stage
+from hawkax.hawkes.inference.zoom import HEAVY, Stage
 from hawkax.hawkes.terms.process import Findings
 
 
@@ -68,15 +68,21 @@ def conclude(
     return replace(found, chances=stage.chances)
 
 
-def warn_if_cut_short(found: Findings, problem: Problem) -> None:
-    """If a kernel of no assumed shape is still well above zero at its support."""
+def check_tail(found: Findings, problem: Problem) -> list[str]:
+    """Warn if a kernel of no assumed shape is still well above zero at its support.
+
+    A tail as heavy as Omori's has no end to find, so that is only a note for the summary.
+    """
     if "kernel_end" not in found.hyperparameters:
-        return
+        return []
     support = found.centre.support
     # What another support's length of lags would add, were the kernel to stay at its last value.
     last = found.draws.typical(lambda curve: curve(np.array([support])))
     if support * np.quantile(last, 0.05) < max(0.1 * found.centre.typical(), 0.01):
-        return
+        return []
+    early = found.centre.typical(lambda curve: curve.integral(np.array([support / HEAVY[0]])))
+    if problem.kernels.support is None and early[0] > HEAVY[1] * found.centre.typical():
+        return ["The kernel's tail is heavy. What is triggered past its support is background."]
     if support < problem.census.longest / 2:
         given = problem.kernels.support is not None
         remedy = "raise support" + (", or omit it to have it chosen" if given else "")
@@ -86,3 +92,4 @@ def warn_if_cut_short(found: Findings, problem: Problem) -> None:
         "the kernel is cut short: it is still well above zero at the support, "
         f"{support:.4g}; {remedy}"
     )
+    return []

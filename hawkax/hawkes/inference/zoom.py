@@ -20,6 +20,7 @@ from hawkax.hawkes.terms.curves import mass
 from hawkax.hawkes.terms.kernel_priors import Kernels
 
 PILOT_EVENTS, _PILOT_IN_SPACE = 16384, 4096
+HEAVY = 3000, 0.02  # so many times earlier than its end, a heavy tail has this share of its mass
 _MAX_STAGES = 5
 _LONGER = 3.0
 _SIGNIFICANT = 3.5  # standard errors
@@ -241,14 +242,14 @@ def _background_chances(stage: Stage) -> Float[np.ndarray, " events"]:
 def _fades_at(stage: Stage) -> float:
     """How far to carry a heavy tail, which fades from view without ending; or else 0.
 
-    Such a kernel has 2% of its mass 3,000 times earlier than its end. With no support given, it
-    must also be near one power law, and is carried for as long as it can be told from drift.
+    With no support given, it must also be near one power law, and is carried for as long as it can
+    be told from drift.
     """
     kernels, best = stage.kernels, stage.found[0].setting
     rates = stage.search.rates(*stage.found)[:, stage.search.priors.first :]
     curve = kernels.terms[0]._curve(rates.reshape(-1, kernels.terms[0].size).sum(axis=0))
     end = kernels.nodes[max(best["cut"], stage.quantile("cut", 0.8))]
-    if not curve.integral(np.array([end / 3000]))[0] > 0.02 * mass(curve):
+    if not curve.integral(np.array([end / HEAVY[0]]))[0] > HEAVY[1] * mass(curve):
         return 0.0
     if not kernels.learns_support:
         return kernels.limit

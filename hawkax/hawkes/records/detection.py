@@ -5,7 +5,7 @@ The least mark that is recorded rises with the large event's mark and falls with
 soft (Ogata and Katsura, 1993). So the marks alone say what share of the events is being recorded.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -14,8 +14,17 @@ from scipy.special import log_ndtr
 from hawkax.hawkes.records.timeline import Queries, Timeline
 
 _LARGE, _FEWEST_MARKS, _FEWEST_VALUES = 100, 200, 12
-_FADES = (0.3, 0.45, 0.65, 0.95, 1.4)  # standard deviations of the marks, for each e-fold of lag
+_FADES = (
+    0.2,
+    0.3,
+    0.45,
+    0.65,
+    0.95,
+    1.4,
+)  # standard deviations of the marks, for each e-fold of lag
 _STEP, _STEPS = 0.35, 14  # in the log of the share that is recorded
+_HIDDEN = (0.2, 0.5, 0.8, 0.95, 0.99)
+_BOUNDS = [(-3, 3), (-4, 6), (-2.5, 1), (-10, 60)]
 _PRICE = 12.0  # nats
 
 
@@ -44,7 +53,7 @@ class Detection(NamedTuple):
             np.sort(marks[used])[-min(_LARGE, len(used) // 50)],
             1.5 * values[0] - values[1] / 2,
         )
-        sizes, fits = (marks - base) / unit, []
+        sizes, fits = (marks - base) / unit, list[tuple[Any, ...]]()
         for fade in _FADES:
             glare = _glare(timeline, sizes, np.flatnonzero(marks >= least), fade)[used]
             # In cells, with the glare counted from its median so that the unit of time drops out.
@@ -52,11 +61,16 @@ class Detection(NamedTuple):
             keys = np.rint(8 * np.maximum(glare - middle, -2)) + 1j * np.floor(16 * sizes[used])
             cells, where, counts = np.unique(keys, return_inverse=True, return_counts=True)
             data = np.bincount(where, sizes[used]) / counts, cells.real / 8, counts
-            drop = np.quantile(np.maximum(glare - middle, -2), 0.95)
-            bounds = [(-3, 3), (-4, 6), (-2.5, 1), (0, 60)]
-            found = minimize(_loss, [0, 0, -1, drop], data, "L-BFGS-B", bounds=bounds)
+            if not fits:
+                fixed = [*_BOUNDS[:3], (1e3, 1e3)]
+                plain = minimize(_loss, [0, 0, -1, 1e3], data, "L-BFGS-B", bounds=fixed)
+            # The loss is flat wherever the glare hides nothing, so the start must hide something.
+            level = max(plain.x[1], 0)
+            drops = np.quantile(np.maximum(glare - middle, -2), _HIDDEN) - level - 0.5
+            starts = [[plain.x[0], level / 2, -1, drop] for drop in drops]
+            start = min(starts, key=lambda point: _loss(np.array(point), *data))
+            found = minimize(_loss, start, data, "L-BFGS-B", bounds=_BOUNDS)
             fits.append((found.fun, fade, middle, found.x))
-        plain = minimize(_loss, [0, 0, -1, 1e3], data, "L-BFGS-B", bounds=[*bounds[:3], (1e3, 1e3)])
         loss, fade, middle, (slope, level, spread, drop) = min(fits, key=lambda fit: fit[0])
         if not loss < plain.fun - _PRICE:
             return None
@@ -118,7 +132,7 @@ class Blindness(NamedTuple):
         return np.searchsorted(mine, theirs)
 
     def weigh(self, queries: Queries, here: np.ndarray, at_edges: np.ndarray) -> np.ndarray:
-        """An antiderivative of a rate times the share, from one of the rate at queries and edges."""
+        """An antiderivative of a rate times the share, from the rate's at queries and edges."""
         passed, steps = self.passed(queries), (at_edges.T * np.diff(self.shares)).T
         return (here.T * self.shares[passed]).T - np.cumulative_sum(
             steps, axis=0, include_initial=True

@@ -1,6 +1,7 @@
 """A drifting background beyond the fitted window.
 
 Its level goes on as a random walk in the logarithm, with steps as large as the fitted drift took.
+Where aftershocks hid any drift, nothing says that the level is steady, so it may still leap.
 A filter on a grid follows that level through whatever history is given, using only the past.
 """
 
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.terms.base import Instants
 from hawkax.hawkes.terms.constant import Constant
 from hawkax.hawkes.terms.drift import Drift
@@ -33,7 +34,7 @@ class Walk(NamedTuple):
 
     @classmethod
     def of(cls, found: Findings) -> "Walk | None":
-        """None unless the background drifts, and adds to the rate."""
+        """None unless the background may drift, and adds to the rate."""
         if found.centre.link is not None:
             return None
         for (term, _), (_, draws) in zip(
@@ -54,7 +55,10 @@ class Walk(NamedTuple):
                 pace = 8 * np.mean((logs[:, 4:] - logs[:, :-4]) ** 2)
                 doubt = np.var(logs[:, -1] - logs.mean(axis=1)) if len(logs) > 1 else pace / 32
                 return cls(times[-1], times[-1] - times[0], float(doubt), float(pace))
-        return None
+        if found.unchecked is None:
+            return None
+        (start, end), levels = found.unchecked, found.draws.mean_background().sum(axis=1)
+        return cls(end, end - start, float(np.var(levels / levels.mean())), 0.0)
 
     def follow(self, process: Process, history: History) -> tuple[Process, Any]:
         """The process with its level filtered; and the last probabilities of `_LOGS`, if any."""
@@ -63,8 +67,9 @@ class Walk(NamedTuple):
             return process, None
         step = max(self.length / _BLOCKS, (last - self.end) / _MOST_BLOCKS)
         edges = np.append(np.arange(self.end, last - 1e-9 * step, step), last)
-        background, whole, _ = process.causes(history)
-        times, weights = (scored := history.scored()).times, scored.weights
+        scored = (scored := history.scored(fading=process.fading)).take(scored.times > self.end)
+        background, whole, _ = process.causes(history, scored)
+        times, weights = scored.times, scored.weights
         order = np.argsort(times, kind="stable")
         cuts = np.searchsorted(times[order], edges, side="right")
         due = sum(
@@ -73,6 +78,10 @@ class Walk(NamedTuple):
             if _follows(term)
         )
         due = due * np.diff(history.timeline.watched(edges - history.offset)) / np.diff(edges)
+        if history.blind is not None and len(history.timeline.lengths) == 1:
+            inside = np.linspace(edges[:-1], edges[1:], 32).T - history.offset
+            shares = Points(history, history.timeline.at(inside.ravel(), 0)).shares
+            due *= shares.reshape(inside.shape).mean(axis=1)
         belief, levels, means = _normal(self.doubt), np.exp(_LOGS), [1.0]
         for k, width in enumerate(np.diff(edges) / self.length):
             belief = self._spread(belief, width)

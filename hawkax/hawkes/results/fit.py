@@ -176,7 +176,7 @@ class Fit:
         if sequence is None and events.num_sequences > 1:
             raise InputError(f"the events have {events.num_sequences} sequences; give sequence=")
         events = events.select(sequence or 0)
-        array, history = events._clock.read(times, "times"), self._found.centre.history(events)
+        array, history = events._clock.read(times, "times"), self._found.history(events)
         process = self._carried(history, target)
         if locations is None:
             at = Points(history, history.timeline.at(array.ravel(), 0))
@@ -251,7 +251,7 @@ class Fit:
         moved, order = self._spread(events)
         if moved.counts is not None:
             raise InputError("parents are of single events, and these are counts")
-        history = self._found.centre.history(moved, self.record.has_background)
+        history = self._found.history(moved, self.record.has_background)
         process = self._carried(history).linear
         return Parents(replace(process, rates=np.maximum(process.rates, 0)), history, order)
 
@@ -371,7 +371,7 @@ class Fit:
 
     def _history(self, events: Events, start: Any = None) -> tuple[History, History]:
         """The whole of a record, and the part after `start`."""
-        history = self._found.centre.history(self._spread(events)[0], self.record.has_background)
+        history = self._found.history(self._spread(events)[0], self.record.has_background)
         if start is None:
             return history, history
         starts = events._per_sequence(start, "start")

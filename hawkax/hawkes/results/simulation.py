@@ -107,7 +107,7 @@ def continued(
         broods = [_immigrants(term, shock * rates, run, levels) for term, rates in blocks[:count]]
         broods += [] if run.past is None else [t._draw(shock * rates, run) for t, rates in kernels]
         first = Brood.join(broods)
-    breeders = [partial(term._children, rates, run) for term, rates in kernels]
+    breeders: list[Any] = [partial(term._children, rates, run) for term, rates in kernels]
     return _descend(first, breeders, run, marks, process.frame.detection)
 
 
@@ -190,8 +190,8 @@ def _descend(
         if detection is not None:
             own = brood.take(brood.marks >= detection.least)
             large.append((own.paths, own.times, own.marks))
-            glaring = map(np.concatenate, zip(*large, strict=True))
-            shares = detection.during(*glaring, brood.paths, brood.times)
+            groups, begins, sizes = map(np.concatenate, zip(*large, strict=True))
+            shares = detection.during(groups, begins, sizes, brood.paths, brood.times)
             brood = brood._replace(shares=shares).take(ranks <= shares)
         broods.append(run.admit(brood))
         if not len(brood.paths):

@@ -33,7 +33,11 @@ def _continue(process: Process, run: Run, clock: float, past: Brood, law: Marks 
     ]
     kernels = np.stack(halves, axis=1).transpose(0, 3, 1, 4, 2)
     kernels = kernels.reshape(len(kernels), -1, *kernels.shape[3:])
-    ceilings = np.maximum(kernels[:, :, :-1], kernels[:, :, 1:])
+    # The greatest value over runs of 1, 2, 4, ... cells. Past the last node there is a cell of 0.
+    ceilings = [np.maximum(kernels, np.concatenate([kernels[:, :, 1:], 0 * kernels[:, :, :1]], 2))]
+    for shift in 2 ** np.arange(int(np.log2(len(term.nodes)))):
+        ceilings.append(np.maximum(ceilings[-1], np.roll(ceilings[-1], -shift, axis=2)))
+    tops = np.array(ceilings)
     blocks = [(t, np.reshape(r, (-1, count, t.size))) for t, r in process.backgrounds]
     grid = Instants(clock + np.linspace(0, run.length, 4097 if process.in_time else 1))
     highest: Any = sum(
@@ -52,16 +56,17 @@ def _continue(process: Process, run: Run, clock: float, past: Brood, law: Marks 
     times, types = (
         np.tile(np.append(a, b), (run.paths, 1)) for a, b in ((past.times, -np.inf), (kinds, 0))
     )
-    marks = None if past.marks is None else np.tile(np.append(past.marks, 0), run.paths)
+    marks: Any = None if past.marks is None else np.tile(np.append(past.marks, 0), run.paths)
     weights = (
         np.ones(times.shape)
         if marks is None
         else weight(marks, types.ravel(), np.repeat(own, times.shape[1])).reshape(times.shape)
     )
     now, paths, broods = np.zeros(run.paths), np.arange(run.paths), []
+    ahead = np.full(run.paths, term.nodes[1])
 
     def recent() -> tuple[Any, ...]:
-        """Each event's path and source, its weight if in reach, and where its lag lies."""
+        """Each event's path and source, its weight if in reach, and its lag."""
         lags, sources, live = now[paths, None] - times[paths], types[paths], weights[paths]
         if kernels.shape[1] > count:
             latest = np.arange(len(paths)), lags.argmin(axis=1)
@@ -70,22 +75,26 @@ def _continue(process: Process, run: Run, clock: float, past: Brood, law: Marks 
                 np.column_stack([sources, count + sources[latest]]),
             )
             live = np.column_stack([live, np.ones(len(paths))])
-        return own[paths, None], sources, live * (lags <= term.nodes[-1]), *locate(lags, term.nodes)
+        return own[paths, None], sources, live * (lags <= term.nodes[-1]), lags
 
     while True:
-        path, source, live, cell, x = recent()
-        drives = np.einsum("pm,pmk->pk", live, ceilings[path, source, cell])
-        most = link(highest[own[paths]] + drives).sum(axis=1)
-        # The ceiling holds until some event's lag reaches its next node.
-        wait, holds = (
-            rng.exponential(size=len(paths)) / most,
-            np.where(live > 0, (1 - x) * np.diff(term.nodes)[cell], np.inf).min(axis=1),
+        path, source, live, lags = recent()
+        holds = ahead[paths]
+        first, last = (
+            np.searchsorted(term.nodes[1:], lag) for lag in (lags, lags + holds[:, None])
         )
-        now[paths] += np.minimum(wait, holds + 1e-9 * term.nodes[1])
+        level = np.frexp(last - first + 1)[1] - 1
+        sides = (tops[level, path, source, cell] for cell in (first, last + 1 - 2**level))
+        most = link(highest[own[paths]] + np.einsum("pm,pmk->pk", live, np.maximum(*sides)))
+        most = np.maximum(most.sum(axis=1), 1e-300)
+        # The ceiling holds that far ahead. The next looks on for about two candidates.
+        wait, ahead[paths] = rng.exponential(size=len(paths)) / most, np.sqrt(2 * holds / most)
+        now[paths] += np.minimum(wait, holds)
         most = np.where(wait < holds, most, np.inf)
         going = (now[paths] <= run.length) & ~run.stopped[paths]
         paths, most = paths[going], most[going]
-        path, source, live, cell, x = recent()
+        path, source, live, lags = recent()
+        cell, x = locate(lags, term.nodes)
         drives = np.einsum("pm,pmk->pk", live * (1 - x), kernels[path, source, cell])
         drives += np.einsum("pm,pmk->pk", live * x, kernels[path, source, cell + 1])
         for shape, rates in blocks:

@@ -110,20 +110,20 @@ class History:
         return [blind.weigh(at.queries, found(at), at_edges) for at in points]
 
     def seen_after(self, chosen: Any, lags: Float[np.ndarray, " g"]) -> Float[np.ndarray, "n g-1"]:
-        """The time that is covered between these lags after some events, times the share recorded."""
+        """The time covered between these lags after some events, times the share recorded."""
         (opens, closes), blind = (side.queries for side in self.ends()), self.blind
-        assert blind is not None
         times, offsets, ends = (
             self.timeline.times,
             self.timeline.offsets,
             self.timeline.bases + self.timeline.lengths,
         )
-        edges = np.unique(np.concatenate([opens.times, closes.times, blind.edges.times]))
+        steps = np.zeros(0) if blind is None else blind.edges.times
+        edges = np.unique(np.concatenate([opens.times, closes.times, steps]))
         middles = (edges[1:] + edges[:-1]) / 2
         stretch = np.minimum(np.searchsorted(closes.times, middles), len(closes.times) - 1)
         covered = (opens.times[stretch] < middles) & (middles < closes.times[stretch])
         first = opens.first[stretch]
-        shares = covered * blind.shares[blind.passed(Queries(middles, first, first))]
+        shares = covered * Points(self, Queries(middles, first, first)).shares
         totals = np.cumulative_sum(shares * np.diff(edges), include_initial=True)
         until = np.minimum(
             times[chosen, None] + lags, np.repeat(ends, np.diff(offsets))[chosen, None]
@@ -140,6 +140,10 @@ class History:
             if name not in self._kept or self._kept[name][0] != version:
                 self._kept[name] = version, make()
             return self._kept[name][1]
+
+    def forget(self) -> None:
+        """Free what was kept, some of which refers back to this."""
+        self._kept.clear()
 
     def source(self, kind: int | None) -> tuple[Timeline, Any, Any]:
         """One type's events alone; their positions among all; and how many precede each of all."""

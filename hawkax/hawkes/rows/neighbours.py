@@ -6,8 +6,8 @@ under a broad guide to the kernel. From each group that is left, one member is p
 counts for all, so sums over the pairs are unbiased for any kernel.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -47,9 +47,14 @@ class Sample(NamedTuple):
     counts: Int[np.ndarray, " p"]
 
 
-def near_pairs(at: Points, parents: Parents, guide: Guide) -> Iterator[tuple[slice, Sample]]:
-    """Runs of points, each with a sample of its pairs."""
-    history, timeline, kept = at.history, parents.timeline, 0
+def runs(at: Points) -> list[slice]:
+    """Of points whose pairs are sampled together."""
+    return [slice(k, k + _QUERIES_AT_ONCE) for k in range(0, len(at), _QUERIES_AT_ONCE)]
+
+
+def sampler(at: Points, parents: Parents, guide: Guide) -> Callable[[slice], Sample]:
+    """From a run of the points to a sample of its pairs."""
+    history, timeline = at.history, parents.timeline
 
     def plant() -> Forest:
         scores = np.zeros(len(history.timeline.times))
@@ -60,20 +65,22 @@ def near_pairs(at: Points, parents: Parents, guide: Guide) -> Iterator[tuple[sli
 
     forest = history.kept(("forest", parents.key[0]), None, plant)
     queries = parents.queries._replace(first=timeline.reach(parents.queries, guide.support))
-    for part in (slice(k, k + _QUERIES_AT_ONCE) for k in range(0, len(at), _QUERIES_AT_ONCE)):
-        found = forest.sample(
-            queries.take(part), at.places[part], guide, _TOLERANCES[history.is_rough]
-        )  # type: ignore[index]
-        kept += len(found.query)
-        if history.is_rough and part.stop >= len(at):
-            count = kept * history.targets * len(history.timeline.scored.times) // len(at)
-            remedy = "give a shorter support or radius, or part of the record"
-            require_memory(3 * count, f"a fit that keeps about {count:,} pairs of events", remedy)
-        yield part, found
+    places: Any = at.places
+
+    def sample(part: slice) -> Sample:
+        return forest.sample(queries.take(part), places[part], guide, _TOLERANCES[history.is_rough])
+
+    if history.is_rough and len(at) > _QUERIES_AT_ONCE:
+        some = slice(None, None, 1 + len(at) // 64)
+        each = len(sample(some).query) / len(places[some])
+        count = int(each * history.targets * len(history.timeline.scored.times))
+        remedy = "give a shorter support or radius, or part of the record"
+        require_memory(4 * count, f"a fit that keeps about {count:,} pairs of events", remedy)
+    return sample
 
 
 class Forest:
-    """The trees of every aligned run of events. `sizes` says roughly how much each event triggers."""
+    """The trees of every aligned run of events. `sizes` says roughly how much each triggers."""
 
     def __init__(
         self, times: Float[np.ndarray, " n"], places: Places, sizes: Float[np.ndarray, " n"]
@@ -106,7 +113,7 @@ class Forest:
         self._members = np.concatenate(members)
 
     def sample(self, queries: Queries, places: Places, guide: Guide, tolerance: float) -> Sample:
-        """Of the pairs with each query's history. A query with under 1 / `tolerance` has them all."""
+        """Of the pairs with each query's history. One with under 1 / `tolerance` has them all."""
         head = np.minimum(-(-queries.first // _LEAF) * _LEAF, queries.stop)
         tail = np.maximum(queries.stop // _LEAF * _LEAF, head)
         loose = np.hstack([_ranges(queries.first, head), _ranges(tail, queries.stop)])

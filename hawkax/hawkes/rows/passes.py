@@ -77,7 +77,7 @@ class BlockedDesign:
             return placed[0], placed[1], -(-(lead + len(at)) // BLOCK)
 
         begins = range(-(skipped % size), max(len(scored), 1), size)
-        self._batches = _in_threads(build, list(begins))
+        self._batches = in_threads(build, list(begins))
 
     @classmethod
     def each(
@@ -119,7 +119,7 @@ class BlockedDesign:
             sums = Partial(_sums, np.int32(batch[2]), parts, mean, covariance)
             return self.team.on_each(sums, *batch[:2], axis=1)
 
-        found = zip(*_in_threads(reduce, self._batches), strict=True)
+        found = zip(*in_threads(reduce, self._batches), strict=True)
         totals = [np.concatenate(terms).sum(axis=0) for terms in found]
         value, gradient, information, added, used = self.team.processes.sum(totals)
         scales = self.events / np.maximum(used, 1)
@@ -177,10 +177,10 @@ def _sums_on_host(
     return [np.array(part) for part in zip(*sums, strict=True)]
 
 
-def _in_threads(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+def in_threads(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
     """Map in order. Blocks are too small to split among cores, so whole batches go to each."""
-    if len(items) == 1:
-        return [function(items[0])]
+    if len(items) < 2:
+        return list(map(function, items))
     with ThreadPoolExecutor(_WORKERS) as pool:
         return list(pool.map(function, items))
 

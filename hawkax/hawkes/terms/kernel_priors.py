@@ -27,7 +27,6 @@ from hawkax.hawkes.terms.trigger import Trigger, lag_factor
 _TILTS = (0.0, 0.1, 0.2, 0.35, 0.6, 1.0)
 _ABRUPT_END, _DELAY = 4.0, 1.0  # nats
 _LEAST_DELAY = 0.3  # as a share of the end. A shorter one leaves little room for f^2 to pile up in.
-_WARP_RATIO = 4.0
 
 Quantile = Callable[[str, float], int]  # of an axis's index, under a search's posterior
 
@@ -87,8 +86,8 @@ class Kernels(Family):
         if self.options.lag_offset is not None:
             return [self.options.lag_offset]
         reach = self.grid.reach
-        count = 1 + int(np.log(max(reach / self._short_lags[1], 1)) / np.log(_WARP_RATIO))
-        warped = [reach / _WARP_RATIO**k for k in range(count + 1)]
+        count = 1 + int(np.log(max(reach / self._short_lags[1], 1)) / np.log(self._warp_ratio))
+        warped = [reach / self._warp_ratio**k for k in range(count + 1)]
         return {"auto": [np.inf, *warped], "linear": [np.inf], "log": warped}[self.options.axis]
 
     @cached_property
@@ -287,6 +286,10 @@ class Kernels(Family):
     @property
     def _default_count(self) -> int:
         return 48 if len(self.sources) == 1 else 24
+
+    @property
+    def _warp_ratio(self) -> float:
+        return 4.0
 
     @property
     def _rank(self) -> int | None:

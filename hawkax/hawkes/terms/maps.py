@@ -26,7 +26,7 @@ class Map(Term):
     time is cut into folds, and within each, the blobs from that fold are left out.
 
     Attributes:
-        centres, widths, shares: of each normal blob, cut to the region; and its weight in its layer.
+        centres, widths, shares: of each normal blob, cut to the region; its weight in its layer.
         layers: each blob's, in order.
         edges, folds: the times that bound the folds; and each blob's fold from 1, or else -1.
     """
@@ -170,7 +170,12 @@ class Maps(Family):
             )
         centres, widths, shares, folds = map(np.concatenate, zip(*layers, strict=True))
         numbers = np.repeat(np.arange(len(layers)), [len(layer[0]) for layer in layers])
-        blobs = {"centres": centres, "widths": widths, "shares": shares, "layers": numbers}
+        blobs: dict[str, Any] = {
+            "centres": centres,
+            "widths": widths,
+            "shares": shares,
+            "layers": numbers,
+        }
         self.terms = [replace(self.terms[0], **blobs, edges=edges, folds=folds)]
 
     def factor(self, setting: Setting) -> Float[np.ndarray, "k q"]:

@@ -101,12 +101,6 @@ class Process:
         """How fast the intensity dies away while nothing happens."""
         return fading(self.terms)
 
-    def history(self, events: Events, background: bool = True) -> History:
-        """A record as these terms read it."""
-        return History.of(
-            events, self.frame, background, timed=bool(self.in_time or self.frame.plane)
-        )
-
     def take(self, draws: Any) -> "Process":
         """Some of the draws."""
         shape = {name: values[draws] for name, values in self.shape.items()}
@@ -262,6 +256,7 @@ class Findings:
         parameters: each named parameter's estimate, followed by its draws.
         chances: that each kernel is on, if the method weighed that.
         notes: sentences for the summary.
+        unchecked: the fitted span, if aftershocks hid whether the background drifts in it.
     """
 
     centre: Process
@@ -272,3 +267,10 @@ class Findings:
     parameters: dict[str, Float[np.ndarray, " 1+draws"]]
     chances: Float[np.ndarray, "types sources"] | None = None
     notes: tuple[str, ...] = ()
+    unchecked: Float[np.ndarray, " 2"] | None = None
+
+    def history(self, events: Events, background: bool = True) -> History:
+        """A record as these terms read it."""
+        frame = self.centre.frame
+        timed = bool(self.centre.in_time or frame.plane) or self.unchecked is not None
+        return History.of(events, frame, background, timed)

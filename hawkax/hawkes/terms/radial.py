@@ -1,7 +1,8 @@
 """Triggering in space: a kernel in the lag and the distance, as each parent measures it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,7 +14,8 @@ from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.rows.graded import Graded
 from hawkax.hawkes.rows.hats import hat_masses, hat_values
 from hawkax.hawkes.rows.history import History, Pairs, Parents, Points
-from hawkax.hawkes.rows.neighbours import Guide, near_pairs
+from hawkax.hawkes.rows.neighbours import Guide, runs, sampler
+from hawkax.hawkes.rows.passes import in_threads
 from hawkax.hawkes.rows.surroundings import surroundings
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.curves import PiecewiseLinear
@@ -61,11 +63,18 @@ class Radial(Trigger):
         if at.places is None:
             fine, table = self._lags[:2]
             return np.hstack([parents.sums(fine) @ table.T for parents in self._by_ring(at)])
-        rows = np.zeros((len(at), self.size))
-        for part, pairs in self._pairs(at):
+        rows, pairs, table = (
+            np.zeros((len(at), self.size)),
+            self._pairs(at),
+            self._table(at.history),
+        )
+
+        def add(part: slice) -> None:
             own = rows[part].reshape(-1)
-            for slots, shares in self._corners(at.history, pairs):
+            for slots, shares in self._corners(table, pairs(part.start, part.stop)):
                 own += np.bincount(slots, shares, len(own))
+
+        in_threads(add, runs(at))
         return rows
 
     def integral(self, at: Points) -> Float[np.ndarray, "n k"]:
@@ -113,7 +122,7 @@ class Radial(Trigger):
         Term._fill(self, at, rows, column)
 
     def _exposure(self, history: History) -> Float[np.ndarray, " k"]:
-        if history.blind is None:
+        if not history.is_rough:
             return super()._exposure(history)
         # Each parent's watched time in each fine cell of lag, over which its kernel is taken flat.
         (fine, table, *_), chosen = self._lags, history.source(self.source)[1]
@@ -143,7 +152,9 @@ class Radial(Trigger):
             yield from super()._causes(rates, at, likeliest)
             return
         parents, types = at.parents(self), at.history.types
-        for part, (query, parent, _) in near_pairs(at, parents, self._guide):
+        sample = sampler(at, parents, self._guide)
+        for part in runs(at):
+            query, parent, _ = sample(part)
             query, lags = (
                 query + part.start,
                 at.elapsed[part][query] - parents.timeline.times[parent],
@@ -157,7 +168,8 @@ class Radial(Trigger):
         query, parent, lags = pairs
         cell, *weights = self._lags.at(lags)
         apart = (at.places[query] - at.history.places[parent]).T  # type: ignore[index]
-        corners = self._corners(at.history, _Lagged(cell, parent, np.array(weights), apart), False)
+        lagged = _Lagged(cell, parent, np.array(weights), apart)
+        corners = self._corners(self._table(at.history, weighted=False), lagged)
         return sum(rates[types, column] * shares for column, shares in corners)  # type: ignore[return-value]
 
     def _channels(self, rates: np.ndarray) -> Float[np.ndarray, "paths channels g"]:
@@ -211,31 +223,30 @@ class Radial(Trigger):
         lag, near = (nodes[len(nodes) // 7 + 1] for nodes in (self.nodes, self.areas))
         return Guide(float(lag), float(near / np.pi), float(self.areas[-1] / np.pi), self._reach)
 
-    def _pairs(self, at: Points) -> list[tuple[slice, _Lagged]] | Iterator[tuple[slice, _Lagged]]:
-        """Runs of points, with their pairs. A fit keeps them, in single precision."""
-        history, parents, guide = at.history, at.parents(self), self._guide
-        real = np.float32 if history.is_rough else np.float64
+    def _pairs(self, at: Points) -> Callable[[int, int], _Lagged]:
+        """From the ends of a run of points to its pairs. A fit keeps them, in single precision."""
+        history, parents, guide, lags = at.history, at.parents(self), self._guide, self._lags
+        size, places, elapsed = self.size, at.places, at.elapsed
 
-        def make() -> Iterator[tuple[slice, _Lagged]]:
-            for part, (query, parent, counts) in near_pairs(at, parents, guide):
-                cell, *weights = self._lags.at(
-                    at.elapsed[part][query] - parents.timeline.times[parent]
-                )
+        def make() -> Callable[[int, int], _Lagged]:
+            sample, real = sampler(at, parents, guide), _real(history)
+
+            def pairs(first: int, stop: int) -> _Lagged:
+                query, parent, counts = sample(part := slice(first, stop))
+                cell, *weights = lags.at(elapsed[part][query] - parents.timeline.times[parent])
                 parent = parents.positions(parent).astype(np.int32)
-                apart = (at.places[part][query] - history.places[parent]).T  # type: ignore[index]
-                slot = (query * self.size + cell).astype(np.int32)
-                both = (np.ascontiguousarray(values, real) for values in (counts * weights, apart))
-                yield part, _Lagged(slot, parent, *both)
+                apart = (places[part][query] - history.places[parent]).T  # type: ignore[index]
+                both: Any = (
+                    np.ascontiguousarray(values, real) for values in (counts * weights, apart)
+                )
+                return _Lagged((query * size + cell).astype(np.int32), parent, *both)
 
-        version = guide, self.nodes.tobytes(), self.size
-        return (
-            at.kept(("pairs", self.source), version, lambda: list(make()))
-            if history.is_rough
-            else make()
-        )
+            return cache(pairs) if history.is_rough else pairs
 
-    def _corners(self, history: History, pairs: _Lagged, weighted: bool = True) -> Iterator[Any]:
-        """The four slots around each pair, with what it adds to each."""
+        return at.kept(("pairs", self.source), (guide, self.nodes.tobytes(), size), make)
+
+    def _table(self, history: History, weighted: bool = True) -> Float[np.ndarray, "5 events"]:
+        """For each event, the matrix that maps a step to a root of its area, and a weight."""
 
         def make() -> np.ndarray:
             metrics, scales = self._measures(history)
@@ -243,11 +254,14 @@ class Radial(Trigger):
             if weighted and self.strength is not None:
                 weights *= self.productivity(history.marks)
             entries = metrics.reshape(-1, 4).T * np.sqrt(np.pi) / scales
-            return np.vstack([entries, weights]).astype(pairs.apart.dtype)
+            return np.vstack([entries, weights]).astype(_real(history))
 
-        version = self._shape, self.strength and float(self.strength), weighted, pairs.apart.dtype
-        table, (x, y) = history.kept(("parents", self.source), version, make), pairs.apart
-        parent = pairs.parent.astype(np.intp)
+        version = self._shape, self.strength and float(self.strength), weighted
+        return history.kept(("parents", self.source), version, make)
+
+    def _corners(self, table: Float[np.ndarray, "5 events"], pairs: _Lagged) -> Iterator[Any]:
+        """The four slots around each pair, with what it adds to each."""
+        (x, y), parent = pairs.apart, pairs.parent.astype(np.intp)
         a, b, c, d, weights = (row[parent] for row in table)
         ring, *shares = self._rings.at((a * x + b * y) ** 2 + (c * x + d * y) ** 2)
         slots, lagged = pairs.slot + ring * len(self.nodes), pairs.weights * weights
@@ -269,11 +283,14 @@ class Radial(Trigger):
         roots, weights = np.polynomial.legendre.leggauss(max(4 // splits, 1))
         points = (fine[:-1, None] + np.outer(np.diff(fine), roots + 1) / 2).ravel()
         rings = table @ hat_values(points, fine).T * np.outer(np.diff(fine), weights / 2).ravel()
-        places, metrics, scales = (
-            part[chosen] for part in (history.places, *self._measures(history))
-        )  # type: ignore[index]
+        places = history.places[chosen]  # type: ignore[index]
+        metrics, scales = (part[chosen] for part in self._measures(history))
         found, step = np.zeros((len(rings), len(places))), 2**16 // len(self.plane.corners)
         for part in (slice(k, k + step) for k in range(0, len(places), step)):
             outlook = Outlook.of(self.plane.corners, places[part], metrics[part])
             found[:, part] = rings @ outlook.circles(np.sqrt(points / np.pi), scales[part])
         return found
+
+
+def _real(history: History) -> type:
+    return np.float32 if history.is_rough else np.float64

@@ -116,7 +116,7 @@ class RadialKernels(Kernels):
             finest = min(max(finest, other.areas[best["ring_warp"]] / 16), area / 100)
         elif self.learns_support:
             reach = min(max(reach, min(10 * end, self.census.steady_lag)), self.limit)
-        grid = Grid(reach, min(offset, end / 3), 0.25 if reach < 1e3 * offset else 0.05)
+        grid = Grid(reach, min(offset, end) / 3, 0.25 if reach < 1e3 * offset else 0.05)
         return replace(self, grid=grid, area=area, finest=finest)
 
     def serves(self, wanted: Any, slack: float = 1.0) -> bool:
@@ -150,12 +150,21 @@ class RadialKernels(Kernels):
         return super().describe(setting, variance) | radial
 
     def _term(self, nodes: np.ndarray, **source: Any) -> Radial:
-        shared = {"plane": self.plane, "splits": (_SPLITS, _SPLITS), "spacing": self.spacing}
+        shared: dict[str, Any] = {
+            "plane": self.plane,
+            "splits": (_SPLITS, _SPLITS),
+            "spacing": self.spacing,
+        }
         return Radial(nodes, areas=self.areas, **shared, **source)
 
     @property
     def _default_count(self) -> int:
         return 16 if len(self.sources) == 1 else 12
+
+    @property
+    def _warp_ratio(self) -> float:
+        """Places say which event is the parent, so the short lags are seen more sharply."""
+        return 2.0
 
     @property
     def _rank(self) -> int:

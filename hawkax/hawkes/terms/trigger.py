@@ -33,7 +33,8 @@ class Triggering(Term):
     def productivity(self, marks: Float[Any, " n"], draws: Any = None) -> Float[Any, "*draws n"]:
         """exp(strength * mark), over its mean at `typical_marks` if there are any.
 
-        It is 1 for a mark that is missing. Where `strength` holds many draws, `draws` may pick one for each mark.
+        It is 1 for a mark that is missing. Where `strength` holds many draws, `draws` may pick
+        one for each mark.
         """
         xp = namespace(self.strength, marks)
         strength, level = xp.asarray(self.strength)[..., None], xp.zeros_like(self.strength)
