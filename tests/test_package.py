@@ -7,6 +7,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+from experiments import earthquakes
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -45,5 +47,10 @@ def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     times = np.sort(np.random.default_rng(0).integers(0, 3 * 10**10, 300)).astype("datetime64[ms]")
     Path("quakes.csv").write_text("time,type,mag\n" + "".join(f"{t},earthquake,4\n" for t in times))
+    quakes = earthquakes.simulate(150, 0)
+    dates = np.datetime64("2013-01-01") + (quakes.times * 864e5).astype("timedelta64[ms]")
+    rows = zip(dates, *(quakes.locations / 100).T, 2.5 + quakes.marks, strict=True)
+    lines = (",".join(map(str, row)) + ",earthquake\n" for row in rows)
+    Path("comcat.csv").write_text("time,latitude,longitude,mag,type\n" + "".join(lines))
     exec(compile("\n".join(EXAMPLE.findall(page.read_text())), page.name, "exec"), {})
     plt.close("all")

@@ -113,7 +113,7 @@ def test_the_record_does_not_share_or_change_the_callers_array():
         ([], {}, "no events"),
         (np.zeros((3, 2)), {}, "shape"),
         ([1, 2], {"marks": [1]}, "marks has lengths"),
-        ([1, 2], {"marks": [1, np.nan]}, "marks is nan at position 1"),
+        ([1, 2], {"marks": [1, np.inf]}, "marks is inf at position 1"),
         ([1, 2], {"types": ["a", None]}, "types is None at position 1"),
         ([1, 2], {"types": ["a", "b"], "type_labels": ["a"]}, "'b'"),
         ([1, 1, 1, 2], {"ties": "error"}, "2 events are tied"),
