@@ -177,14 +177,17 @@ def pose(
         *in_time, census, [], kernels, marked, max_steps, rng, progress, team, links=plan.links
     )
 
-    def problem(free: Suspect | None, fixed: list[Suspect], bare: Problem = bare) -> Problem:
+    def problem(free: Suspect | None, fixed: list[Suspect], bare: Problem = bare, floors: bool = True) -> Problem:
         family, by = (
             free.family if free else Family(Constant(census.rate)),
             [s.fixed for s in fixed],
         )
         if plan.known is not None:
             family, by = given.known(plan.known)
-        families = [Products(family, by, census.extent[0]) if by else family]
+        families = [family]
+        if free and free.has_floor and floors:
+            families.append(Family(Constant(census.rate)))
+        families = [Products(own, by, census.extent[0]) if by else own for own in families]
         families = (families + [Family(term) for term in plan.terms]) * plan.has_background
         longest = min((family.longest_lag for family in families), default=np.inf)
         longest *= max(census.duration / np.ptp(census.extent), 1)
@@ -215,6 +218,11 @@ def pose(
         with_it, without = (zoom.choose(a[0].problem, prior).evidence for a in (others, accounts))
         if with_it > without:
             accounts, notes, bare = others, [*notes, _BLIND], blind
+    if plan.is_baseline:  # with no prior, a floor is not told from the shape above it
+        accounts = [
+            a._replace(problem=problem(a.shapes[-1], a.shapes[:-1], floors=False)) if a.shapes else a
+            for a in accounts
+        ]
     if frame.plane is None:
         return accounts, notes
     # A map has many columns for each one in time, so shapes that were not asked for are fixed.

@@ -128,7 +128,7 @@ def test_a_simulated_catalogue_is_recovered(method):
 
 
 def test_the_share_recorded_is_the_same_in_a_fit_and_in_a_forecast():
-    detection = Detection(4.5, 0.3, np.array([4.5, 5, 5.5]), np.array([1, 0.5, 0.2, 0.1]))
+    detection = Detection(4.5, 0.3, np.array([4.5, 5, 5.5]), np.array([1, 0.5, 0.2, 0.1]), -9, 0.4)
     timeline = Timeline.of(hx.Events(TIMES, start=0, end=1000), background=True)
     asked, large = np.sort(RNG.uniform(0, 1000, 3000)), MAGNITUDES >= 4.5
     lags = asked[:, None] - TIMES[large]
@@ -140,6 +140,11 @@ def test_the_share_recorded_is_the_same_in_a_fit_and_in_a_forecast():
     for own, shares in ((0, expected), (1, 1)):
         found = detection.during(groups, TIMES[large], MAGNITUDES[large], np.full(3000, own), asked)
         np.testing.assert_array_equal(found, shares)
+    # These marks are no larger in a glare, which soon shows that little is lost.
+    blind = detection._replace(typical=MAGNITUDES.mean()).steps(timeline, MAGNITUDES)
+    found = blind.shares[blind.passed(timeline.at(asked, 0))]
+    assert np.all(found >= expected)
+    assert np.log(found).mean() > 0.9 * np.log(expected).mean()
 
 
 @pytest.mark.slow

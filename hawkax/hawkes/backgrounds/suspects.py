@@ -38,6 +38,14 @@ class Suspect(NamedTuple):
     price: float
 
     @property
+    def has_floor(self) -> bool:
+        """Whether a constant is fitted beside it.
+
+        Peaks over a flat floor are costly as one square, so a slow kernel would stand in for that.
+        """
+        return self.family.kind == "periodic"
+
+    @property
     def fixed(self) -> Fixed:
         """The shape at these rates."""
         return self.family.terms[0], self.rates

@@ -50,7 +50,8 @@ def weigh(suspects: list[Suspect], pose: Pose, prior: dict[str, Any]) -> list[Ac
         if suspect.price > -np.inf:
             without = zoom.choose(problem(None, others), prior)
             chance = float(expit(stage.evidence - without.evidence - suspect.price))
-        rates = stage.search.rates(*stage.found).sum(axis=0)[: len(suspect.rates)]
+        rates, rest = np.split(stage.search.rates(*stage.found).sum(axis=0), [len(suspect.rates)])
+        rates = rates + rest[0] * suspect.has_floor
         kept[at] = suspect._replace(rates=rates / rates.mean())
         if not is_last:
             posed.clear()  # frees the designs

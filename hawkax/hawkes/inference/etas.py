@@ -33,7 +33,7 @@ class _Etas(Baseline):
         kernels, census = problem.kernels, problem.census
         support = kernels.support or census.longest
         finest = float(np.clip(kernels._short_lags[1] / 4, support * 1e-12, support / 100))
-        ranges = [(finest / 4, support), (0.05, 10), (4 * finest, 10 * support)]
+        ranges = [(finest / 4, support), (0.05, 3), (4 * finest, 10 * support)]
         self._start = [min(np.quantile(census.gaps, 0.03), support / 100), 1, support / 4]
         self.terms: list[Any]
         if isinstance(kernels, RadialKernels):

@@ -49,6 +49,7 @@ def climb(
         free = ~(((point <= lower) & (gradient < 0)) | ((point >= upper) & (gradient > 0)))
         # At a bound the objective falls off by its slope, and the cross terms are not information.
         curvature = curvature * np.outer(free, free) + np.diag(~free * gradient**2)
+        slopes = (slopes.T * free).T
         sizes, axes = np.linalg.eigh(curvature * np.outer(most, most))
         root = (axes / np.sqrt(np.maximum(np.abs(sizes), 1))) @ axes.T * most
         move = most * (axes @ (axes.T @ (most * free * gradient) / np.maximum(np.abs(sizes), 1e-3)))

@@ -25,19 +25,24 @@ _FADES = (
 _STEP, _STEPS = 0.35, 14  # in the log of the share that is recorded
 _HIDDEN = (0.2, 0.5, 0.8, 0.95, 0.99)
 _BOUNDS = [(-3, 3), (-4, 6), (-2.5, 1), (-10, 60)]
+_LATEST, _MARGIN = 32, 1.5  # marks, and standard errors of their mean
 _PRICE = 12.0  # nats
 
 
 class Detection(NamedTuple):
     """An event's glare is `mark - fade * log(lag)`, if its mark is at least `least`.
 
-    While the greatest glare is above k of the `floors`, the share recorded is `shares[k]`.
+    While the greatest glare is above k of the `floors`, the share recorded is `shares[k]`. But
+    networks improve, so it is never far below what the latest marks themselves show: their mean
+    rises from the `typical` one by a `scale` for each e-fold that is lost.
     """
 
     least: float
     fade: float
     floors: Float[np.ndarray, " k"]
     shares: Float[np.ndarray, " k+1"]
+    typical: float
+    scale: float
 
     @classmethod
     def find(cls, timeline: Timeline, marks: Float[np.ndarray, " events"]) -> "Detection | None":
@@ -78,7 +83,11 @@ class Detection(NamedTuple):
         logs = _log_total(np.exp(slope), edges, np.exp(spread))
         floors = np.interp(_STEP * (np.arange(_STEPS) + 0.5), logs[0] - logs, edges) + drop + middle
         shares = np.exp(-_STEP * np.arange(_STEPS + 1))
-        return cls(float(least), float(fade * unit), base + unit * floors, shares)
+        fade, floors = float(fade * unit), base + unit * floors
+        glare = _glare(timeline, marks, np.flatnonzero(marks >= least), fade)
+        calm = glare <= max(floors[0], np.quantile(glare, 0.25, method="lower"))
+        mean = np.nanmean(marks[calm])
+        return cls(float(least), fade, floors, shares, float(mean), float(unit / np.exp(slope)))
 
     def steps(self, timeline: Timeline, marks: Float[np.ndarray, " events"]) -> "Blindness":
         """The share that is recorded through a record."""
@@ -92,6 +101,7 @@ class Detection(NamedTuple):
         changes = np.zeros((len(edges), len(self.floors)))
         np.add.at(changes, (where, np.arange(len(self.floors))), np.reshape([1, -1], (2, 1, 1)))
         shares = self.shares[np.append(0, np.count_nonzero(changes.cumsum(axis=0), axis=1))]
+        edges, shares = self._bounded(edges, shares, timeline, marks)
         edges, shares = edges[kept := np.diff(shares) != 0], shares[np.append(True, kept)]
         first = edges.real.astype(int)
         ends = timeline.offsets[np.searchsorted(timeline.offsets, first, "right")]
@@ -114,6 +124,22 @@ class Detection(NamedTuple):
         ends = np.vstack([np.full(len(self.floors), -1), ends])
         asked = own + 1j * times
         return self.shares[np.sum(ends[np.searchsorted(keys, asked)] > asked[:, None], axis=1)]
+
+    def _bounded(
+        self, edges: np.ndarray, shares: np.ndarray, timeline: Timeline, marks: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """With an edge at each event in a glare, and the bound from the marks since it rose."""
+        known = ~np.isnan(marks)
+        keys = (np.repeat(timeline.offsets[:-1], np.diff(timeline.offsets)) + 1j * timeline.times)[known]
+        totals = np.cumulative_sum(marks[known] - self.typical, include_initial=True)
+        more = np.union1d(edges, keys[shares[np.searchsorted(edges, keys)] < 1])
+        rises = np.append(-1, edges[np.diff(shares) < 0])
+        stop = np.searchsorted(keys, more, "right")
+        first = np.searchsorted(keys, rises[np.searchsorted(rises, more, "right") - 1], "right")
+        count = np.minimum(stop - first, _LATEST)
+        lost = (totals[stop] - totals[stop - count]) / self.scale + _MARGIN * np.sqrt(count)
+        bounds = np.exp(-np.maximum(lost, 0) / np.maximum(count, 1)) * (count > 0)
+        return more, np.append(1, np.maximum(shares[np.searchsorted(edges, more, "right")], bounds))
 
     def _lasting(self, marks: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n k"]:
         """How long each event's glare stays above each floor."""

@@ -61,6 +61,7 @@ def forecast(
         history.marks,
         history.places,
         process.frame.plane and centre.kernels[0][0].surroundings(history),
+        np.full(len(times), np.min(history.ends()[1].take(slice(-1, None)).shares)),
     )
     marks = Marks.of(process, draws, rng, max_mark)
     recent = np.flatnonzero(-times < process.kernels[0][0]._reach)

@@ -179,19 +179,13 @@ def _descend(
     An event is hidden by the past, and by large ones of its own generation or an earlier one.
     """
     broods, large = [], []
-    if detection is not None and run.past is not None:
-        own = run.past.take(run.past.marks >= detection.least)
-        paths = np.repeat(np.arange(run.paths), len(own.times))
-        large.append((paths, np.tile(own.times, run.paths), np.tile(own.marks, run.paths)))
     while True:
         if marks is not None:
             drawn, ranks = marks.draw(brood.types, brood.paths, run.rng)
             brood = brood._replace(marks=drawn)
         if detection is not None:
-            own = brood.take(brood.marks >= detection.least)
-            large.append((own.paths, own.times, own.marks))
-            groups, begins, sizes = map(np.concatenate, zip(*large, strict=True))
-            shares = detection.during(groups, begins, sizes, brood.paths, brood.times)
+            large.append(brood.take(brood.marks >= detection.least))
+            shares = _recorded(detection, Brood.join(large), brood, run.past)
             brood = brood._replace(shares=shares).take(ranks <= shares)
         broods.append(run.admit(brood))
         if not len(brood.paths):
@@ -199,6 +193,15 @@ def _descend(
         if marks is not None:
             brood = brood._replace(marks=marks.effective(brood.marks, brood.types))
         brood = Brood.join([children(brood) for children in breeders])
+
+
+def _recorded(detection: Detection, large: Brood, new: Brood, past: Brood | None) -> np.ndarray:
+    """The share that is recorded at each new event. The past's glare can only fade."""
+    shares = detection.during(large.paths, large.times, large.marks, new.paths, new.times)
+    if past is None or not len((past := past.take(past.marks >= detection.least)).times):
+        return shares
+    faded = detection.during(0 * past.paths, past.times, past.marks, 0 * new.paths, new.times)
+    return np.minimum(shares, np.maximum(faded, past.shares.min()))
 
 
 def window_length(start: float, end: float) -> float:

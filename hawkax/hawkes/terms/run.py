@@ -15,7 +15,7 @@ class Brood(NamedTuple):
     marks: Any = None
     places: Any = None
     surroundings: Any = None
-    shares: Any = None  # of the events like it, those that were being recorded
+    shares: Any = None  # of the events like it, those being recorded; for the past, at time 0
 
     def take(self, index: Any) -> "Brood":
         """Some of the events."""
