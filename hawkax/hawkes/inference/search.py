@@ -65,6 +65,8 @@ class Search:
         if not self.on.any():
             self._relink(self.polish(self._begin(None, self.priors.starts()[0], False)[1]))
         cold, rough = rates is None, any(target.design.is_long for target in self.targets)
+        # With places a few events are nearly impossible, and a sample of the rows misses them.
+        rough = rough and self.history.places is None
         lattice, best = self._begin(rates, setting, rough)
         if cold:
             lattice = self._around(best := self._recentre(best, rough and setting is not None))

@@ -23,6 +23,7 @@ from hawkax.hawkes.terms.trigger import lag_factor
 from hawkax.kernels import RBF
 
 _SPLITS = 4
+_SPARE = 50.0  # times the area that a pilot needs, as a whole record has rarer and further children
 _TILTS = (0.0, 0.3, 0.6, 1.0)
 _FIRST = {"ring_warp": 3, "ring_scale": 3, "ring_tilt": 1}
 
@@ -91,20 +92,16 @@ class RadialKernels(Kernels):
 
     def nearest(self, other: Kernels, setting: Setting) -> Setting:
         setting, last = super().nearest(other, setting), len(self.areas) - 1
-        if self.grid.reach > other.grid.reach or not isinstance(other, RadialKernels):
-            # From the longest: an expansion about a short kernel is unfair to a longer one.
-            setting = setting.moved(cut=self.count - 1)
+        # From the longest: an expansion about a short kernel is unfair to a longer one.
+        setting = setting.moved(cut=self.count - 1)
         if not isinstance(other, RadialKernels):
             return setting.moved(ring_cut=last, **_FIRST)
-        cut, warp = np.searchsorted(
-            self.areas, other.areas[[setting["ring_cut"], setting["ring_warp"]]]
-        )
+        warp = np.searchsorted(self.areas, other.areas[setting["ring_warp"]])
         warp = min(self.axes["ring_warp"], key=lambda k: abs(k - warp))
-        return setting.moved(ring_cut=int(np.clip(cut, 3, last)), ring_warp=warp)
+        return setting.moved(ring_cut=last, ring_warp=warp)
 
-    def carried(self, other: Kernels, rates: np.ndarray) -> np.ndarray | None:
-        same = isinstance(other, RadialKernels) and np.array_equal(self.areas, other.areas)
-        return rates if same and self.grid == other.grid else None
+    def carried(self, other: Kernels, rates: np.ndarray) -> None:
+        """None: rates that end early rule out the far children of a longer record."""
 
     def placed(self, other: Kernels, best: Setting, quantile: Quantile) -> "RadialKernels":
         """Times alone understate how long an event matters near its own place."""
@@ -112,7 +109,7 @@ class RadialKernels(Kernels):
         reach, offset = super().placed(other, best, quantile).grid[:2]
         if isinstance(other, RadialKernels):
             used = other.areas[quantile("ring_cut", 0.9)]
-            area = 2.5 * used if self.learns_area and used < area / 16 else area
+            area = min(area, _SPARE * used) if self.learns_area else area
             finest = min(max(finest, other.areas[best["ring_warp"]] / 16), area / 100)
         elif self.learns_support:
             reach = min(max(reach, min(10 * end, self.census.steady_lag)), self.limit)
@@ -120,7 +117,7 @@ class RadialKernels(Kernels):
         return replace(self, grid=grid, area=area, finest=finest)
 
     def serves(self, wanted: Any, slack: float = 1.0) -> bool:
-        rings = wanted.area == self.area and wanted.finest < 10 * self.finest
+        rings = wanted.area > self.area / 4 and wanted.finest < 10 * self.finest
         return super().serves(wanted, slack) and rings
 
     def factor(self, setting: Setting) -> Float[np.ndarray, "k q"]:
