@@ -211,24 +211,33 @@ def pose(
                 1.0, shapes, replace(problem(shapes[-1] if shapes else None, []), inhibits=True)
             )
         ], notes
-    accounts = weigh(shapes, problem, prior)
+
+    def settled(accounts: list[Account], bare: Problem) -> list[Account]:
+        """As they are to be fitted."""
+        if plan.is_baseline:  # with no prior, a floor is not told from the shape above it
+            accounts = [
+                a._replace(problem=problem(a.shapes[-1], a.shapes[:-1], floors=False)) if a.shapes else a
+                for a in accounts
+            ]
+        if frame.plane is None:
+            return accounts
+        # A map has many columns for each one in time, so shapes that were not asked for are fixed.
+        _, found, times = accounts[0]
+        times = problem(None, found, bare) if found and plan.kind == "auto" else times
+        return [Account(1.0, found, _in_space(times, frame.plane, history.places, plan))]
+
+    accounts = settled(plain := weigh(shapes, problem, prior), bare)
     if marked and not (plan.is_baseline or plan.inhibition) and (blind := _blinded(bare)):
-        # Large marks may also just follow one another, so the times must agree.
+        # Large marks may also just follow one another, so the times must agree, and any places.
         others = weigh(shapes, partial(problem, bare=blind), prior)
-        with_it, without = (zoom.choose(a[0].problem, prior).evidence for a in (others, accounts))
+        with_it, without = (zoom.choose(a[0].problem, prior).evidence for a in (others, plain))
+        others = settled(others, blind) if with_it > without else []
+        if others and frame.plane is not None:
+            pilots = (zoom.rehearse(a[0].problem, prior) for a in (others, accounts))
+            with_it, without = (pilot.found[0].score for pilot in pilots)
         if with_it > without:
-            accounts, notes, bare = others, [*notes, _BLIND], blind
-    if plan.is_baseline:  # with no prior, a floor is not told from the shape above it
-        accounts = [
-            a._replace(problem=problem(a.shapes[-1], a.shapes[:-1], floors=False)) if a.shapes else a
-            for a in accounts
-        ]
-    if frame.plane is None:
-        return accounts, notes
-    # A map has many columns for each one in time, so shapes that were not asked for are fixed.
-    _, found, times = accounts[0]
-    times = problem(None, found, bare) if found and plan.kind == "auto" else times
-    return [Account(1.0, found, _in_space(times, frame.plane, history.places, plan))], notes
+            return others, [*notes, _BLIND]
+    return accounts, notes
 
 
 def _blinded(problem: Problem) -> Problem | None:

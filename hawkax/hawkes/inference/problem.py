@@ -43,7 +43,7 @@ class Problem:
         links: by [target, source], those that the user allows; by default all.
         chosen: the types to fit, where a few of them serve to choose the prior; by default all.
         inhibits: whether the kernels are to be signed, with no exciting fit to set against them.
-        searches: those that are finished, by the options of their prior.
+        searches, rehearsals: those that are finished, and their pilots, by the prior's options.
     """
 
     frame: Frame
@@ -61,6 +61,7 @@ class Problem:
     chosen: Int[np.ndarray, " some"] | None = None
     inhibits: bool = False
     searches: dict[str, Any] = field(default_factory=dict, init=False)
+    rehearsals: dict[str, Any] = field(default_factory=dict, init=False)
 
     @property
     def background_terms(self) -> list[Term]:

@@ -82,7 +82,7 @@ def _choose(problem: Problem, kernels: Kernels, prior: dict[str, Any]) -> Stage:
         )
         return Stage(stage.search, [best], peak, best.score, _chances(stage.search, best))
     stage = _reshape(
-        _in_space(problem, kernels, prior) if problem.pooled else _locate(problem, kernels)
+        _in_space(problem, prior) if problem.pooled else _locate(problem, kernels)
     )
     ends = {c.setting["cut"]: c.score for c in stage.found[::-1]}
     evidence = np.logaddexp.reduce(list(ends.values())) + np.log(stage.kernels.axes["cut"].step)
@@ -216,13 +216,22 @@ def _reshape(stage: Stage, enough: float = _SHAPE_TOLERANCE) -> Stage:
     return Stage(search, found, peak)
 
 
-def _in_space(problem: Problem, kernels: Kernels, prior: dict[str, Any]) -> Stage:
-    """From the times alone, to a pilot with places, and then to the whole record."""
+def rehearse(problem: Problem, prior: dict[str, Any]) -> Stage:
+    """From the times alone to a pilot with places."""
     assert problem.pooled is not None
-    stage, pilot = choose(problem.pooled, prior), _pilot(problem, _PILOT_IN_SPACE)
-    stage = _reshape(_search(problem, pilot, kernels := stage.place(kernels), stage), 3.0)
-    if not kernels.serves(wanted := stage.place(kernels), 2.5):
-        stage = _refine(problem, pilot, wanted, stage, slack=2.5)
+    if (key := repr(sorted(prior.items()))) not in problem.rehearsals:
+        stage, pilot = choose(problem.pooled, prior), _pilot(problem, _PILOT_IN_SPACE)
+        kernels = stage.place(problem.kernels.given(prior))
+        problem.rehearsals[key] = _reshape(_search(problem, pilot, kernels, stage), 3.0)
+    return problem.rehearsals[key]
+
+
+def _in_space(problem: Problem, prior: dict[str, Any]) -> Stage:
+    """From that pilot to the whole record."""
+    stage = rehearse(problem, prior)
+    problem.rehearsals.clear()
+    if not stage.kernels.serves(wanted := stage.place(stage.kernels), 2.5):
+        stage = _refine(problem, stage.search.history, wanted, stage, slack=2.5)
     return _search(problem, problem.history, stage.kernels, stage)
 
 

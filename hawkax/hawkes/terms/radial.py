@@ -129,7 +129,7 @@ class Radial(Trigger):
         means = (table[:, 1:] + table[:, :-1]).T / 2
         name, version = (
             ("lags seen", self.source, id(history.timeline)),
-            (history.timeline, id(fine)),
+            (history.timeline, id(fine), id(history.detection)),
         )
         seen = history.kept(name, version, lambda: history.seen_after(chosen, fine) @ means)
         return (np.array([p.weights for p in self._by_ring(history.ends()[0])]) @ seen).ravel()
