@@ -73,10 +73,10 @@ class Team:
         """The number of this process's devices."""
         return 1 if self.mesh is None else self.mesh.size
 
-    def shard(self, array: np.ndarray, axis: int = 0) -> Array:
-        """`array` split along `axis` among this process's devices, with zeros to make it even."""
+    def shard(self, array: np.ndarray, axis: int = 0, unit: int = 1) -> Array:
+        """`array` split along `axis` among this process's devices, padded to whole `unit`s each."""
         assert self.mesh is not None
-        if short := -array.shape[axis] % self.width:
+        if short := -array.shape[axis] % (self.width * unit):
             array = np.pad(array, [(0, short * (k == axis)) for k in range(array.ndim)])
         return jax.device_put(array, NamedSharding(self.mesh, _along(axis)))
 

@@ -177,7 +177,9 @@ def pose(
         *in_time, census, [], kernels, marked, max_steps, rng, progress, team, links=plan.links
     )
 
-    def problem(free: Suspect | None, fixed: list[Suspect], bare: Problem = bare, floors: bool = True) -> Problem:
+    def problem(
+        free: Suspect | None, fixed: list[Suspect], bare: Problem = bare, floors: bool = True
+    ) -> Problem:
         family, by = (
             free.family if free else Family(Constant(census.rate)),
             [s.fixed for s in fixed],
@@ -216,7 +218,9 @@ def pose(
         """As they are to be fitted."""
         if plan.is_baseline:  # with no prior, a floor is not told from the shape above it
             accounts = [
-                a._replace(problem=problem(a.shapes[-1], a.shapes[:-1], floors=False)) if a.shapes else a
+                a._replace(problem=problem(a.shapes[-1], a.shapes[:-1], floors=False))
+                if a.shapes
+                else a
                 for a in accounts
             ]
         if frame.plane is None:

@@ -32,7 +32,8 @@ def test_a_record_with_one_type_is_the_plain_record(way, short_chains):
 
 @every_way(quick=["exponential"])
 def test_the_branching_matrix_of_marked_events(way):
-    fit = hawkes.fit(cluster(MATRIX, 720, 0, strength=0.4), **way)
+    longer = {"sweeps": 4000} if way.get("method") == "gibbs" else {}  # 1,500 leave R-hat at 1.08
+    fit = hawkes.fit(cluster(MATRIX, 720, 0, strength=0.4), **way, **longer)
     np.testing.assert_allclose(fit.branching_ratio.mean, MATRIX, atol=0.12)
     strength = fit.parameters["mark_strength"]
     assert abs(strength.mean - 0.4) < 3 * strength.std < 0.15

@@ -81,9 +81,7 @@ def _choose(problem: Problem, kernels: Kernels, prior: dict[str, Any]) -> Stage:
             ),
         )
         return Stage(stage.search, [best], peak, best.score, _chances(stage.search, best))
-    stage = _reshape(
-        _in_space(problem, prior) if problem.pooled else _locate(problem, kernels)
-    )
+    stage = _reshape(_in_space(problem, prior) if problem.pooled else _locate(problem, kernels))
     ends = {c.setting["cut"]: c.score for c in stage.found[::-1]}
     evidence = np.logaddexp.reduce(list(ends.values())) + np.log(stage.kernels.axes["cut"].step)
     if (fades := _fades_at(stage)) > 1.5 * stage.kernels.nodes[-1]:

@@ -130,7 +130,9 @@ class Detection(NamedTuple):
     ) -> tuple[np.ndarray, np.ndarray]:
         """With an edge at each event in a glare, and the bound from the marks since it rose."""
         known = ~np.isnan(marks)
-        keys = (np.repeat(timeline.offsets[:-1], np.diff(timeline.offsets)) + 1j * timeline.times)[known]
+        keys = (np.repeat(timeline.offsets[:-1], np.diff(timeline.offsets)) + 1j * timeline.times)[
+            known
+        ]
         totals = np.cumulative_sum(marks[known] - self.typical, include_initial=True)
         more = np.union1d(edges, keys[shares[np.searchsorted(edges, keys)] < 1])
         rises = np.append(-1, edges[np.diff(shares) < 0])

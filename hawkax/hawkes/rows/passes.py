@@ -71,7 +71,9 @@ class BlockedDesign:
             if self._on_host:
                 return rows, mask, 1
             placed = [
-                jax.device_put(batch, device) if team.mesh is None else team.shard(batch, 1)
+                jax.device_put(batch, device)
+                if team.mesh is None
+                else team.shard(batch, 1, BLOCKS_PER_BATCH)
                 for batch in (rows.reshape(-1, BLOCK, len(exposure)), mask.reshape(-1, BLOCK))
             ]
             return placed[0], placed[1], -(-(lead + len(at)) // BLOCK)
