@@ -5,7 +5,7 @@ covariance that the residuals give, which makes a likelihood for f.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -24,14 +24,18 @@ from hawkax.kernels.landmarks import cluster_centres
 from hawkax.kernels.stationary import RBF, Matern
 
 _LENGTHSCALES = (0.125, 0.25, 0.5, 1.0, 2.0)
-# The variance of f's non-linear part, as a share of y's: flat in its logarithm, up to about 1.
+# The variance of f's non-linear part, as a share of y's. Mostly it is log-normal about 0.6, but f
+# may be straight or nearly so.
 _SHARES = 10 ** np.arange(-6, 1.1, 1 / 3)
+_SLIGHT, _CURVED = np.exp(-_SHARES / 2), np.exp(-((np.log(_SHARES / 0.6) / 1.2) ** 2) / 2)
+_PRIOR = np.log(0.15 * _SLIGHT / _SLIGHT.sum() + 0.85 * _CURVED / _CURVED.sum())
 _ROUNDS, _SAMPLE, _NEGLIGIBLE = 4, 16384, 1e-4
 
 
 class _Candidate(NamedTuple):
     component: Component  # its `projection` gives the covariance of f with the moments
     covariance: Float[np.ndarray, "k k"]  # of the moments, at unit variance
+    odds: float  # the log of its prior weight
 
 
 def fit_by_evidence(
@@ -47,7 +51,7 @@ def fit_by_evidence(
     inputs, sample = problem.inputs, problem.own_sample(_SAMPLE)
     terms = plain_terms(instruments.controls, problem.x.shape[1], inputs)
     plain, moments = problem.total((values.T @ terms, values.T @ problem.y))
-    candidates = _candidates(problem, values, kernel, rank)
+    candidates = _candidates(problem, values, kernel, rank, instruments.scales)
     template = Mixture(instruments.controls, problem.x.shape[1], plain, [])
 
     noise, trace = np.eye(values.shape[1]), []
@@ -75,7 +79,7 @@ def fit_by_evidence(
 
 
 def _candidates(
-    problem: Problem, values: Rows, kernel: Kernel | None, rank: int | None
+    problem: Problem, values: Rows, kernel: Kernel | None, rank: int | None, learned: Any
 ) -> list[_Candidate]:
     """Kernels of the treatment alone and, to allow interactions, with the controls too."""
     found: list[_Candidate] = []
@@ -83,13 +87,24 @@ def _candidates(
     for width in widths[-1:] if kernel is not None else widths:
         inputs = problem.inputs[:, :width]
         points, sample = inputs, problem.take(inputs, 256)
+        treatments, stretch = problem.x.shape[1], np.ones(width)
+        if scaled := learned is not None and width > treatments and kernel is None:
+            stretch = np.append(np.full(treatments, 4 * treatments**0.5), learned)
         if rank is not None:
             count = rank if width > 1 else rank // 3 + 1
-            points = cluster_centres(inputs, count, problem.seed, problem.team.processes)
+            points = stretch * cluster_centres(
+                inputs / stretch, count, problem.seed, problem.team.processes
+            )
         size = np.sqrt(problem.total(np.sum(inputs**2)) / problem.count)  # the columns are centred
         scales = _LENGTHSCALES[min(width - 1, 2) :]
         family = [k for s in scales for k in (RBF(s * size), Matern(s * size, nu=1.5))]
-        for each in family if kernel is None else [kernel]:
+        # The moments hardly see a rough part, so even odds would favour a line with such a part.
+        priors = np.log(np.outer(np.minimum(scales, 1) ** 1.5, [1, 0.5])).ravel()
+        if scaled:  # from nearly straight in the treatment to curved
+            ways = (np.where(np.arange(width) < treatments, s, 1) * stretch for s in (2, 0.5, 0.2))
+            family = [k for way in ways for k in (RBF(way), Matern(2 * way))]
+            priors = np.full(len(family), np.log(0.5))
+        for each, odds in zip(family if kernel is None else [kernel], priors, strict=False):
             problem.progress(f"prior {len(found) + 1}")
             own = sum_blocks(Partial(_loadings, each, points), values, inputs, team=problem.team)
             loadings = problem.total(own)
@@ -101,7 +116,7 @@ def _candidates(
             variances = _SHARES / _curvature(each, sample)
             empty = np.zeros(0)
             component = Component(each, points, projection, empty, variances, empty, empty, empty)
-            found.append(_Candidate(component, loadings @ projection))
+            found.append(_Candidate(component, loadings @ projection, odds))
     return found
 
 
@@ -124,12 +139,12 @@ def _average(
     from scipy.special import logsumexp
 
     factor = np.linalg.cholesky(noise + template.loadings @ template.loadings.T)
-    whiten, components, prior = np.linalg.inv(factor), [], -_SHARES / 2
-    for component, covariance in candidates:
+    whiten, components, prior = np.linalg.inv(factor), [], _PRIOR
+    for component, covariance, odds in candidates:
         gains, axes = np.linalg.eigh(whiten @ covariance @ whiten.T)
         axes, gains = whiten.T @ axes, np.maximum(gains, 0)
         scores, spread = moments @ axes, 1 + np.outer(component.variances, gains)
-        logs = prior - np.sum(scores**2 / spread + np.log(spread), axis=1) / 2
+        logs = prior + odds - np.sum(scores**2 / spread + np.log(spread), axis=1) / 2
         components.append(
             dataclasses.replace(component, axes=axes, chances=logs, gains=gains, scores=scores)
         )
@@ -137,7 +152,7 @@ def _average(
     kept = [c for c in components if logsumexp(c.chances) > total + np.log(_NEGLIGIBLE)]
     norm = logsumexp([component.chances for component in kept])
     kept = [dataclasses.replace(c, chances=np.exp(c.chances - norm)) for c in kept]
-    evidence = total - logsumexp(prior) - np.log(len(candidates))
+    evidence = total - logsumexp(prior) - logsumexp([each.odds for each in candidates])
     evidence -= np.sum(np.log(np.sqrt(2 * np.pi) * np.diag(factor)))
     return dataclasses.replace(template, components=kept), float(evidence)
 

@@ -63,7 +63,7 @@ def check_strength(problem: Problem, instruments: Instruments, *, linear: bool) 
 
 def shrink(problem: Problem, instruments: Instruments) -> FirstStage:
     """Regress each treatment on the instruments, under a hierarchical horseshoe prior."""
-    values, fixed, linear, spectrum, _ = instruments
+    values, fixed, linear, spectrum, *_ = instruments
     x, raw, size = problem.x, problem.total(values.T @ problem.x), values.shape[1]
     squares = problem.total(np.sum((x - values @ raw) ** 2, axis=0))
     variances = squares / max(problem.count - size, 1) + 1e-12

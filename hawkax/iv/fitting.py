@@ -149,7 +149,8 @@ def _fit_kernel(
         regularization = validate.positive("regularization", regularization)
     work = f"this selection on {len(problem.y):,} rows"
     require_memory(8 * len(problem.y) * (rank or 0), work, "use the default, or a lower rank")
-    return fit_ridge(problem, kernel, instrument_kernel, regularization, rank)
+    posterior = fit_by_evidence(problem, basis, None, 300, pool_first_stage).curve
+    return fit_ridge(problem, kernel, instrument_kernel, regularization, rank, posterior)
 
 
 METHODS: dict[str, Callable[..., Outcome]] = {

@@ -1,21 +1,26 @@
 """Orthonormal functions of the instruments, with the controls partialled out."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from hawkax.core.team import SOLO, Team
-from hawkax.iv.problem import Problem, Rows
+from hawkax.iv.problem import MANY_TREATMENTS, Problem, Rows
 from hawkax.iv.risks import instrument_kernel
 from hawkax.kernels.base import Kernel
 from hawkax.kernels.host import times_gram, whitening
 from hawkax.kernels.landmarks import cluster_centres
+from hawkax.kernels.relevance import LONGEST, learn_scales
+from hawkax.kernels.stationary import RBF, Matern
 
 _LANDMARKS, _SAMPLE = 160, 8192
 _PER_COLUMN, _MOST, _ROWS_EACH = 20, 80, 15  # bound the number of non-linear functions
-_INTERACTING = 4
+_INTERACTING, _MOST_CONTROL_TERMS = 4, 160
+_LEARNING_ROWS, _MOST_SCALED = 400, 30
+_IDLE = 0.1  # the least weight of an instrument, which may still move the treatment's spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +42,8 @@ class Basis:
 class Instruments(NamedTuple):
     """Orthonormal columns: `fixed` for the controls, `linear` for z itself, then the rest.
 
-    `spectrum` has an entry for each of the rest, and falls from 1 as they get rougher.
+    `spectrum` has an entry for each of the rest, and falls from 1 as they get rougher. `scales`
+    are the controls' lengthscales, if anything is seen to curve in them.
     """
 
     values: Float[np.ndarray, "n k"]
@@ -45,6 +51,7 @@ class Instruments(NamedTuple):
     linear: int
     spectrum: Float[np.ndarray, " rest"]
     controls: Basis
+    scales: Float[np.ndarray, " controls"] | None
 
 
 def build(problem: Problem, kernel: Kernel | None = None) -> Instruments:
@@ -53,9 +60,12 @@ def build(problem: Problem, kernel: Kernel | None = None) -> Instruments:
     No function of the controls alone is left to act as an instrument, so an unknown effect of
     the controls cannot pass for one of the treatment.
     """
-    controls = _control_basis(problem)
+    scales = _control_scales(problem)
+    controls = _control_basis(problem, scales)
     fixed, _ = _orthonormal(problem, controls(problem.controls, problem.team), problem.z[:, :0])
-    basis, spectrum = _eigenbasis(problem, problem.z, kernel)
+    basis, spectrum = _eigenbasis(
+        problem, problem.z, kernel, _instrument_weights(problem, fixed, kernel)
+    )
     free, kept = _orthonormal(problem, basis(problem.z, problem.team)[:, 1:], fixed)
     straight = len(kept) - len(spectrum)
     linear, spectrum = int(kept[:straight].sum()), spectrum[kept[straight:]]
@@ -64,16 +74,41 @@ def build(problem: Problem, kernel: Kernel | None = None) -> Instruments:
         pairs = free[:, :_INTERACTING, None] * fixed[:, None, 1 : 1 + _INTERACTING]
         products, _ = _orthonormal(problem, pairs.reshape(len(values), -1), values)
         values = np.hstack([values, products])
-        spectrum = np.append(spectrum, np.full(products.shape[1], 0.3))
-    return Instruments(values, fixed.shape[1], linear, spectrum, controls)
+        more, _ = _orthonormal(problem, free[:, :1] * fixed[:, 1 + _INTERACTING :], values)
+        more = more[:, : _useful(problem, more, problem.x[:, :MANY_TREATMENTS], values, 3.0)]
+        values = np.hstack([values, more])
+        spectrum = np.append(spectrum, np.full(products.shape[1] + more.shape[1], 0.3))
+    return Instruments(values, fixed.shape[1], linear, spectrum, controls, scales)
 
 
-def _eigenbasis(problem: Problem, columns: Rows, kernel: Kernel | None) -> tuple[Basis, np.ndarray]:
+def _control_scales(problem: Problem) -> np.ndarray | None:
+    """For each control, the shortest that the outcome, a treatment or an instrument needs."""
+    if not 0 < problem.controls.shape[1] <= _MOST_SCALED:
+        return None
+    targets = np.column_stack([problem.y, problem.x[:, :2], problem.z[:, :2]])
+    points, targets = (problem.take(part, _LEARNING_ROWS) for part in (problem.controls, targets))
+    scales = np.min([learn_scales(points, target) for target in targets.T], axis=0)
+    return None if scales.min() >= LONGEST else scales
+
+
+def _instrument_weights(problem: Problem, fixed: Rows, kernel: Kernel | None) -> Any:
+    """How much each instrument moves the treatment, as a share of the most that any does."""
+    if kernel is not None or not 1 < problem.z.shape[1] <= MANY_TREATMENTS:
+        return 1.0
+    left = problem.x[:, :2] - fixed @ problem.total(fixed.T @ problem.x[:, :2])
+    points, left = (problem.take(part, _LEARNING_ROWS) for part in (problem.z, left))
+    scales = np.min([learn_scales(points, target, linear=False) for target in left.T], axis=0)
+    return np.maximum(scales.min() / scales, _IDLE)
+
+
+def _eigenbasis(
+    problem: Problem, columns: Rows, kernel: Kernel | None, weights: Any = 1.0, most: int = 0
+) -> tuple[Basis, np.ndarray]:
     """Eigenfunctions of the part of the kernel that is not linear, and their eigenvalues."""
     count, width = problem.count, columns.shape[1]
     sample, linear = problem.take(columns, _SAMPLE), width <= max(min(count // 10, 100), 1)
-    kernel = kernel or instrument_kernel(sample)
-    points = cluster_centres(sample, _LANDMARKS, problem.seed)
+    kernel = kernel or _stretched(instrument_kernel(sample * weights), weights)
+    points = cluster_centres(sample * weights, max(_LANDMARKS, 2 * most), problem.seed) / weights
     whiten = whitening(kernel, points)
     features = times_gram(kernel, sample, points, whiten)
     plain = Basis(linear, kernel, points, whiten[:, :0])(sample)
@@ -81,25 +116,51 @@ def _eigenbasis(problem: Problem, columns: Rows, kernel: Kernel | None) -> tuple
     spectrum, directions = (
         a[..., ::-1] for a in np.linalg.eigh(features.T @ features / len(sample))
     )
-    size = min(_PER_COLUMN * width, _MOST, count // _ROWS_EACH, int(np.sum(spectrum > 1e-9)))
+    size = min(
+        most or min(_PER_COLUMN * width, _MOST), count // _ROWS_EACH, int(np.sum(spectrum > 1e-9))
+    )
     mixing = whiten @ directions[:, :size] / np.sqrt(spectrum[:size])
     return Basis(linear, kernel, points, mixing), spectrum[:size] / spectrum[0]
 
 
-def _control_basis(problem: Problem) -> Basis:
-    """As many terms as help to predict the outcome or the treatment, by Akaike's criterion."""
+def _stretched(kernel: Kernel, weights: Any) -> Kernel:
+    """A sum of RBF kernels that acts on columns times these weights."""
+    return jax.tree.map(
+        lambda part: replace(part, lengthscale=part.lengthscale / weights),
+        kernel,
+        is_leaf=lambda part: isinstance(part, RBF),
+    )
+
+
+def _control_basis(problem: Problem, scales: np.ndarray | None) -> Basis:
+    """As many terms as help to predict the outcome, the treatment or the instruments."""
     if not problem.controls.size:
         return Basis(True, instrument_kernel([0]), np.zeros((0, 0)), np.zeros((0, 0)))
-    basis, spectrum = _eigenbasis(problem, problem.controls, None)
+    learned = () if scales is None else (Matern(scales), 1 / scales, _MOST_CONTROL_TERMS)
+    basis, spectrum = _eigenbasis(problem, problem.controls, *learned or (None,))
     basis = Basis(True, basis.kernel, basis.points, basis.mixing)
     terms, kept = _orthonormal(problem, basis(problem.controls, problem.team), problem.z[:, :0])
-    targets = np.column_stack([problem.y, problem.x[:, :10]])
-    gains = np.zeros((len(kept), targets.shape[1]))
-    gains[kept] = problem.total(terms.T @ targets) ** 2
-    left = np.maximum(problem.total(np.sum(targets**2, axis=0)) - np.cumsum(gains, axis=0), 1e-12)
-    scores = problem.count * np.log(left) + 2 * np.cumsum(kept)[:, None]
-    size = scores[-1 - len(spectrum) :].argmin(axis=0).max()
+    plain = int(kept[: len(kept) - len(spectrum)].sum())
+    targets = np.column_stack(
+        [problem.y, *(v[:, :MANY_TREATMENTS] for v in (problem.x, problem.z))]
+    )
+    size = _useful(problem, terms[:, plain:], targets, terms[:, :plain], 2.0)
+    size = np.append(0, 1 + np.flatnonzero(kept[len(kept) - len(spectrum) :]))[size]
     return Basis(True, basis.kernel, basis.points, basis.mixing[:, :size])
+
+
+def _useful(problem: Problem, terms: Rows, targets: Rows, known: Rows, price: float) -> int:
+    """How many leading orthonormal terms help any target. At a price of 2 this is Akaike's rule."""
+    squares, before, gains = problem.total(
+        (np.sum(targets**2, axis=0), known.T @ targets, terms.T @ targets)
+    )
+    explained = np.sum(before**2, axis=0) + np.cumulative_sum(
+        gains**2, axis=0, include_initial=True
+    )
+    left = np.maximum(squares - explained, 1e-12)
+    return int(
+        (problem.count * np.log(left) + price * np.arange(len(left))[:, None]).argmin(0).max()
+    )
 
 
 def _orthonormal(problem: Problem, columns: Rows, known: Rows) -> tuple[Rows, np.ndarray]:

@@ -13,6 +13,7 @@ from hawkax.core.descent import descend, from_logarithms, logarithms
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.summary import hyperparameters
 from hawkax.iv import rkhs
+from hawkax.iv.mixture import Mixture
 from hawkax.iv.problem import Column, Outcome, Problem, Rows, solved_directly
 from hawkax.iv.risks import instrument_kernel
 from hawkax.kernels.bandwidth import median_distance
@@ -26,19 +27,27 @@ _SELECTION_RANK = 300
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """f = kernel(., points) @ weights. The columns of `errors` are the fit's to resampled noise."""
+    """f = kernel(., points) @ weights. The columns of `errors` are the fit's to resampled noise.
+
+    Those leave out the penalty's bias, so a `posterior` for f stands in for them if there is one.
+    """
 
     kernel: Kernel
     points: Float[np.ndarray, "m d"]
     weights: Float[np.ndarray, " m"]
     errors: Float[np.ndarray, "m resamples"]
+    posterior: Mixture | None = None
 
     def mean(self, inputs: Rows) -> Column:
         """The estimate."""
         return times_gram(self.kernel, inputs, self.points, self.weights)
 
     def variance(self, inputs: Rows, baseline: Rows | None) -> Column:
-        """The sampling variance by the wild bootstrap, which leaves out the penalty's bias."""
+        """The mean squared error under the posterior, or else the wild bootstrap's variance."""
+        if (posterior := self.posterior) is not None:
+            gap = self.mean(inputs) - posterior.mean(inputs)
+            gap -= 0 if baseline is None else self.mean(baseline) - posterior.mean(baseline)
+            return posterior.variance(inputs, baseline) + gap**2
         errors = times_gram(self.kernel, inputs, self.points, self.errors)
         if baseline is not None:
             errors -= times_gram(self.kernel, baseline, self.points, self.errors)
@@ -59,6 +68,7 @@ def fit_ridge(
     weighting: Kernel | None,
     regularization: float | None,
     rank: int | None,
+    posterior: Any,
 ) -> Outcome:
     """Solve at `regularization`, or where the leave-two-out error is least."""
     order = problem.sample(len(problem.y))
@@ -70,14 +80,10 @@ def fit_ridge(
     else:
         diagnostics = None
     landmark_rows = None if rank is None else np.arange(min(rank, len(y)))
-
-    def solve(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        penalty = np.asarray(regularization)
-        return jax.device_get(_solve(kernel, weighting, x, y, z, penalty, landmark_rows))
-
-    points, weights = solve(y)
+    penalty = np.asarray(regularization)
+    points, weights = jax.device_get(_solve(kernel, weighting, x, y, z, penalty, landmark_rows))
     residuals = y - times_gram(kernel, x, points, weights)
-    curve = Expansion(kernel, points, weights, solve(resampled(residuals, problem.seed))[1])
+    curve = Expansion(kernel, points, weights, np.zeros((len(points), 0)), posterior)
     chosen = hyperparameters(kernel) | {"regularization": regularization}
     return Outcome(
         curve, chosen, diagnostics or solved_directly("mean square", np.mean(residuals**2))

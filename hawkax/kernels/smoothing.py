@@ -22,9 +22,15 @@ class Smooth(NamedTuple):
 
 
 def smooth(
-    features: Rows, y: Float[np.ndarray, " n"], noise_variance: float | None = None
+    features: Rows,
+    y: Float[np.ndarray, " n"],
+    noise_variance: float | None = None,
+    slack: float = 1.0,
 ) -> Smooth:
-    """One eigendecomposition gives the evidence at every ratio of the two variances."""
+    """One eigendecomposition gives the evidence at every ratio of the two variances.
+
+    The fit takes `slack` times the best scale, for less bias and more variance.
+    """
     gains, axes = np.linalg.eigh(features.T @ features)
     gains = np.maximum(gains, 1e-14 * gains[-1] + 1e-300)
     scores, ratios = y @ features @ axes / np.sqrt(gains), _RATIOS * len(y) / gains.sum()
@@ -34,9 +40,9 @@ def smooth(
     noise = squares / len(y) if noise_variance is None else np.full(len(ratios), noise_variance)
     logs = -(squares / noise + len(y) * np.log(2 * np.pi * noise) + np.log(spread).sum(axis=1)) / 2
     best = logs.argmax()
-    fitted = features @ (axes @ (scores * (1 - 1 / spread[best]) / np.sqrt(gains)))
-    scale = float(ratios[best] * noise[best])
-    variances = (features @ axes) ** 2 @ (scale / spread[best])
+    taken, scale = 1 + slack * ratios[best] * gains, float(slack * ratios[best] * noise[best])
+    fitted = features @ (axes @ (scores * (1 - 1 / taken) / np.sqrt(gains)))
+    variances = (features @ axes) ** 2 @ (scale / taken)
     return Smooth(float(logs[best]), scale, float(noise[best]), fitted, variances)
 
 
