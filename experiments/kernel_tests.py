@@ -11,6 +11,8 @@ from experiments import datasets, timing
 from experiments.synthetic import stream
 from hawkax import embeddings
 
+_CHOICES = ("combined", "median", "learned")
+
 
 def blob_samples(ratio: float, rng: np.random.Generator, each: int = 100) -> list[np.ndarray]:
     """Nine round blobs 15 apart, and nine with `ratio` times the variance along a diagonal."""
@@ -73,14 +75,16 @@ def draw_laplace(rows: list[dict[str, Any]], folder: Path) -> str:
 def ozone(*, kernel: str, seed: int, columns: int = 9) -> dict[str, Any]:
     """The graph of the pre-whitened ozone data, and the edge from temperature to ozone."""
     data = datasets.table("ozone")
-    graph = embeddings.pc_search(data[:, :columns], time=data["day"], kernel=kernel, seed=seed)
+    graph = embeddings.pc_search(
+        data[:, :columns], time=data["day"], method="residuals", kernel=kernel, seed=seed
+    )
     edges = [" ".join(edge) for edge in graph.edges]
     warm = [edge for edge in edges if "sbtp" in edge and "upo3" in edge]
     return {"count": len(edges), "temperature_and_ozone": "".join(warm) or "none", "edges": edges}
 
 
 def speed(*, case: list[Any], test: str, seed: int) -> dict[str, Any]:
-    """`case` is "median", "learned" or "hyppo", the rows a sample, and the permutations."""
+    """`case` is a choice of kernel or "hyppo", the rows a sample, and the permutations."""
     return timing.in_fresh_process(_measure, test, *case, seed)
 
 
@@ -100,3 +104,72 @@ def _measure(test: str, task: str, rows: int, permutations: int, seed: int) -> d
             lambda: run(x, y, kernel=task, permutations=permutations), repeats
         )
     return times | {"gigabytes": timing.peak_gigabytes()}
+
+
+def power(*, change: str, seed: int, repeats: int = 200, rows: int = 100) -> dict[str, float]:
+    """The share rejected at 0.05 by each choice of kernel and by MMD-FUSE, on the same samples."""
+    rng, found = np.random.default_rng(stream(change, seed)), []
+    for _ in range(repeats):
+        x, y = rng.normal(size=(2, rows, 2))
+        y = {"shift": y + np.array([0.4, 0]), "scale": 1.3 * y}.get(change, y)
+        x, y = blob_samples(4, rng, rows // 3) if change == "blobs" else (x, y)
+        tests = (embeddings.mmd_test(x, y, kernel=k, permutations=499, seed=seed) for k in _CHOICES)
+        found.append([*(test.p_value for test in tests), mmd_fuse(x, y, rng)])
+    return dict(
+        zip((*_CHOICES, "fuse"), np.mean(np.less_equal(found, 0.05), 0).tolist(), strict=True)
+    )
+
+
+def mmd_fuse(x: np.ndarray, y: np.ndarray, rng: np.random.Generator, count: int = 499) -> float:
+    """The p-value of Biggs, Schrab and Gretton (2023), for samples of one size."""
+    from scipy.spatial.distance import pdist, squareform
+    from scipy.special import logsumexp
+
+    size, scores = len(x), []
+    signs = np.tile(np.repeat([1.0, -1.0], size), (count + 1, 1))
+    signs[1:] = rng.permuted(signs[1:], axis=1)
+    for metric, order in (("euclidean", 2), ("cityblock", 1)):
+        distances = pdist(np.vstack([x, y]), metric)
+        low, high = np.quantile(distances, [0.05, 0.95])
+        for width in np.linspace(low / 2, 2 * high, 10):
+            gram = squareform(np.exp(-((distances / width) ** order) / order))
+            signed, total = np.vecdot(signs @ gram, signs), gram.sum()
+            statistic = (total + signed) / (2 * size * (size - 1)) - (total - signed) / (
+                2 * size**2
+            )
+            scores.append(statistic * size * (size - 1) / np.linalg.norm(gram))
+    fused = logsumexp(scores, axis=0)
+    return float(np.mean(fused >= fused[0]))
+
+
+def dependence(*, design: str, seed: int, rows: int = 300) -> dict[str, float]:
+    """Whether the default HSIC test rejects at 0.05."""
+    x, e = np.random.default_rng(stream(design, seed)).normal(size=(2, rows))
+    y = {"none": e, "line": 0.3 * x + 0.954 * e, "wave": 0.5 * np.sin(6 * x) + e}[design]
+    return {"rejected": embeddings.hsic_test(x, y, seed=seed).p_value <= 0.05}
+
+
+def conditional(*, design: str, seed: int, rows: int = 300) -> dict[str, float]:
+    """Whether the conditional test rejects at 0.05. Only "line" and "square" are dependent."""
+    rng = np.random.default_rng(stream(design, seed))
+    z, e = rng.normal(size=(rows, 3 if design == "rough" else 1)), rng.normal(size=(2, rows))
+    first = z[:, 0]
+    x, y = {
+        "rough": np.sin(3 * first) + 0.3 * e,
+        "binary": rng.random(e.shape) < 1 / (1 + np.exp(-2 * first)),
+        "counts": rng.poisson(np.exp(first), e.shape),
+        "uneven": first + np.exp(first / 2) * e,
+        "step": np.sign(first) + 0.5 * e,
+        "line": np.sin(first) + np.array([e[0], 0.2 * e[0] + e[1]]),
+        "square": np.sin(first) + np.array([e[0], 0.3 * e[0] ** 2 + e[1]]),
+    }[design]
+    return {"rejected": embeddings.conditional_test(x, y, z, seed=seed).p_value <= 0.05}
+
+
+def graph(*, seed: int, rows: int = 300) -> dict[str, float]:
+    """The share of the edges that PC finds in p -> c <- q, c -> d -> f, and how many others."""
+    p, q, *noise = np.random.default_rng(stream("graph", seed)).normal(size=(5, rows))
+    d = 0.4 * (c := 0.4 * (p + q) + noise[0]) + noise[1]
+    edges = embeddings.pc_search({"p": p, "q": q, "c": c, "d": d, "f": 0.4 * d + noise[2]}).edges
+    found, true = {"".join(sorted(a + b)) for a, _, b in edges}, {"cp", "cq", "cd", "df"}
+    return {"found": len(found & true) / 4, "others": len(found - true)}

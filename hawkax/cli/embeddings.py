@@ -1,7 +1,7 @@
 """The command for kernel tests."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 from typer import Argument, Option
@@ -32,7 +32,8 @@ def kernel_test(
     y: Annotated[Columns, Option("--y", "-y", help="...from these.")] = None,
     given: Annotated[Columns, Option(help="Columns to condition on.")] = None,
     where: o.Where = None,
-    kernel: Annotated[str, Option(help="learned, median or combined.")] = "learned",
+    kernel: Annotated[str | None, Option(help="combined, learned or median.")] = None,
+    method: Annotated[str | None, Option(help="With --given: covariance or residuals.")] = None,
     permutations: Annotated[int, Option(help="How many to draw.")] = 1000,
     standardize: Annotated[bool, Option(help="Give every column unit variance.")] = True,
     plot: o.Plot = None,
@@ -46,7 +47,9 @@ def kernel_test(
         raise InputError("give a second file or --by to compare samples, or else --x and --y")
     expected = [by, *(name for names in (features, x, y, given) for name in names or ())]
     table = tables.open_table(file, expected, where, formats)
-    settings: dict[str, Any] = {"kernel": kernel, "permutations": permutations, "seed": seed}
+    if method is not None and not given:
+        raise InputError("--method chooses the conditional test, so it needs --given")
+    settings = o.given(kernel=kernel, method=method, permutations=permutations, seed=seed)
     report.progress("testing")
     if paired:
         roles = o.given(**{"--x": x, "--y": y, "--given": given or None}).items()

@@ -12,11 +12,11 @@ from jaxtyping import Bool
 from hawkax.core import validate
 from hawkax.core.diagnostics import Diagnostics, Progress, silent
 from hawkax.core.errors import InputError
-from hawkax.core.precision import in_float64
+from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.summary import line
 from hawkax.core.tabular import Scaling
 from hawkax.embeddings.choices import choose
-from hawkax.embeddings.conditional import residuals
+from hawkax.embeddings.conditional import METHODS, covariance_test, residuals, side
 from hawkax.embeddings.permutation import hsic_test
 
 Adjacency = Bool[np.ndarray, "k k"]
@@ -54,7 +54,8 @@ def pc_search(
     significance: float = 0.05,
     max_given: int = 3,
     time: Any = None,
-    kernel: str = "learned",
+    method: str = "covariance",
+    kernel: str | None = None,
     permutations: int = 500,
     seed: int = 0,
     progress: Progress | None = None,
@@ -65,27 +66,39 @@ def pc_search(
         significance: an edge goes when a test's p-value is above this.
         max_given: the most variables to condition on at once.
         time: when each row was seen, to pre-whiten the columns.
-        kernel: "learned" or "median".
+        method: as for `conditional_test`.
+        kernel: "learned" or "median". By default the first for "residuals", and else the second.
     """
     scaling, values = Scaling.learn("data", data)
+    additive, seed = validate.choice("method", method, METHODS) == "residuals", validate.seed(seed)
+    kernel = kernel or ("learned" if additive else "median")
     validate.choice("kernel", kernel, ("learned", "median"))
     if not 1 / (validate.integer("permutations", permutations) + 1) < significance < 1:
         raise InputError(
             f"significance must be below 1 and above 1 / (permutations + 1), not {significance}"
         )
-    values, p_values = values if time is None else residuals(values, time), []
+    values, p_values = (
+        values if time is None else Scaling.learn("data", residuals(values, time))[1],
+        [],
+    )
 
     @functools.cache
-    def side(column: int, given: Given) -> tuple[np.ndarray, Any]:
+    def part(column: int, given: Given) -> Any:
+        if not additive:
+            return side(values[:, [column]], values[:, given], kernel, seed)
         left = residuals(values[:, column], values[:, given]) if given else values[:, [column]]
-        return left, choose(kernel, left, seed)[0][0]
+        return left, choose(kernel, left, seed).kernels[0]
 
     @functools.cache
     def independent(i: int, j: int, given: Given) -> bool:
-        (x, of_x), (y, of_y) = side(i, given), side(j, given)
-        p_values.append(
-            hsic_test(x, y, kernel=(of_x, of_y), permutations=permutations, seed=seed).p_value
-        )
+        with one_blas_thread():
+            x, y = part(i, given), part(j, given)
+            found = (
+                hsic_test(x[0], y[0], kernel=(x[1], y[1]), permutations=permutations, seed=seed)
+                if additive
+                else covariance_test(x, y, values[:, given], permutations, seed)
+            )
+        p_values.append(found.p_value)
         (progress or silent)(f"test {len(p_values)}, given {len(given)} others")
         return p_values[-1] > significance
 

@@ -1,6 +1,10 @@
 """What the `kernel` argument of a test may be."""
 
-from typing import Any
+import contextlib
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
 
 from hawkax.core import validate
 from hawkax.embeddings.learning import LearnedKernel, UnlearnableError, best_mode, in_fixed_order
@@ -9,19 +13,50 @@ from hawkax.kernels.base import Kernel, require_kernel
 from hawkax.kernels.host import Rows
 from hawkax.kernels.stationary import RBF
 
-_OCTAVES = range(-5, 2)
+# Multiples of the median distance, and their weights. Most differences are broad.
+_WEIGHTS = {1.0: 0.46, 0.42: 0.38, 0.15: 0.05, 0.04: 0.02}
+_STRAIGHT = {3.0: 0.5}  # nearly a linear kernel, since a correlation is the commonest dependence
+_LEARNED_WEIGHT, _WITHIN_CLUSTERS = 0.09, 100
 
 
-def choose(kernel: Any, points: Rows, seed: int) -> tuple[list[Kernel], str]:
-    """The kernels for a sample, and how they were chosen. Neither depends on the rows' order."""
-    if isinstance(kernel, LearnedKernel):
-        return [kernel.kernel], "given"
+class Choice(NamedTuple):
+    """Kernels for a sample, each one's share of the test's level, and how they were chosen."""
+
+    kernels: list[Kernel]
+    weights: Float[np.ndarray, " k"]
+    how: str
+
+
+def choose(kernel: Any, points: Rows, seed: int, *, paired: bool = False) -> Choice:
+    """No choice depends on the rows' order."""
     if not isinstance(kernel, str):
-        return [require_kernel(kernel)], "given"
-    if validate.choice("kernel", kernel, ("learned", "median", "combined")) == "learned":
-        try:
-            return [best_mode(points, None, 1.0, seed).kernel], kernel
-        except UnlearnableError:
-            kernel = "median"
-    width = median_distance(in_fixed_order(points))
-    return [RBF(width * 2.0**k) for k in (_OCTAVES if kernel == "combined" else [0])], kernel
+        given = kernel.kernel if isinstance(kernel, LearnedKernel) else require_kernel(kernel)
+        return Choice([given], np.ones(1), "given")
+    learned = None
+    if validate.choice("kernel", kernel, ("learned", "median", "combined")) != "median":
+        with contextlib.suppress(UnlearnableError):
+            learned = best_mode(points, None, 1.0, seed)
+    if kernel == "learned" and learned is not None:
+        return Choice([learned.kernel], np.ones(1), kernel)
+    median = median_distance(in_fixed_order(points))
+    if kernel != "combined":
+        return Choice([RBF(median)], np.ones(1), "median")
+    ladder = _WEIGHTS | (_STRAIGHT if paired else {})
+    widths = [median * width for width in ladder] + ([learned.lengthscale] if learned else [])
+    weights = np.array([*ladder.values(), _LEARNED_WEIGHT][: len(widths)])
+    # A wide kernel sees nothing of tight clusters' shapes, and a narrow one sees them move as well.
+    weights[np.less(widths, _cluster_size(points, median))] *= _WITHIN_CLUSTERS
+    return Choice([RBF(width) for width in widths], weights / weights.sum(), kernel)
+
+
+def _cluster_size(points: Rows, median: float) -> float:
+    """The least distance whose doubling brings in few more pairs, if there is one; or else 0."""
+    from scipy.spatial.distance import pdist
+
+    distances, radii = (
+        pdist(in_fixed_order(points)[:: 1 + len(points) // 500]),
+        median / 2 ** np.arange(1.5, 7, 0.5),
+    )
+    within, doubled = np.searchsorted(np.sort(distances[distances > 0]), [radii, 2 * radii])
+    level = (doubled < 1.25 * within) & (within > 20 + 0.005 * len(distances))
+    return float(radii[level].min()) if level.any() else 0.0

@@ -1,19 +1,35 @@
-"""Independence given other variables, by testing the residuals of Gaussian-process regressions."""
+"""Independence given other variables, from what regressions on those leave unexplained."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hawkax.core import validate
 from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.tabular import Scaling, as_matrix, same_length
-from hawkax.embeddings.permutation import TestResult, hsic_test
-from hawkax.kernels.host import Rows, factor
+from hawkax.embeddings.choices import choose
+from hawkax.embeddings.permutation import TestResult, as_pair, conclude, hsic_test
+from hawkax.kernels.base import Kernel
+from hawkax.kernels.host import Rows, factor, leading_features
+from hawkax.kernels.relevance import learn_scales
 from hawkax.kernels.smoothing import lengthscale_ladder, smooth
-from hawkax.kernels.stationary import RBF
+from hawkax.kernels.stationary import RBF, Matern
 
-_RANK = 256
+METHODS = ("covariance", "residuals")
+_RANK, _LEARNING_ROWS, _FEATURES, _BLOCK = 256, 300, 3, 2**22
+_SLACK = 10.0  # two regressions that smooth away the same detail would leave it as dependence
+_WEIGHTS = np.array([0.7, 0.2, 0.1])  # of linear dependence, of any, and of one that varies
+
+
+class Side(NamedTuple):
+    """Functions of a variable less their means given the others. The first `linear` are itself."""
+
+    features: Rows
+    linear: int
+    spent: float  # the regression's degrees of freedom, as a share of the rows
+    kernel: Kernel
+    how: str
 
 
 @in_float64
@@ -24,22 +40,25 @@ def residuals(values: Any, given: Any) -> Rows:
     """
     values, points = as_matrix("values", values), Scaling.learn("given", given)[1]
     same_length(values=values, given=points)
-    values, ladder = values - values.mean(axis=0), lengthscale_ladder(points, 2)
+    ladder = lengthscale_ladder(points, 2)
     with one_blas_thread():
-        bases = (
-            factor(RBF(width), points, _RANK) for width in [4 * ladder[0], 2 * ladder[0], *ladder]
-        )
-        fits = [[smooth(basis, column) for column in values.T] for basis in bases]
-    best = (max(column, key=lambda fit: fit.log_evidence) for column in zip(*fits, strict=True))
-    return values - np.column_stack([fit.fitted for fit in best])
+        widths = [4 * ladder[0], 2 * ladder[0], *ladder]
+        return _left(values, (factor(RBF(width), points, _RANK) for width in widths))[0]
 
 
-def conditional_test(x: Any, y: Any, given: Any, *, time: Any = None, **options: Any) -> TestResult:
-    """Test whether x and y are independent given other columns, if those act additively.
+@in_float64
+def conditional_test(
+    x: Any, y: Any, given: Any, *, time: Any = None, method: str = "covariance", **options: Any
+) -> TestResult:
+    """Test whether x and y are independent given other columns. The level is approximate.
 
     Args:
         time: when each row was seen. Everything is then pre-whitened first.
-        options: those of `hsic_test`.
+        method: "covariance" asks whether functions of x and of y covary once their means given
+            the others are taken out (Shah and Peters, 2020), with random signs for permutations.
+            "residuals" is HSIC between the residuals of x and y (Flaxman, Neill and Smola, 2015),
+            which assumes additive noise.
+        options: those of `hsic_test`. For "covariance", `rank` counts each side's curved functions.
     """
     validate.options("conditional_test", options, hsic_test)
     x, y, given = as_matrix("x", x), as_matrix("y", y), as_matrix("given", given)
@@ -47,5 +66,69 @@ def conditional_test(x: Any, y: Any, given: Any, *, time: Any = None, **options:
     if time is not None:
         same_length(x=x, time=as_matrix("time", time))
         x, y, given = (residuals(part, time) for part in (x, y, given))
-    left = np.split(residuals(np.hstack([x, y]), given), [x.shape[1]], axis=1)
-    return dataclasses.replace(hsic_test(*left, **options), test="Conditional HSIC")
+    if validate.choice("method", method, METHODS) == "residuals":
+        left = np.split(residuals(np.hstack([x, y]), given), [x.shape[1]], axis=1)
+        return dataclasses.replace(hsic_test(*left, **options), test="Conditional HSIC")
+    points, seed = Scaling.learn("given", given)[1], validate.seed(options.get("seed", 0))
+    kernel, rank = options.get("kernel", "median"), options.get("rank", "auto")
+    rank = _FEATURES if rank in ("auto", None) else min(validate.integer("rank", rank), 32)
+    with one_blas_thread():
+        pairs = zip((x, y), as_pair(kernel), strict=True)
+        one, other = (side(values, points, own, seed, rank) for values, own in pairs)
+        return covariance_test(one, other, points, options.get("permutations", 1000), seed)
+
+
+def side(values: Rows, points: Rows, kernel: Any, seed: int, rank: int = _FEATURES) -> Side:
+    """One variable's part of a test, given standardised `points`, which may have no column."""
+    rows = np.random.default_rng(seed).permutation(len(points))[:_LEARNING_ROWS]
+    bases: list[Rows] = []
+
+    def left(targets: Rows, teachers: Rows) -> tuple[Rows, float]:
+        for teacher in teachers.T if points.size else ():
+            scales = learn_scales(points[rows], teacher[rows])
+            kernels = RBF(scales), Matern(4 * scales, nu=0.5)  # the second can follow a jump
+            bases.extend(factor(own, points, _RANK) for own in kernels)
+        return _left(targets, (np.hstack([points, basis]) for basis in bases), _SLACK)
+
+    values = Scaling.learn("values", values)[1]
+    plain, spent = left(values, values[:, :3])
+    (chosen, *_), _, how = choose(kernel, plain, seed)
+    if len(np.unique(values, axis=0)) <= 2:  # every function of two values is linear
+        return Side(plain, plain.shape[1], spent, chosen, how)
+    curved = leading_features(chosen, plain, rank + plain.shape[1], seed)[:, ::-1]
+    curved = curved[:, plain.shape[1] :] / np.maximum(curved[:, :1].std(), 1e-300)
+    curved = curved[:, curved.std(axis=0) > 1e-6]
+    curved = left(curved, curved[:, :1])[0]
+    curved -= plain @ np.linalg.lstsq(plain, curved)[0]
+    return Side(np.hstack([plain, curved]), plain.shape[1], spent, chosen, how)
+
+
+def covariance_test(x: Side, y: Side, points: Rows, count: int, seed: int) -> TestResult:
+    """Each product of two features has mean zero under the null, whatever its variance."""
+    count, rng = validate.integer("permutations", count), np.random.default_rng([seed, 1])
+    products = x.features[:, :, None] * y.features[:, None]
+    linear = products[:, : x.linear, : y.linear].reshape(len(products), -1)
+    varying = linear[:, :1] * np.tanh(np.hstack([points, points**2 - 1]))
+    groups = [linear, products.reshape(len(products), -1), varying]
+    both = np.hstack(groups)
+    both /= np.maximum(np.linalg.norm(both, axis=0), 1e-8)
+    # Residuals on like functions are correlated between rows, which random signs leave out.
+    shrink = np.sqrt(max(1 - min(x.spent, y.spent), 0))
+    sums, size = [shrink * both.sum(axis=0, keepdims=True)], 1 + _BLOCK // len(both)
+    for start in range(0, count, size):
+        sums.append(rng.choice([-1.0, 1.0], (min(size, count - start), len(both))) @ both)
+    squares = np.split(np.vstack(sums) ** 2, np.cumsum([g.shape[1] for g in groups[:2]]), axis=1)
+    table = np.array([part.sum(axis=1) for part in squares])
+    kernels = [[x.kernel, y.kernel]] * len(table)
+    return conclude("Conditional covariance", table, _WEIGHTS, kernels, [x.how, y.how], None)
+
+
+def _left(values: Rows, bases: Any, slack: float = 1.0) -> tuple[Rows, float]:
+    """Each column's residuals on the basis with most evidence, and the share of rows used up."""
+    values = values - values.mean(axis=0)
+    fits = [[smooth(basis, column, slack=slack) for column in values.T] for basis in bases]
+    best = [max(column, key=lambda fit: fit.log_evidence) for column in zip(*fits, strict=True)]
+    if not best:
+        return values, 0.0
+    spent = np.mean([fit.variances / fit.noise_variance for fit in best])
+    return values - np.column_stack([fit.fitted for fit in best]), float(spent)

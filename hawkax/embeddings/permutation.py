@@ -1,5 +1,6 @@
 """Permutation tests for equal distributions and for independence."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +21,7 @@ from hawkax.kernels.host import Rows
 
 # For each test: the most rows that "auto" treats exactly, and its rank beyond that.
 _AUTO = {"MMD": (6000, 200), "HSIC": (2000, 48)}
-_BLOCK = 2**22
+_BLOCK, _SHARED_RANK = 2**22, 32
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,7 +29,8 @@ class TestResult:
     """A permutation test. `p_value` counts the observed arrangement too, so it is never 0.
 
     Attributes:
-        statistic: the squared MMD or the HSIC; for combined kernels, a soft maximum of z-scores.
+        statistic: the squared MMD or the HSIC; for combined kernels, minus the log of a weighted
+            harmonic mean of their p-values (Wilson, 2019).
         null: the statistic under each permutation.
         kernels: the one that gave the most evidence; for HSIC, one for x and one for y.
         selection: "learned", "median", "combined" or "given", for each of `kernels`.
@@ -66,7 +68,7 @@ def mmd_test(
     x: Any,
     y: Any,
     *,
-    kernel: Any = "learned",
+    kernel: Any = "combined",
     permutations: int = 1000,
     rank: Any = "auto",
     seed: int = 0,
@@ -74,18 +76,19 @@ def mmd_test(
     """Test whether two samples come from one distribution.
 
     Args:
-        kernel: "learned" (by `learn_kernel` on the pooled rows, or by the median where that
-            cannot be done), "median", "combined" (seven bandwidths at once), or a kernel.
+        kernel: "combined" (four bandwidths and the learned one, at once), "learned" (by
+            `learn_kernel` on the pooled rows, or by the median where that cannot be done),
+            "median", or a kernel.
         rank: a number of features, for time linear in the rows; None for the exact statistic;
             or "auto", which is exact up to 6,000 rows in all. The p-value is valid either way.
     """
     pooled, count = pool(x, y)
     rank, seed = _rank(rank, "MMD", len(pooled)), validate.seed(seed)
     with one_blas_thread():
-        kernels, how = choose(kernel, pooled, seed)
+        kernels, weights, how = choose(kernel, pooled, seed)
         each = (statistics.permuted_mmd(pooled, count, k, rank, seed) for k in kernels)
         table = [_permute(statistic, len(pooled), permutations, seed) for statistic in each]
-    return _conclude("MMD", np.array(table), [[k] for k in kernels], [how], rank)
+    return conclude("MMD", np.array(table), weights, [[k] for k in kernels], [how], rank)
 
 
 @in_float64
@@ -93,7 +96,7 @@ def hsic_test(
     x: Any,
     y: Any,
     *,
-    kernel: Any = "learned",
+    kernel: Any = "combined",
     permutations: int = 1000,
     rank: Any = "auto",
     seed: int = 0,
@@ -102,23 +105,36 @@ def hsic_test(
 
     Args:
         kernel: as for `mmd_test`, on each side alone; or a pair of such choices.
-        rank: as for `mmd_test`; "auto" is exact up to 2,000 rows.
+        rank: as for `mmd_test`; "auto" is 32 for combined kernels, which then share their
+            features, and else exact up to 2,000 rows.
     """
     x, y, seed = as_matrix("x", x), as_matrix("y", y), validate.seed(seed)
     same_length(x=x, y=y)
     if len(x) < 2:
         raise InputError("a test of independence needs at least two rows")
+    with one_blas_thread():
+        of_x, of_y = (
+            choose(own, v, seed, paired=True)
+            for own, v in zip(as_pair(kernel), (x, y), strict=True)
+        )
+        pairs = list(itertools.product(of_x.kernels, of_y.kernels))
+        weights = np.outer(of_x.weights, of_y.weights).ravel()
+        rank = _rank(_SHARED_RANK if rank == "auto" and len(pairs) > 1 else rank, "HSIC", len(x))
+        if rank is not None and len(pairs) > 1:
+            shared = statistics.permuted_pairs(x, y, of_x.kernels, of_y.kernels, rank, seed)
+            table = _permute(shared, len(x), permutations, seed).T
+        else:
+            each = (statistics.permuted_hsic(x, y, pair, rank, seed) for pair in pairs)
+            table = np.array([_permute(one, len(x), permutations, seed) for one in each])
+    return conclude("HSIC", table, weights, list(map(list, pairs)), [of_x.how, of_y.how], rank)
+
+
+def as_pair(kernel: Any) -> Any:
+    """A choice of kernel for each side."""
     pair = kernel if isinstance(kernel, tuple | list) else (kernel, kernel)
     if len(pair) != 2:
         raise InputError(f"kernel must be one choice or a pair, not {len(pair)}")
-    rank = _rank(rank, "HSIC", len(x))
-    with one_blas_thread():
-        (of_x, how_x), (of_y, how_y) = choose(pair[0], x, seed), choose(pair[1], y, seed)
-        count = max(len(of_x), len(of_y))
-        kernels = [(of_x[k % len(of_x)], of_y[k % len(of_y)]) for k in range(count)]
-        each = (statistics.permuted_hsic(x, y, k, rank, seed) for k in kernels)
-        table = [_permute(statistic, len(x), permutations, seed) for statistic in each]
-    return _conclude("HSIC", np.array(table), [list(k) for k in kernels], [how_x, how_y], rank)
+    return pair
 
 
 def pool(x: Any, y: Any) -> tuple[Rows, int]:
@@ -159,18 +175,26 @@ def _permute(statistic: statistics.Permuted, rows: int, count: int, seed: int) -
     return np.concatenate(values)[:total]
 
 
-def _conclude(
-    test: str, table: np.ndarray, kernels: list[list[Kernel]], how: list[str], rank: int | None
+def conclude(
+    test: str,
+    table: Float[np.ndarray, "statistics arrangements"],
+    weights: Float[np.ndarray, " statistics"],
+    kernels: list[list[Kernel]],
+    how: list[str],
+    rank: int | None,
 ) -> TestResult:
-    from scipy.special import logsumexp
-
+    """From each statistic, as observed and then under each permutation."""
     # Every arrangement is scored by one rule that treats them all alike, so the test stays exact.
-    spread, rounding = table.std(axis=1, keepdims=True), 1e-13 * max(1, np.abs(table).max())
-    centred = table - table.mean(axis=1, keepdims=True)
-    scores = centred / np.where(spread > rounding, spread, np.inf)
-    values = table[0] if len(table) == 1 else logsumexp(scores, axis=0)
+    rounding = 1e-13 * max(1, np.abs(table).max())
+    shares = np.array([_share_as_large(row, rounding) for row in table])
+    values = table[0] if len(table) == 1 else np.log(weights @ (1 / shares))
     diagnostics = Diagnostics(True, len(values) - 1, "statistic", values[:1])
     diagnostics.check()
-    p_value = float(np.mean(values >= values[0] - rounding - 1e-9 * values.std()))
-    best = kernels[int(scores[:, 0].argmax())]
+    p_value = float(_share_as_large(values, rounding)[0])
+    best = kernels[int(np.argmax(weights**1e-6 / shares[:, 0]))]
     return TestResult(test, float(values[0]), p_value, values[1:], best, how, rank, diagnostics)
+
+
+def _share_as_large(values: Float[np.ndarray, " n"], rounding: float) -> Float[np.ndarray, " n"]:
+    below = np.searchsorted(np.sort(values), values - rounding - 1e-9 * values.std())
+    return (len(values) - below) / len(values)

@@ -13,6 +13,7 @@ from hawkax.kernels.host import Rows
 
 # From orderings of the rows, one to a row, to the statistic under each.
 Permuted = Callable[[Int[np.ndarray, "b n"]], Float[Array, " b"]]
+_PROJECTED_ROWS = 500
 
 
 def mmd(x: Float[ArrayLike, "n ..."], y: Float[ArrayLike, "m ..."], kernel: Kernel) -> Array:
@@ -53,6 +54,27 @@ def permuted_hsic(
     else:
         features = [jax.device_put(host.leading_features(*side, rank, seed)) for side in sides]
     return lambda orders: _feature_hsic(*features, orders)
+
+
+def permuted_pairs(
+    x: Rows, y: Rows, of_x: list[Kernel], of_y: list[Kernel], rank: int, seed: int
+) -> Callable[[Int[np.ndarray, "b n"]], Float[Array, "b pairs"]]:
+    """HSIC for every pair of kernels. A side's share one basis, so one product serves them all."""
+    sides = jax.device_put((*_in_basis(x, of_x, rank, seed), *_in_basis(y, of_y, rank, seed)))
+    return lambda orders: _shared_hsic(*sides, orders)
+
+
+def _in_basis(points: Rows, kernels: list[Kernel], rank: int, seed: int) -> tuple[Rows, np.ndarray]:
+    """Orthonormal functions, and each kernel as a matrix on them, whatever the rows' order."""
+    order = np.lexsort(points.T)
+    features = host.leading_features(sum(kernels[1:], kernels[0]), points[order], rank, seed)
+    sizes = features.std(axis=0)
+    basis = features / np.where(sizes > 1e-6 * sizes.max(), sizes, np.inf)
+    some = slice(None, None, 1 + len(points) // _PROJECTED_ROWS)
+    sample, rows = basis[some] - basis[some].mean(axis=0), points[order][some]
+    dual = sample @ np.linalg.inv(sample.T @ sample + 1e-3 * len(rows) * np.eye(len(sizes)))
+    matrices = [dual.T @ host.times_gram(kernel, rows, rows, dual) for kernel in kernels]
+    return basis[np.argsort(order)], np.array(matrices)
 
 
 def _centred(gram: Array) -> Array:
@@ -97,3 +119,14 @@ def _dense_hsic(gram_x: Array, gram_y: Array, orders: Array) -> Array:
 def _feature_hsic(features_x: Array, features_y: Array, orders: Array) -> Array:
     columns = features_x.T / len(features_x)
     return jax.lax.map(lambda order: jnp.sum((columns @ features_y[order]) ** 2), orders)
+
+
+@jax.jit
+def _shared_hsic(x: Array, of_x: Array, y: Array, of_y: Array, orders: Array) -> Array:
+    columns, flat = x.T / len(x), of_y.reshape(len(of_y), -1)
+
+    def one(order: Array) -> Array:
+        cross = columns @ y[order]
+        return (((of_x @ cross).mT @ cross).reshape(len(of_x), -1) @ flat.T).ravel()
+
+    return jax.lax.map(one, orders)

@@ -7,6 +7,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import hawkax as hx
+from experiments import kernel_tests
 from hawkax import embeddings as e
 from hawkax.embeddings import statistics
 from hawkax.embeddings.causal import search
@@ -59,7 +60,7 @@ def test_levels_hold_and_effects_are_found(test, options):
 def test_five_ones_against_five_twos_have_their_exact_p_value():
     found = e.mmd_test([1] * 5, [2] * 5, permutations=20_000)
     assert found.p_value == pytest.approx(2 / 252, abs=0.002)
-    assert found.selection == ["median"]
+    assert e.mmd_test([1] * 5, [2] * 5, kernel="learned").selection == ["median"]
     assert e.mmd_test([1] * 5, [1] * 7).p_value == e.hsic_test([1] * 5, range(5)).p_value == 1
 
 
@@ -69,7 +70,7 @@ def test_unequal_sizes_frames_seeds_and_saving(tmp_path):
     frames = pd.DataFrame(x, columns=["a", "b"]), pd.DataFrame(y[:, ::-1], columns=["b", "a"])
     assert 0 < found.p_value == e.mmd_test(*frames, seed=4).p_value <= 1
     learned = e.learn_kernel(np.vstack([y, x]), seed=4)
-    assert e.mmd_test(x, y, kernel=learned, seed=4).p_value == found.p_value
+    assert len({e.mmd_test(x, y, kernel=k, seed=4).p_value for k in (learned, "learned")}) == 1
     for result, draw in (
         (found, hx.plot.null),
         (learned, hx.plot.pseudolikelihood),
@@ -134,3 +135,32 @@ def test_the_search_finds_a_collider_in_data(tmp_path):
     )
     hx.save(graph, tmp_path / "graph")
     assert hx.load(tmp_path / "graph").edges == [("a", "->", "c"), ("b", "->", "c")]
+
+
+@pytest.mark.parametrize("rows", [120, 1500])
+def test_a_shared_basis_gives_each_pair_of_kernels_its_own_hsic(rows):
+    x, noise = np.random.default_rng(0).normal(size=(2, rows, 1))
+    y, kernels = np.sin(2 * x) + 0.5 * noise, [hx.kernels.RBF(width) for width in (2, 0.5)]
+    permuted = hx.core.precision.in_float64(statistics.permuted_pairs)(
+        x, y, kernels, kernels, 24, 0
+    )
+    exact = [e.hsic(x, y, one, other) for one in kernels for other in kernels]
+    found = hx.core.precision.in_float64(permuted)(np.arange(rows)[None])[0]
+    np.testing.assert_allclose(found, exact, rtol=0.06)
+
+
+@pytest.mark.slow
+def test_the_default_finds_a_plain_correlation_and_the_shape_of_blobs():
+    found = [kernel_tests.dependence(design="line", seed=seed)["rejected"] for seed in range(20)]
+    assert np.mean(found) >= 0.9
+    assert e.mmd_test(*kernel_tests.blob_samples(4, np.random.default_rng(0), 60)).p_value < 0.02
+
+
+@pytest.mark.slow
+def test_the_conditional_test_holds_its_level_without_additive_noise():
+    def rejected(design, seeds):
+        runs = (kernel_tests.conditional(design=design, seed=s, rows=200) for s in range(seeds))
+        return sum(run["rejected"] for run in runs)
+
+    assert sum(rejected(design, 10) for design in ("rough", "binary", "counts", "uneven")) <= 6
+    assert rejected("square", 10) >= 6
