@@ -75,3 +75,14 @@ def _draw(setting: str, runs: int, seed: int) -> tuple[np.ndarray, float]:
 
 def _error(curves: Any) -> float:
     return float(np.mean(np.linalg.norm(curves - TRUTH, axis=1)) / np.linalg.norm(TRUTH))
+
+
+def mistyped(*, loss: str, seed: int) -> dict[str, float]:
+    """How far one x of 1000 moves a curve on (0, 1) at most, in half-widths of its 90% band."""
+    rng, at = np.random.default_rng(seed), np.linspace(0.05, 0.95, 19)
+    y = np.sin(2 * np.pi * (x := rng.random(133))) + 2 * x + 0.3 * rng.normal(size=133)
+    clean, typed = (hx.robust.fit(own, y, loss=loss) for own in (x, np.append(1000, x[1:])))
+    lower, upper = typed.interval(at)
+    return {
+        "moved": float(np.max(np.abs(typed.predict(at) - clean.predict(at)) / (upper - lower) * 2))
+    }

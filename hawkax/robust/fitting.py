@@ -6,13 +6,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Bool
 
 from hawkax.core import mcmc, validate
 from hawkax.core.diagnostics import Diagnostics, Progress, silent
-from hawkax.core.errors import InputError
+from hawkax.core.errors import InputError, warn
 from hawkax.core.memory import require_memory
 from hawkax.core.precision import in_float64, one_blas_thread
-from hawkax.core.tabular import Scaling, as_vector, same_length
+from hawkax.core.tabular import Scaling, as_matrix, as_vector, same_length
 from hawkax.kernels.base import Kernel, require_kernel
 from hawkax.kernels.host import Rows, times_gram
 from hawkax.kernels.landmarks import cluster_centres
@@ -28,6 +29,7 @@ from hawkax.robust.solver import solve
 LOSSES = ("l2", "l1", "huber", "vapnik")
 _HUBER, _TUBE = 1.345, 0.5  # in robust standard deviations; the first is 95% efficient if normal
 _LEAST_NOISE = 1e-3  # as a share of the spread of y; exact data would send the penalty to zero
+_FAR = 4.0  # times the width of that range
 _DENSE_ROWS, _FEWEST_ROWS = 1000, 3
 
 
@@ -76,6 +78,14 @@ def fit(
     runs = validate.integer("sweeps", sweeps, least=10), validate.integer("chains", chains)
     (scaling, points), values = Scaling.learn("x", x, standardize=standardize), as_vector("y", y)
     same_length(x=points, y=values)
+    if (far := _far_rows(points)).any():
+        bulk = Scaling.learn("x", as_matrix("x", x)[~far], standardize=standardize)[0]
+        scaling = dataclasses.replace(bulk, columns=scaling.columns)
+        points = scaling.apply("x", x)
+        warn(
+            f"x is far from all the rest in {far.sum():,} rows, first in row {far.argmax()}; they "
+            "set no scale, and the result's far_rows lists them"
+        )
     if (count := len(values)) < _FEWEST_ROWS:
         raise InputError(f"there are {count} rows, and a fit needs at least {_FEWEST_ROWS}")
     size = count if rank is None else min(validate.integer("rank", rank), count)
@@ -89,7 +99,7 @@ def fit(
     with one_blas_thread():
         progress("choosing the kernel")
         run = pilot.gaussian if name == "l2" else pilot.laplace
-        first = run(_kernels(kernel, points), points, values, landmarks, noise)
+        first = run(_kernels(kernel, points[~far]), points, values, landmarks, noise)
         least = _LEAST_NOISE * (pilot.robust_deviation(values) or abs(centre) or 1)
         if noise is None and min(first.noise, first.deviation) < least:
             first = run([first.kernel], points, values, landmarks, noise := least)
@@ -140,9 +150,17 @@ def fit(
         curves,
         scales,
         noises,
+        np.flatnonzero(far),
     )
     misses = np.abs(values + centre - result.predict(x))
     return dataclasses.replace(result, outlier_scores=misses / (noise or first.deviation))
+
+
+def _far_rows(points: Rows) -> Bool[np.ndarray, " n"]:
+    """Those far outside the central 80% of a column, if they would double its spread."""
+    lower, upper = np.quantile(points, [0.1, 0.9], axis=0, method="nearest")
+    far = (np.maximum(lower - points, points - upper) > _FAR * (upper - lower)) & (upper > lower)
+    return np.any(far & (points.std(axis=0) > 2 * points.std(axis=0, where=~far)), axis=1)
 
 
 def _kernels(kernel: Kernel | str, points: Rows) -> list[Kernel]:

@@ -1,11 +1,11 @@
 """A robust regression."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from hawkax.core.blocks import in_blocks
 from hawkax.core.diagnostics import Diagnostics
@@ -43,6 +43,7 @@ class Fit:
         kernel: on standardised features. The prior's covariance is `scale` times it.
         regularization, duality_gap: of the problem that `mode` solves.
         outlier_scores: each fitted row's residual, in robust standard deviations.
+        far_rows: the positions of the rows whose x is far from all the rest.
     """
 
     loss: Loss
@@ -56,6 +57,7 @@ class Fit:
     _curves: Curves
     _scales: Float[np.ndarray, " draws"]
     _noises: Float[np.ndarray, " draws"]
+    far_rows: Int[np.ndarray, " few"] = field(default_factory=lambda: np.zeros(0, int))
 
     @property
     def rows(self) -> int:
@@ -107,6 +109,7 @@ class Fit:
             rows[name] = value if np.ptp(value.draws) else float(value.mean)
         rows |= {"regularization": self.regularization, "duality gap": self.duality_gap}
         rows["outliers"] = f"{np.sum(self.outlier_scores > 3):,} rows score above 3"
+        rows["rows far in x"] = self.far_rows[:10].tolist() or None
         return tabulate(repr(self)[1:-1], rows, self.diagnostics)
 
     def __repr__(self) -> str:

@@ -90,3 +90,15 @@ def test_the_motorcycle_curve_withstands_a_tenth_of_bad_rows(data_folder):
 def test_bad_input_is_named(data, options, message):
     with pytest.raises(hx.InputError, match=message):
         robust.fit(*data, **options)
+
+
+@pytest.mark.parametrize("loss", ["l1", "huber"])
+def test_a_mistyped_x_is_pointed_out_and_moves_nothing(loss):
+    rng = np.random.default_rng(0)
+    y = np.sin(2 * np.pi * (x := rng.random(133))) + 2 * x + 0.3 * rng.normal(size=133)
+    x[7] = 1000
+    with pytest.warns(hx.HawkaxWarning, match="first in row 7"):
+        fit = hx.robust.fit(x, y, loss=loss)
+    lower, upper = fit.interval([0.25, 0.75], 0.99)
+    assert fit.far_rows.tolist() == [7]
+    assert np.all((lower < [1.5, 0.5]) & (upper > [1.5, 0.5]) & (upper - lower < 0.6))
