@@ -69,3 +69,31 @@ def _fits(data: str, method: str, seed: int, folds: int) -> Iterator[tuple[hx.gp
     x, y = datasets.classification(data)
     for held in np.array_split(rng.permutation(len(y)), 10)[:folds]:
         yield hx.gp.fit(np.delete(x, held, 0), np.delete(y, held), method=method), x[held], y[held]
+
+
+def classes(*, data: str, seed: int) -> dict[str, float]:
+    """The loss with every class over five folds, beside scikit-learn's with its kernel learned."""
+    from sklearn.gaussian_process import GaussianProcessClassifier, kernels
+    from sklearn.model_selection import StratifiedKFold
+
+    table, losses = datasets.table(data).to_numpy().astype(float), []
+    x, y = (table[:, :-1] - table[:, :-1].mean(axis=0)) / table[:, :-1].std(axis=0), table[:, -1]
+    for fitted, held in StratifiedKFold(5, shuffle=True, random_state=seed).split(x, y):
+        rival = GaussianProcessClassifier(1.0 * kernels.RBF(3.0)).fit(x[fitted], y[fitted])
+        chances = rival.predict_proba(x[held])[rival.classes_ == y[held, None]]
+        ours = hx.gp.fit(x[fitted], y[fitted]).log_predictive(x[held], y[held])
+        losses.append([-ours.mean(), -np.log(chances).mean()])
+    return dict(zip(("loss", "sklearn_loss"), np.mean(losses, axis=0).tolist(), strict=True))
+
+
+def absences(*, likelihood: str, method: str, seed: int) -> dict[str, float]:
+    """The loss, and the coverage of 90% intervals for the count, over five folds of `quine`."""
+    table, scores = datasets.table("quine"), []
+    x, y = table.select("Eth", "Sex", "Age", "Lrn"), table["Days"].to_numpy()
+    for held in np.array_split(np.random.default_rng(seed).permutation(len(y)), 5):
+        fitted = np.setdiff1d(np.arange(len(y)), held)
+        fit = hx.gp.fit(x[fitted], y[fitted], likelihood=likelihood, method=method)
+        lower, upper = fit.count_distribution(x[held]).interval(0.9)
+        inside = (lower <= y[held]) & (y[held] <= upper)
+        scores.append([-fit.log_predictive(x[held], y[held]).mean(), inside.mean()])
+    return dict(zip(("loss", "covered"), np.mean(scores, axis=0).tolist(), strict=True))

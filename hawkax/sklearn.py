@@ -50,7 +50,7 @@ class _Regressor(RegressorMixin, _Estimator):
 
 
 class GPClassifier(ClassifierMixin, _Estimator):
-    """`hawkax.gp.fit` for two classes. For more, wrap it in `OneVsRestClassifier`."""
+    """`hawkax.gp.fit` for two or more classes."""
 
     def __init__(
         self,
@@ -77,29 +77,19 @@ class GPClassifier(ClassifierMixin, _Estimator):
         classes, codes = np.unique(y, return_inverse=True)
         if len(classes) == 1:
             raise InputError(f"y has one class only, {classes[0]}; a classifier needs both")
-        if len(classes) > 2:
-            raise InputError(
-                f"Only binary classification is supported. y has {len(classes)} classes; "
-                "wrap this estimator in sklearn.multiclass.OneVsRestClassifier"
-            )
         self.fit_, self.classes_ = gp.fit(X, codes, **self._options()), classes
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """The likelier label of each row."""
+        """The likeliest label of each row."""
         chosen = self.predict_proba(X).argmax(axis=1)
         return self.classes_[chosen]
 
-    def predict_proba(self, X: Any) -> Float[np.ndarray, "n 2"]:
+    def predict_proba(self, X: Any) -> Float[np.ndarray, "n classes"]:
         """The probability of each of `classes_`."""
         rows = self._rows(X)
-        positive = self.fit_.probability(rows)
-        return np.column_stack([1 - positive, positive])
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
+        found = self.fit_.probability(rows)
+        return found if found.ndim == 2 else np.column_stack([1 - found, found])
 
 
 class GPCountRegressor(_Regressor):
@@ -124,7 +114,9 @@ class GPCountRegressor(_Regressor):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit to rows and their counts, which must be whole and not negative."""
-        validate.choice("likelihood", self.likelihood, ("poisson_square", "poisson_exp"))
+        validate.choice(
+            "likelihood", self.likelihood, ("poisson_square", "poisson_exp", "negative_binomial")
+        )
         self.fit_ = gp.fit(*validate_data(self, X, y, y_numeric=True), **self._options())
         return self
 

@@ -64,16 +64,18 @@ def gp(
         report.figure(curves.draw_fit(result, x, y, target), plot)
 
 
-def describe(report: Report, result: family.Fit) -> None:
-    """Report a fit."""
+def describe(report: Report, result: Any) -> None:
+    """Report a fit. With three or more classes, its hyperparameters are by class."""
+    fits = result.fits if isinstance(result, family.MulticlassFit) else [result]
+    learned = [hyperparameters(fit.kernel) | hyperparameters(fit.likelihood) for fit in fits]
     report.add(
         result.summary(),
-        method=result.method,
-        likelihood=type(result.likelihood).__name__,
-        rows=result.rows,
+        method=fits[0].method,
+        likelihood=type(fits[0].likelihood).__name__,
+        rows=fits[0].rows,
         classes=None if result.classes is None else result.classes.tolist(),
-        hyperparameters=hyperparameters(result.kernel) | hyperparameters(result.likelihood),
-        log_evidence=result.log_evidence,
+        hyperparameters=learned if len(fits) > 1 else learned[0],
+        log_evidence=sum(fit.log_evidence for fit in fits),
         converged=result.diagnostics.converged,
         steps=result.diagnostics.steps,
     )
@@ -85,7 +87,7 @@ def _usual(y: np.ndarray, target: str) -> str:
     if np.all((y >= 0) & (y % 1 == 0)):
         raise InputError(
             f"column {target!r} could hold counts, measurements or more than two classes; give "
-            "--likelihood poisson_square or gaussian, or keep two classes with --where"
+            "--likelihood negative_binomial, poisson_square, gaussian or probit"
         )
     return "gaussian"
 

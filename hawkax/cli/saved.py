@@ -26,6 +26,7 @@ def _summarise(report: Report, result: Any) -> None:
 _VIEWS: dict[type, tuple[Callable[[Report, Any], None], Callable[[Any], Any]]] = {
     hawkes.Fit: (survey.describe, plot.kernel),
     gp.Fit: (gp_command.describe, plot.curve),
+    gp.MulticlassFit: (gp_command.describe, plot.curve),
     iv.Fit: (iv_command.describe, plot.curve),
     robust.Fit: (robust_command.describe, plot.curve),
     embeddings.TestResult: (test_command.describe, plot.null),
@@ -64,7 +65,7 @@ def predict(
 
     check_outputs([saved_fit, file], None, output)
     result, reading = saved.read(saved_fit)
-    if not isinstance(result, gp.Fit | iv.Fit | robust.Fit):
+    if not isinstance(result, gp.Fit | gp.MulticlassFit | iv.Fit | robust.Fit):
         raise InputError(f"{saved_fit} is not a fit to a table's rows, so it cannot predict")
     levels = reading.get("x") or dict.fromkeys(result._scaling.columns or ())
     table = tables.open_table(file, list(levels), where, formats)
@@ -79,6 +80,9 @@ def predict(
     }
     if isinstance(result, gp.Fit) and result.classes is not None:
         columns["probability"] = result.probability(x)
-    if not isinstance(result, iv.Fit) or result.has_intervals:
+    if isinstance(result, gp.MulticlassFit):
+        names = (f"probability_{label}" for label in result.classes)
+        columns |= dict(zip(names, result.probability(x).T, strict=True))
+    elif not isinstance(result, iv.Fit) or result.has_intervals:
         columns["lower"], columns["upper"] = result.interval(x, level, **extra)
     report.table(columns, output, "rows")

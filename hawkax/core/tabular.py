@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from hawkax.core.categories import Labels, find_labels, indicators
 from hawkax.core.errors import InputError
 from hawkax.core.processes import ALONE, Processes
 
@@ -57,6 +58,12 @@ def same_length(**arrays: np.ndarray) -> None:
             raise InputError(f"{first} has {rows:,} rows but {name} has {count:,}")
 
 
+def _columns(data: Any) -> dict[str, Any]:
+    keys = data if isinstance(data, dict) else getattr(data, "columns", ())
+    found = {str(key): data[key] for key in keys}
+    return found if len(found) == len(keys) else {}
+
+
 def _numbers(name: str, data: Any) -> Float[np.ndarray, "..."]:
     if data is None:
         raise InputError(f"{name} must be an array or a data frame, not None")
@@ -92,13 +99,15 @@ def _float_or_nan(value: Any) -> float:
 class Scaling:
     """The columns that a model was fitted on, and how each was centred and scaled.
 
-    `spread` holds each column's least value, median and greatest value.
+    `spread` holds each column's least value, median and greatest value. `labels` holds those of
+    each text column.
     """
 
     centre: Float[np.ndarray, " d"]
     scale: Float[np.ndarray, " d"]
     spread: Float[np.ndarray, "3 d"]
     columns: list[str] | None
+    labels: Labels | None = None
 
     @classmethod
     def learn(
@@ -108,12 +117,16 @@ class Scaling:
         *,
         standardize: bool = True,
         jointly: bool = False,
+        text: bool = False,
         holders: Processes = ALONE,
     ) -> tuple["Scaling", Float[np.ndarray, "n d"]]:
         """The scaling to zero mean and unit variance, and `data` scaled. A constant becomes 0.
 
-        With `jointly` all columns get one scale, as the pixels of an image should.
+        With `jointly` all columns get one scale, as the pixels of an image should. With `text`, a
+        frame's text columns become indicators.
         """
+        labels = find_labels(name, _columns(data)) if text else {}
+        data = indicators(name, _columns(data), labels) if labels else data
         values = as_matrix(name, data)
         centre, scale = np.zeros(values.shape[1]), np.ones(values.shape[1])
         spread = np.array([holders.min(values), holders.median(values), holders.max(values)])
@@ -124,10 +137,13 @@ class Scaling:
             scale = np.where(varies, np.sqrt(variances), 1)
             if jointly and varies.any():
                 scale = np.full_like(scale, np.sqrt(variances.mean()))
-        return cls(centre, scale, spread, column_names(data)), (values - centre) / scale
+        scaling = cls(centre, scale, spread, column_names(data), labels or None)
+        return scaling, (values - centre) / scale
 
     def apply(self, name: str, data: Any) -> Float[np.ndarray, "n d"]:
         """New rows, scaled. Named columns may come in any order."""
+        if self.labels and (columns := _columns(data)):
+            data = indicators(name, columns, self.labels)
         values, names, width = as_matrix(name, data), column_names(data), len(self.centre)
         if names is not None and self.columns is not None:
             missing = [f"{n!r} is missing" for n in self.columns if n not in names]

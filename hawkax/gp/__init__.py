@@ -7,11 +7,13 @@ from hawkax.gp.likelihoods import (
     Likelihood,
     LogDensity,
     Logit,
+    NegativeBinomial,
     PoissonExp,
     PoissonSquare,
     Probit,
     StudentT,
 )
+from hawkax.gp.multiclass import MulticlassFit
 from hawkax.gp.projections import Projection, project
 from hawkax.gp.propagation import Posterior, propagate
 from hawkax.gp.result import Fit
@@ -24,6 +26,8 @@ __all__ = [
     "Likelihood",
     "LogDensity",
     "Logit",
+    "MulticlassFit",
+    "NegativeBinomial",
     "PoissonExp",
     "PoissonSquare",
     "Posterior",

@@ -18,7 +18,15 @@ from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.tabular import Scaling, same_length
 from hawkax.gp import targets
 from hawkax.gp.learning import Model, learn
-from hawkax.gp.likelihoods import LIKELIHOODS, Likelihood, LogDensity, Noise
+from hawkax.gp.likelihoods import (
+    LIKELIHOODS,
+    Likelihood,
+    LogDensity,
+    Noise,
+    PoissonExp,
+    PoissonSquare,
+)
+from hawkax.gp.multiclass import MulticlassFit
 from hawkax.gp.propagation import Data, Posterior, Settings
 from hawkax.gp.result import Fit
 from hawkax.kernels.base import Kernel, require_kernel
@@ -50,13 +58,15 @@ def fit(
     max_steps: int = 200,
     seed: int = 0,
     progress: Progress | None = None,
-) -> Fit:
+) -> Any:
     """Fit a Gaussian process to labels, counts or real values.
 
     Args:
-        x: an array or a data frame with one row per point.
-        likelihood: "probit", "logit", "poisson_square", "poisson_exp", "gaussian", "laplace" or
-            "student_t"; a `Likelihood`; or a JAX function of (y, f) that gives log p(y | f).
+        x: an array or a data frame with one row per point. A frame's text columns are categories.
+        y: with three or more labels, the result is a `MulticlassFit`.
+        likelihood: "probit", "logit", "poisson_square", "poisson_exp", "negative_binomial",
+            "gaussian", "laplace" or "student_t"; a `Likelihood`; or a JAX function of (y, f) that
+            gives log p(y | f).
         method: "qp", "ep", "vb" or "laplace", or a projection as `propagate` takes it.
         kernel: a kernel on the standardised features; or "rbf" (the default), "matern52" or
             "matern32", to start from values that suit the data.
@@ -71,11 +81,17 @@ def fit(
         seed: for placing inducing points.
         progress: called with a line of text at each step.
     """
+    given = dict(locals())
     settings = Settings(method, schedule, damping, negative_sites is not False, max_sweeps)
     max_steps, seed = validate.integer("max_steps", max_steps), validate.seed(seed)
-    scaling, points = Scaling.learn("x", x, standardize=standardize)
+    scaling, points = Scaling.learn("x", x, standardize=standardize, text=True)
     chosen = _as_likelihood(likelihood)
     classes = targets.find_classes(y) if chosen.targets == "labels" else None
+    if classes is not None and len(classes) > 2:
+        codes = targets.positions(y, classes)
+        return MulticlassFit(
+            classes, [fit(**given | {"y": codes == k}) for k in range(len(classes))]
+        )
     values = targets.encode(y, chosen, classes)
     same_length(x=points, y=values)
     anchors = _inducing_points(inducing, points, scaling, seed)
@@ -106,7 +122,7 @@ def fit(
             f"quadrature could not resolve this likelihood (error up to {posterior.error:.1g}); "
             "subclass Likelihood and list its jumps and narrow modes in `breakpoints`"
         )
-    return Fit(
+    result = Fit(
         method=method if isinstance(method, str) else "custom",
         kernel=model[0],
         likelihood=model[1],
@@ -119,6 +135,20 @@ def fit(
         _scaling=scaling,
         _conditional=conditional.leading(len(points)) if anchors is None else conditional,
     )
+    if isinstance(chosen, PoissonExp | PoissonSquare):
+        _warn_if_overdispersed(result.count_distribution(x), values)
+    return result
+
+
+def _warn_if_overdispersed(counts: Any, y: Float[np.ndarray, " n"]) -> None:
+    """By the score test of Dean and Lawless (1989)."""
+    mean, excess = counts.mean(), (y - counts.mean()) ** 2 - y
+    ratio = np.sum((y - mean) ** 2) / counts.var().sum()
+    if ratio > 1.25 and excess.sum() > 3 * np.sqrt(2 * mean @ mean):
+        warn(
+            f"the counts are overdispersed: they vary {ratio:.3g} times as much as a Poisson fit "
+            "allows, so its intervals are too narrow; use likelihood='negative_binomial'"
+        )
 
 
 def _as_likelihood(likelihood: Any) -> Likelihood:
@@ -139,7 +169,11 @@ def _inducing_points(
         remedy = "use the sparse form, with inducing=200 (--inducing 200)"
         require_memory(_MATRICES * count**2, f"a dense fit of {count:,} rows", remedy)
         return None
-    given = scaling.apply("inducing", inducing) if np.ndim(inducing) else None
+    given = (
+        scaling.apply("inducing", inducing)
+        if np.ndim(inducing) or isinstance(inducing, dict)
+        else None
+    )
     size = min(validate.integer("inducing", inducing), count) if given is None else len(given)
     work = f"a fit of {count:,} rows on {size:,} inducing points"
     require_memory(_MATRICES * size * max(size, count), work, "use fewer inducing points")

@@ -103,7 +103,7 @@ class Logit(_Binary):
 
 
 class Counts(Likelihood):
-    """A Poisson likelihood, whose rate is a function of f."""
+    """A Poisson likelihood, whose rate is a function of f or is drawn about one."""
 
     targets: ClassVar[str] = "counts"
 
@@ -159,6 +159,33 @@ class PoissonExp(Counts):
 
     def expected_log_density(self, y: Scalar, mean: Scalar, variance: Scalar) -> Scalar:
         return y * mean - jnp.exp(mean + variance / 2) - gammaln(y + 1)
+
+
+class NegativeBinomial(Counts):
+    """Counts of mean m = exp f, and of variance m + `dispersion` m^2."""
+
+    log_concave: ClassVar[bool] = True
+    dispersion: Any = eqx.field(default=0.3, converter=hyperparameter)
+
+    def __check_init__(self) -> None:
+        require_positive(self)
+
+    def log_density(self, y: Scalar, f: Values) -> Values:
+        size = 1 / jnp.asarray(self.dispersion, f.dtype)
+        odds, ways = f - jnp.log(size), gammaln(y + size) - gammaln(size) - gammaln(y + 1)
+        return ways - y * jax.nn.softplus(-odds) - size * jax.nn.softplus(odds)
+
+    def breakpoints(self, y: Scalar, mean: Scalar, variance: Scalar) -> Float[Array, " k"]:
+        return jnp.log(y + 0.5)[None]
+
+    def guess(self, y: Values) -> tuple[Values, Values]:
+        return jnp.log(y + 0.5), 1 / (1 / (y + 0.5) + self.dispersion)
+
+    def predictive_mean(self, mean: Values, variance: Values) -> Values:
+        return jnp.exp(mean + variance / 2)
+
+    def rate_variance(self, mean: Values, variance: Values) -> Values:
+        return jnp.expm1(variance + jnp.log1p(self.dispersion)) * jnp.exp(2 * mean + variance)
 
 
 class Noise(Likelihood):
@@ -239,6 +266,7 @@ LIKELIHOODS: dict[str, type[Likelihood]] = {
     "logit": Logit,
     "poisson_square": PoissonSquare,
     "poisson_exp": PoissonExp,
+    "negative_binomial": NegativeBinomial,
     "gaussian": Gaussian,
     "laplace": Laplace,
     "student_t": StudentT,

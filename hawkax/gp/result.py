@@ -102,7 +102,7 @@ class Fit:
         from scipy import stats
 
         if not isinstance(self.likelihood, Counts):
-            raise InputError("count_distribution needs a Poisson likelihood")
+            raise InputError("count_distribution needs a Poisson or negative binomial likelihood")
         latent = self.latent(x)
         mean = np.asarray(self.likelihood.predictive_mean(*latent))
         scale = np.maximum(self.likelihood.rate_variance(*latent) / mean, 1e-9)

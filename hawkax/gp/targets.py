@@ -3,15 +3,17 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from hawkax.core.errors import InputError
 from hawkax.core.tabular import as_vector, one_column
 from hawkax.gp.likelihoods import Likelihood
 
+_MOST_CLASSES = 30
+
 
 def find_classes(y: Any) -> np.ndarray:
-    """The two labels in sorted order. The second is the positive class."""
+    """The labels in sorted order. Of two, the second is the positive class."""
     labels = _labels(y)
     classes = np.unique(labels)
     if len(labels) == 1:  # a single row cannot show both, so supply the usual other one
@@ -20,22 +22,29 @@ def find_classes(y: Any) -> np.ndarray:
         return np.array([labels[0], 1] if labels[0] <= 0 else [0, labels[0]], labels.dtype)
     if len(classes) == 1:
         raise InputError(f"y has one class only, {classes[0]}; a classifier needs both")
-    if len(classes) > 2:
+    fractional = labels.dtype.kind == "f" and np.any(classes % 1)
+    if len(classes) > 2 and (fractional or len(classes) > _MOST_CLASSES):
         shown = ", ".join(map(str, classes[:4])) + (", ..." if len(classes) > 4 else "")
         raise InputError(
-            f"y has {len(classes):,} classes ({shown}), and this likelihood takes two; fit one "
-            "class against the rest, or set likelihood to 'gaussian' or 'poisson_square'"
+            f"y has {len(classes):,} values ({shown}), which are fractional or too many to be "
+            "classes; set likelihood to 'gaussian' or 'negative_binomial'"
         )
     return classes
+
+
+def positions(y: Any, classes: np.ndarray) -> Int[np.ndarray, " n"]:
+    """Of each label among the classes."""
+    labels = _labels(y)
+    matches = np.array([labels.astype(object) == label for label in classes.tolist()])
+    word = "neither" if len(classes) == 2 else "none"
+    _require(matches.sum(axis=0) > 0, labels, f"{word} of the classes {', '.join(map(str, classes))}")
+    return matches.argmax(axis=0)
 
 
 def encode(y: Any, likelihood: Likelihood, classes: np.ndarray | None) -> Float[np.ndarray, " n"]:
     """y as the likelihood takes it."""
     if classes is not None:
-        labels = _labels(y)
-        negative, positive = (labels.astype(object) == label for label in classes.tolist())
-        _require(negative | positive, labels, f"neither of the classes {classes[0]}, {classes[1]}")
-        return np.where(positive, 1.0, -1.0)
+        return 2.0 * positions(y, classes) - 1
     values = as_vector("y", y)
     if likelihood.targets == "counts":
         _require(values >= 0, values, "negative, so not a count")

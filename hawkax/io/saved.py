@@ -33,6 +33,7 @@ FORMAT_VERSION = 2
 _RESULTS: dict[str, type] = {
     "hawkes.Fit": hawkes.Fit,
     "gp.Fit": gp.Fit,
+    "gp.MulticlassFit": gp.MulticlassFit,
     "iv.Fit": iv.Fit,
     "robust.Fit": robust.Fit,
     "embeddings.LearnedKernel": embeddings.LearnedKernel,
@@ -59,6 +60,7 @@ _CLASSES: dict[str, type] = _RESULTS | {
     "gp.Logit": gp.Logit,
     "gp.PoissonSquare": gp.PoissonSquare,
     "gp.PoissonExp": gp.PoissonExp,
+    "gp.NegativeBinomial": gp.NegativeBinomial,
     "gp.Gaussian": gp.Gaussian,
     "gp.Laplace": gp.Laplace,
     "gp.StudentT": gp.StudentT,

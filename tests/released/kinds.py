@@ -47,6 +47,10 @@ def answers(result):
             found = [band.mean, *band.interval(), *result.branching_ratio.interval()]
             found += [result.background_at([1.0, 3.0]).mean, result.log_likelihood(events)]
             found += [value.mean for value in result.parameters.values()]
+        case gp.MulticlassFit():
+            found = [result.probability(AT), *result.interval(AT)]
+        case gp.Fit() if result._scaling.labels:
+            found = [*result.count_distribution({"x": AT, "kind": list("aba")}).stats()]
         case gp.Fit():
             found = [*result.latent(AT), *result.interval(AT), result.log_evidence]
         case iv.Fit() if result.hyperparameters.get("model") == "CNN":
@@ -113,6 +117,14 @@ def makers():
         "hawkes_polygon": (_hawkes, [["marks", "locations", "region"]], {}),
         "gp_probit": (gp.fit, (x, np.where(y > 0, "yes", "no")), {}),
         "gp_logit": (gp.fit, (x, y > 0), {"likelihood": "logit", "kernel": mixed, "inducing": 5}),
+        "gp_classes": (gp.fit, (x, np.digitize(y, [-0.5, 0.5])), {}),
+        "gp_text": (
+            gp.fit,
+            ({"x": x, "kind": np.where(z > 0, "a", "b")}, counts),
+            {"likelihood": "negative_binomial", "method": "ep"},
+        ),
+        "iv_leave_out": (iv.fit, (x, y, z), {"selection": "leave_out", "rank": 5}),
+        "robust_far": (robust.fit, (np.append(900, x[1:]), y), {"loss": "huber", "rank": 10}),
         "iv_nystrom": (iv.fit, (x, y, z), {"controls": {"age": age}, "rank": 9}),
         "iv_ridge": (iv.fit, (x, y, z), {"regularization": 1e-3, "rank": 5}),
         "iv_2sls": (iv.fit, (x, y, z), {"method": "2sls"}),

@@ -148,6 +148,7 @@ NEED_DATA = {
     "test_ozone",
     "features_catalogues",
     "robust_motorcycle",
+    "gp_classes",
 }
 
 
@@ -161,6 +162,7 @@ REPEATS |= {
     "limits",
     "estimator_checks",
     "taxi",
+    "gp_counts",
 }
 CONFIGS = [path for path in sorted(ROOT.glob("configs/*.toml")) if path.stem not in REPEATS]
 
