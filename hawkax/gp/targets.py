@@ -37,7 +37,9 @@ def positions(y: Any, classes: np.ndarray) -> Int[np.ndarray, " n"]:
     labels = _labels(y)
     matches = np.array([labels.astype(object) == label for label in classes.tolist()])
     word = "neither" if len(classes) == 2 else "none"
-    _require(matches.sum(axis=0) > 0, labels, f"{word} of the classes {', '.join(map(str, classes))}")
+    _require(
+        matches.sum(axis=0) > 0, labels, f"{word} of the classes {', '.join(map(str, classes))}"
+    )
     return matches.argmax(axis=0)
 
 

@@ -1,6 +1,8 @@
 """`fit`: check the input, then hand it to a method."""
 
+import copy
 import inspect
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -8,7 +10,7 @@ import numpy as np
 
 from hawkax.core import validate
 from hawkax.core.diagnostics import Progress, silent
-from hawkax.core.errors import InputError, warn
+from hawkax.core.errors import HawkaxWarning, InputError, warn
 from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.team import Team
 from hawkax.hawkes import planning
@@ -37,6 +39,7 @@ _SIGNED = (
     "Events inhibit as well as excite. A kernel is the change that one event makes at the typical "
     "rate, and a ratio is its net integral."
 )
+_MISSED = 0.1  # children of a typical event
 METHODS: dict[str, Callable[..., Findings]] = {
     "variational": fit_variational,
     "gibbs": fit_gibbs,
@@ -171,6 +174,8 @@ def fit(
     notes += check_tail(parts[0], accounts[0].problem)
     accounts[0].problem.history.forget()
     found = mixture(parts, [account.chance for account in accounts], rng)
+    if accounts[0].problem.is_vast and found.centre.link is None and devices is None:
+        notes += _missed_links(moved, found, {"background": background, "period": period})
     notes += [_SIGNED] * (found.centre.link is not None)
     return Fit(method, record, explained(found, accounts, parts, plan.kind, notes))
 
@@ -200,6 +205,24 @@ def _fitted(
         return accounts, parts
     signed.diagnostics.check()
     return accounts[:1], [signed]
+
+
+def _missed_links(events: Events, found: Findings, options: dict[str, Any]) -> list[str]:
+    """Links too weak to be found one by one still show together, in a fit with no types."""
+    if events.counts is not None:
+        return []
+    pooled = copy.copy(events)
+    pooled.types, pooled.marks, pooled.locations, pooled.type_labels = None, None, None, ()
+    with warnings.catch_warnings(action="ignore", category=HawkaxWarning):
+        ratio = fit(pooled, inhibition=False, **options).branching_ratio
+    if ratio.quantile(0.01) < (own := found.centre.typical()) + _MISSED:
+        return []
+    warn(
+        text := f"a typical event has {ratio.mean:.2g} children, but the links that were found "
+        f"give {own:.2g}; the rest are too weak to be seen one by one, so the matrix and its "
+        "spectral radius are too low. Use fewer types, or more events"
+    )
+    return [f"{text[0].upper()}{text[1:]}."]
 
 
 def _is_mean_field(options: dict[str, Any]) -> bool:

@@ -118,3 +118,10 @@ def test_the_parts_of_a_score_add_up():
     own = np.choose(events.types, [fit.intensity(events, events.times, target=k) for k in (0, 1)])
     assert parts.type == pytest.approx(np.log(own / fit.intensity(events, events.times)).sum())
     assert (sum(parts), parts.place) == (pytest.approx(fit.log_likelihood(events)), 0)
+
+
+@pytest.mark.slow
+def test_many_links_too_weak_to_find_are_not_passed_over_in_silence():
+    events = links.network(np.full((30, 30), 0.02), 0.2, 0.1, 500, 0)
+    with pytest.warns(hx.HawkaxWarning, match=r"a typical event has 0\.[56]\d* children"):
+        assert "too weak" in hx.hawkes.fit(events).summary().replace("\n", " ")
