@@ -130,7 +130,7 @@ _COLUMNS: dict[str, dict[str, Any]] = {
 }
 
 
-def catalogue(*, data: str, seed: int, background: str = "constant") -> dict[str, float]:
+def catalogue(*, data: str, seed: int, background: Any = True) -> dict[str, float]:
     """Held-out log-likelihood per event on the last 30%, with a record's columns and without.
 
     Without them, types take their frequencies, and places a kernel density with the bandwidth

@@ -99,11 +99,11 @@ def _candidates(
         scales = _LENGTHSCALES[min(width - 1, 2) :]
         family = [k for s in scales for k in (RBF(s * size), Matern(s * size, nu=1.5))]
         # The moments hardly see a rough part, so even odds would favour a line with such a part.
-        priors = np.log(np.outer(np.minimum(scales, 1) ** 1.5, [1, 0.5])).ravel()
+        priors = np.log(np.outer(np.minimum(scales, 1) ** 1.5, [1, 1.5])).ravel()
         if scaled:  # from nearly straight in the treatment to curved
             ways = (np.where(np.arange(width) < treatments, s, 1) * stretch for s in (2, 0.5, 0.2))
             family = [k for way in ways for k in (RBF(way), Matern(2 * way))]
-            priors = np.full(len(family), np.log(0.5))
+            priors = np.zeros(len(family))
         for each, odds in zip(family if kernel is None else [kernel], priors, strict=False):
             problem.progress(f"prior {len(found) + 1}")
             own = sum_blocks(Partial(_loadings, each, points), values, inputs, team=problem.team)
