@@ -45,8 +45,6 @@ def learn_scales(
     bounds = [np.log([SHORTEST, LONGEST])] * width + [(-9, 5), (-9, 5), (-9, 1)]
     options = {"maxiter": 40, "ftol": 0.03 / count}
     found = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    flat = (
-        -smooth(points if linear else np.ones((count, 1)), y).log_evidence
-        - count * np.log(2 * np.pi) / 2
-    )
+    straight = smooth(np.column_stack([np.ones(count), points * linear]), y)
+    flat = -straight.log_evidence - count * np.log(2 * np.pi) / 2
     return np.exp(found.x[:width]) if found.fun < flat - 1 else np.full(width, LONGEST)

@@ -164,3 +164,10 @@ def test_the_conditional_test_holds_its_level_without_additive_noise():
 
     assert sum(rejected(design, 10) for design in ("rough", "binary", "counts", "uneven")) <= 6
     assert rejected("square", 10) >= 6
+
+
+def test_a_constant_condition_leaves_a_plain_test():
+    x, y = np.random.default_rng(0).normal(size=(2, 60))
+    assert (
+        e.conditional_test(x, x + y, 0 * x).p_value < 0.01 < e.conditional_test(x, y, 0 * x).p_value
+    )
