@@ -1,17 +1,14 @@
-"""The command's entry point: dispatch, the compilation cache and one-line errors."""
+"""The command's entry point: dispatch and one-line errors."""
 
-import contextlib
-import os
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
-from pathlib import Path
 from typing import Annotated
 
 import jax
 import typer
 
-from hawkax.cli import embeddings, gp, hawkes, iv, robust, run, saved
+from hawkax.cli import cache, embeddings, gp, hawkes, iv, robust, run, saved
 from hawkax.cli.command import command
 from hawkax.core.errors import InputError, NumericalError
 from hawkax.core.summary import one_line
@@ -37,7 +34,7 @@ def _root(
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 2 for a mistake in the input, 1 for a failure."""
     if arguments is None:  # a program that calls this keeps its own JAX settings
-        _cache_compilations()
+        cache.enable()
     try:
         return app(arguments, prog_name="hawkax", standalone_mode=False) or 0
     except BrokenPipeError:
@@ -51,15 +48,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         print(f"hawkax: {one_line(error.format_message())}", file=sys.stderr)
         return 2
-
-
-def _cache_compilations() -> None:
-    """Keep compiled code between runs, unless JAX has a cache already or none can be written."""
-    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
-        return
-    with contextlib.suppress(OSError, RuntimeError):
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hawkax"
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

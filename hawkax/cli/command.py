@@ -7,8 +7,8 @@ from typing import Any
 
 from typer import Exit
 
+from hawkax.cli import cache, records
 from hawkax.cli import options as o
-from hawkax.cli import records
 from hawkax.cli.output import reporting
 
 # A command's parameter of one of these names stands for all the options of that function.
@@ -34,7 +34,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     def run(*, as_json: bool, **arguments: Any) -> None:
         for name, group in groups.items():
             arguments[name] = _GROUPS[name](**{option: arguments.pop(option) for option in group})
-        with reporting(as_json) as report:
+        with reporting(as_json) as report, cache.mending():
             function(report=report, **arguments)
         if report.failed:
             raise Exit(1)

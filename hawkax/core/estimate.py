@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hawkax.core.errors import InputError
+from hawkax.core.memory import require_memory
 
 _CHUNK = 2048
 
@@ -77,7 +78,10 @@ class Estimate:
 
     def _reduce(self, statistic: Callable[[np.ndarray], np.ndarray]) -> Any:
         starts = range(0, max(self.mean.size, 1), _CHUNK)
-        flat = np.concatenate([statistic(self._draw(slice(k, k + _CHUNK))) for k in starts], -1)
+        parts = (statistic(self._draw(slice(k, k + _CHUNK))) for k in starts)
+        first, remedy = next(parts), "ask for fewer at once, or only for the mean and interval"
+        require_memory(2 * first.size * len(starts), f"drawing {self.mean.size:,} values", remedy)
+        flat = np.concatenate([first, *parts], -1)
         return flat.reshape(flat.shape[:-1] + self.mean.shape)[()]
 
 

@@ -7,6 +7,8 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from hawkax.core.precision import exact_products
+
 
 def stable_cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower Cholesky factor of a Gram matrix that may be singular to rounding.
@@ -35,6 +37,7 @@ def invert_lower(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return solve_lower(factor, jnp.eye(len(factor), dtype=factor.dtype))
 
 
+@exact_products
 def inverse_root(excess: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
     """L^-1 and diag(L)^2 - 1, for L the Cholesky factor of I + `excess`. NaN if there is none.
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from hawkax.core.diagnostics import Diagnostics
+from hawkax.core.memory import require_memory
 
 _R_HAT_LIMIT = 1.05
 
@@ -21,6 +22,12 @@ def tfp(substrate: str) -> ModuleType:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         return importlib.import_module(f"tensorflow_probability.substrates.{substrate}")
+
+
+def require_room(steps: int, chains: int, width: int) -> None:
+    """Raise unless every state of these chains can be kept, and ranked for its diagnostics."""
+    work = f"running {chains:,} chains for {steps:,} steps"
+    require_memory(12 * steps * chains * (width + 4), work, "use fewer")
 
 
 def nuts(

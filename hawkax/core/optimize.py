@@ -13,12 +13,15 @@ import paramax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from hawkax.core import validate
 from hawkax.core.constraints import frozen
+from hawkax.core.precision import exact_products
 
 Objective = Callable[[Any, Any], Float[Array, ""]]
 
 _LBFGS = optax.lbfgs(memory_size=20)
-_PATIENCE = 3
+_PATIENCE, _SCHEDULED_PATIENCE = 3, 1000
+_MOST_STEPS, _LONGEST_TRACE = 2**31 - 1, 2**20
 _STEPS_PER_REPORT = 10
 
 
@@ -51,7 +54,10 @@ class State(eqx.Module):
 
 
 class Solution(eqx.Module):
-    """The end of an optimisation. `trace[k]` is the value after k steps, then stays constant."""
+    """The end of an optimisation. `trace[k]` is the value after k steps, then stays constant.
+
+    The trace has `max_steps` + 1 entries, up to about a million; its last is the final value.
+    """
 
     params: PyTree
     value: Float[Array, ""]
@@ -108,8 +114,13 @@ def step(
     else:
         value, gradient = jax.value_and_grad(function)(position)
     rounding = 8 * jnp.finfo(value.dtype).eps * jnp.abs(value)
-    idle = jnp.where(jnp.abs(state.value - value) <= rounding, state.idle_steps + 1, 0)
-    status = _status(value, gradient, idle, tolerance)
+    # An optimiser with a state and no line search may be warming up, or gathering gradients.
+    scheduled = optimizer is not None and bool(jax.tree.leaves(inner)) and not _searches(inner)
+    tried = jnp.any(update != 0) | (not scheduled)
+    idle = jnp.where(jnp.abs(state.value - value) <= rounding, state.idle_steps + tried, 0)
+    status = _status(
+        value, gradient, idle, tolerance, _SCHEDULED_PATIENCE if scheduled else _PATIENCE
+    )
     position, value, gradient = optax.tree_utils.tree_where(
         status == Status.NOT_FINITE,
         (state.position, state.value, state.gradient),
@@ -142,11 +153,12 @@ def minimize(
             converged when the gradient is below the tolerance's square root, else stalled.
         progress: called on the host with (steps, value) every ten steps; not under `jit`.
     """
+    max_steps = int(min(validate.positive("max_steps", max_steps, or_zero=True), _MOST_STEPS))
     frozen_params, frozen_args = frozen((params, args))
     settings = {"optimizer": optimizer, "tolerance": tolerance}
     state = eqx.filter_jit(init)(objective, frozen_params, frozen_args, **settings)
-    trace = jnp.full(max_steps + 1, state.value)
-    stride = max_steps if progress is None else _STEPS_PER_REPORT
+    trace = jnp.full(min(max_steps, _LONGEST_TRACE) + 1, state.value)
+    stride = max(max_steps, 1) if progress is None else _STEPS_PER_REPORT
     for stop in range(stride, max_steps + stride, stride):
         limit = jnp.asarray(min(stop, max_steps))
         state, trace = _run(objective, state, trace, frozen_args, limit, settings)
@@ -168,7 +180,7 @@ def _run(
 
     def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
         new = step(objective, eqx.combine(carry[0], static), args, **settings)
-        return eqx.filter(new, eqx.is_array), carry[1].at[new.steps].set(new.value)
+        return eqx.filter(new, eqx.is_array), carry[1].at[new.steps].set(new.value, mode="clip")
 
     arrays, trace = jax.lax.while_loop(running, advance, (arrays, trace))
     return eqx.combine(arrays, static), trace
@@ -177,7 +189,8 @@ def _run(
 @eqx.filter_jit
 def _finish(objective: Objective, state: State, trace: Array, args: PyTree) -> Solution:
     position, value = _at_optimum(args, objective=objective, state=state)
-    status = jnp.where(state.status == Status.RUNNING, Status.OUT_OF_STEPS, state.status)
+    ended = jnp.where(state.idle_steps >= _PATIENCE, Status.STALLED, Status.OUT_OF_STEPS)
+    status = jnp.where(state.status == Status.RUNNING, ended, state.status).astype(jnp.int32)
     trace = jnp.where(jnp.arange(len(trace)) <= state.steps, trace, state.value)
     return Solution(_params_at(position, state.template), value, status, state.steps, trace)
 
@@ -188,6 +201,7 @@ def _at_optimum(args: PyTree, *, objective: Objective, state: State) -> tuple[Ar
 
 
 @_at_optimum.def_jvp
+@exact_products
 def _implicit_derivative(
     primals: tuple[PyTree], tangents: tuple[PyTree], *, objective: Objective, state: State
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -215,12 +229,21 @@ def _flat(position: Array, objective: Objective, template: PyTree, args: PyTree)
     return jnp.asarray(objective(_params_at(position, template), args), position.dtype)
 
 
-def _status(value: Array, gradient: Array, idle_steps: Array, tolerance: float | None) -> Array:
+def _searches(state: PyTree) -> bool:
+    kinds = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
+    parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, kinds))
+    return any(isinstance(part, kinds) for part in parts)
+
+
+def _status(
+    value: Array, gradient: Array, idle: Array, tolerance: float | None, patience: int = _PATIENCE
+) -> Array:
     if tolerance is None:
         tolerance = 1e-6 if value.dtype == jnp.float64 else 1e-3
-    size, idle = jnp.max(jnp.abs(gradient)), idle_steps >= _PATIENCE
+    size = jnp.max(jnp.abs(gradient))
+    met = (size <= tolerance) | ((idle >= _PATIENCE) & (size**2 <= tolerance))
     return jnp.select(
-        [~jnp.isfinite(value + size), (size <= tolerance) | (idle & (size**2 <= tolerance)), idle],
+        [~jnp.isfinite(value + size), met, idle >= patience],
         [Status.NOT_FINITE, Status.CONVERGED, Status.STALLED],
         Status.RUNNING,
     ).astype(jnp.int32)

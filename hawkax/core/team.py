@@ -69,6 +69,11 @@ class Team:
         return self.processes if self.apart else ALONE
 
     @property
+    def devices(self) -> list[jax.Device]:
+        """This process's devices; none if it uses the default."""
+        return [] if self.mesh is None else list(self.mesh.devices.flat)
+
+    @property
     def width(self) -> int:
         """The number of this process's devices."""
         return 1 if self.mesh is None else self.mesh.size

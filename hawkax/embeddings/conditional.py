@@ -9,7 +9,13 @@ from hawkax.core import validate
 from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.tabular import Scaling, as_matrix, same_length
 from hawkax.embeddings.choices import choose
-from hawkax.embeddings.permutation import TestResult, as_pair, conclude, hsic_test
+from hawkax.embeddings.permutation import (
+    TestResult,
+    as_pair,
+    conclude,
+    hsic_test,
+    permutation_count,
+)
 from hawkax.kernels.base import Kernel
 from hawkax.kernels.host import Rows, factor, leading_features
 from hawkax.kernels.relevance import learn_scales
@@ -105,7 +111,7 @@ def side(values: Rows, points: Rows, kernel: Any, seed: int, rank: int = _FEATUR
 
 def covariance_test(x: Side, y: Side, points: Rows, count: int, seed: int) -> TestResult:
     """Each product of two features has mean zero under the null, whatever its variance."""
-    count, rng = validate.integer("permutations", count), np.random.default_rng([seed, 1])
+    count, rng = permutation_count(count), np.random.default_rng([seed, 1])
     products = x.features[:, :, None] * y.features[:, None]
     linear = products[:, : x.linear, : y.linear].reshape(len(products), -1)
     varying = linear[:, :1] * np.tanh(np.hstack([points, points**2 - 1]))
@@ -114,11 +120,14 @@ def covariance_test(x: Side, y: Side, points: Rows, count: int, seed: int) -> Te
     both /= np.maximum(np.linalg.norm(both, axis=0), 1e-8)
     # Residuals on like functions are correlated between rows, which random signs leave out.
     shrink = np.sqrt(max(1 - min(x.spent, y.spent), 0))
-    sums, size = [shrink * both.sum(axis=0, keepdims=True)], 1 + _BLOCK // len(both)
-    for start in range(0, count, size):
-        sums.append(rng.choice([-1.0, 1.0], (min(size, count - start), len(both))) @ both)
-    squares = np.split(np.vstack(sums) ** 2, np.cumsum([g.shape[1] for g in groups[:2]]), axis=1)
-    table = np.array([part.sum(axis=1) for part in squares])
+    ends, size = np.cumsum([g.shape[1] for g in groups[:2]]), 1 + _BLOCK // max(both.shape)
+
+    def scores(sums: Rows) -> list[np.ndarray]:
+        return [part.sum(axis=1) for part in np.split(sums**2, ends, axis=1)]
+
+    sizes = (min(size, count - start) for start in range(0, count, size))
+    flipped = [scores(rng.choice([-1.0, 1.0], (k, len(both))) @ both) for k in sizes]
+    table = np.hstack([scores(shrink * both.sum(axis=0, keepdims=True)), *flipped])
     kernels = [[x.kernel, y.kernel]] * len(table)
     return conclude("Conditional covariance", table, _WEIGHTS, kernels, [x.how, y.how], None)
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from hawkax.core import validate
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import InputError
-from hawkax.core.precision import in_float64, one_blas_thread
+from hawkax.core.precision import exact_products, in_float64, one_blas_thread
 from hawkax.core.summary import hyperparameters, tabulate
 from hawkax.core.tabular import Scaling, flattened, same_length
 from hawkax.embeddings import rule
@@ -39,6 +39,7 @@ class FilterModel(eqx.Module):
     delta: Float[Array, ""]
 
     @classmethod
+    @exact_products
     def create(
         cls,
         kernel_x: Kernel,
@@ -59,10 +60,12 @@ class FilterModel(eqx.Module):
         seen = incomplete_cholesky(kernel_y, observations[:-1], rank)
         return cls(kernel_y, observations[:-1], seen, before, forward, 2 * jnp.asarray(epsilon))
 
+    @exact_products
     def init(self) -> Float[Array, " t"]:
         """The belief before any observation: the training run's own distribution."""
         return jnp.full(len(self.seen), 1 / len(self.seen), self.seen.dtype)
 
+    @exact_products
     def step(
         self, belief: Float[Array, " t"], observation: Float[Array, " e"]
     ) -> Float[Array, " t"]:

@@ -163,6 +163,7 @@ def sample_kernel(
     """
     points, seed = as_matrix("x", x), validate.seed(seed)
     draws, chains = validate.integer("draws", draws, least=8), validate.integer("chains", chains)
+    mcmc.require_room(draws, chains, 2)
     with one_blas_thread():
         for count in [landmarks] if landmarks else [points.shape[1] + 4 * 2**k for k in range(5)]:
             split, spread = _split(points, count, seed)

@@ -16,6 +16,7 @@ from hawkax.core.constraints import hyperparameter, require_positive
 from hawkax.core.errors import InputError
 from hawkax.core.estimate import Normal
 from hawkax.core.linalg import log_determinant, solve_lower
+from hawkax.core.precision import exact_products
 from hawkax.kernels.base import Kernel, as_points
 from hawkax.kernels.stationary import RBF
 
@@ -41,6 +42,7 @@ class PriorCovariance(Kernel):
         return jnp.exp(logs.sum())
 
 
+@exact_products
 def embedding_posterior(
     lengthscale: ArrayLike,
     x: Float[ArrayLike, "n ..."],
@@ -56,6 +58,7 @@ def embedding_posterior(
     return Normal(solve_lower(factor, seen) @ cross, prior.diagonal(at) - jnp.sum(cross**2, axis=0))
 
 
+@exact_products
 def shrinkage_weights(
     kernel: Kernel, x: Float[ArrayLike, "n ..."], regularization: ArrayLike
 ) -> Float[Array, " n"]:
@@ -65,6 +68,7 @@ def shrinkage_weights(
     return jnp.linalg.solve(gram + ridge, gram.mean(axis=1))
 
 
+@exact_products
 def log_pseudolikelihood(
     lengthscale: ArrayLike,
     x: Float[ArrayLike, "n ..."],
@@ -91,6 +95,7 @@ def log_normal(gram: Float[Array, "n m"], prior: Float[Array, "m m"], noise: Any
     return -(squares / noise + log_determinant(factor) + n * m * jnp.log(2 * math.pi * noise)) / 2
 
 
+@exact_products
 def log_jacobian(
     lengthscale: ArrayLike, x: Float[ArrayLike, "n ..."], landmarks: Float[ArrayLike, "m ..."]
 ) -> Float[Array, " n"]:

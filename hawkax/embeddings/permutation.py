@@ -21,7 +21,7 @@ from hawkax.kernels.host import Rows
 
 # For each test: the most rows that "auto" treats exactly, and its rank beyond that.
 _AUTO = {"MMD": (6000, 200), "HSIC": (2000, 48)}
-_BLOCK, _SHARED_RANK = 2**22, 32
+_BLOCK, _SHARED_RANK, _FLOATS_EACH = 2**22, 32, 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -162,9 +162,16 @@ def _rank(rank: Any, test: str, rows: int) -> int | None:
     return rank
 
 
+def permutation_count(count: Any) -> int:
+    """`count`, if there is room to keep and rank that many values of each statistic."""
+    count = validate.integer("permutations", count)
+    require_memory(_FLOATS_EACH * count, f"a test with {count:,} permutations", "use fewer")
+    return count
+
+
 def _permute(statistic: statistics.Permuted, rows: int, count: int, seed: int) -> np.ndarray:
     """The statistic as observed, and then under `count` permutations that the seed fixes."""
-    total, rng = validate.integer("permutations", count) + 1, np.random.default_rng([seed, 1])
+    total, rng = permutation_count(count) + 1, np.random.default_rng([seed, 1])
     blocks = -(-total * rows // _BLOCK)
     size, values = -(-total // blocks), []
     for start in range(0, total, size):

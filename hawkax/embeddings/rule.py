@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from hawkax.core.precision import exact_products
 from hawkax.kernels.base import Kernel, as_points
 from hawkax.kernels.low_rank import incomplete_cholesky
 
@@ -21,6 +22,7 @@ class Update(NamedTuple):
     right: Float[Array, "n r"]
 
 
+@exact_products
 def prior_weights(
     factor: Float[Array, "n r"], embedding: Float[Array, " n"], epsilon: Any
 ) -> Array:
@@ -30,6 +32,7 @@ def prior_weights(
     return (embedding - factor @ jnp.linalg.solve(system, embedding @ factor)) / ridge
 
 
+@exact_products
 def update(factor: Float[Array, "n r"], weights: Float[Array, " n"], delta: Any) -> Update:
     """R = L G ((L G)^2 + delta I)^-1 L, for L = diag(weights) and G the Gram matrix of y."""
     right = weights[:, None] * factor
@@ -38,6 +41,7 @@ def update(factor: Float[Array, "n r"], weights: Float[Array, " n"], delta: Any)
     return Update(jnp.linalg.solve(system, right.T).T, right)
 
 
+@exact_products
 def posterior_weights(
     kernel_x: Kernel,
     kernel_y: Kernel,

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hawkax.core.linalg import inverse_root, invert_lower, log_determinant, stable_cholesky
+from hawkax.core.precision import exact_products
 from hawkax.kernels.base import Kernel
 
 Sites = Float[Array, "n 2"]
@@ -103,6 +104,7 @@ def _dense_marginals(covariance: Array, precision: Array, shift: Array) -> Margi
 
 
 @_dense_marginals.def_jvp
+@exact_products
 def _response(
     primals: tuple[Array, ...], tangents: tuple[Array | None, ...]
 ) -> tuple[Marginals, Marginals]:

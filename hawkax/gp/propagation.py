@@ -12,6 +12,7 @@ from hawkax.core import fixed_point, validate
 from hawkax.core.constraints import frozen
 from hawkax.core.errors import InputError
 from hawkax.core.estimate import Normal
+from hawkax.core.precision import exact_products
 from hawkax.gp import rules
 from hawkax.gp.likelihoods import Laplace, Likelihood
 from hawkax.gp.priors import Conditional, Dense, LowRank, Marginals, Sites, with_residual
@@ -43,6 +44,7 @@ class Posterior(eqx.Module):
     def _conditional(self) -> Conditional:
         return self._prior.conditional(self.sites)
 
+    @exact_products
     def latent(self, x: Float[ArrayLike, "k ..."]) -> Normal:
         """The posterior at new points."""
         mean, variance = self._conditional()(self._kernel, as_points(x).astype(self.sites.dtype))
@@ -126,6 +128,7 @@ def propagate(
 
 
 @eqx.filter_jit
+@exact_products
 def solve(
     kernel: Kernel,
     likelihood: Likelihood,

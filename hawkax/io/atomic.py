@@ -17,15 +17,44 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     target = check_writable(path)
     scratch = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        with scratch.open("xb") as file:
+        with _private_file(scratch, 0o600 if target.exists() else 0o666) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
         if target.exists():
-            shutil.copymode(target, scratch)
+            with contextlib.suppress(AttributeError, PermissionError):
+                os.chown(scratch, -1, target.stat().st_gid)
+            # The group's rights must not pass to another group.
+            same = scratch.stat().st_gid == target.stat().st_gid
+            scratch.chmod(target.stat().st_mode & (0o777 if same else 0o707))
         os.replace(scratch, target)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def _private_file(name: Path, mode: int) -> Iterator[BinaryIO]:
+    """Where the system allows, it has no name until it is whole, so a kill leaves nothing."""
+
+    def named() -> BinaryIO:
+        return open(name, "xb", opener=lambda path, flags: os.open(path, flags, mode))
+
+    try:
+        number = os.open(name.parent, os.O_TMPFILE | os.O_RDWR, mode)
+    except (AttributeError, OSError):
+        with named() as file:
+            yield file
+        return
+    with open(number, "w+b") as file:
+        yield file
+        try:  # given any descriptor, Python follows the link
+            os.link(f"/proc/self/fd/{number}", name, src_dir_fd=number)
+        except OSError:
+            file.seek(0)
+            with named() as copy:
+                shutil.copyfileobj(file, copy)
+                copy.flush()
+                os.fsync(copy.fileno())
 
 
 def check_writable(path: str | os.PathLike[str]) -> Path:

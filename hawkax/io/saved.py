@@ -4,6 +4,7 @@ import dataclasses
 import json
 import math
 import os
+import zipfile
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,8 @@ from hawkax.iv.ridge import Expansion
 from hawkax.robust.result import Curves
 
 FORMAT_VERSION = 2
+# `save` does not compress, but a file may have been packed since. JSON grows as it is parsed.
+_UNPACKED, _SPARE_BYTES, _PARSED = 4, 2**19, 40
 
 # Loading builds these classes and no others. The names here and the classes' field names are the
 # format: a new field needs a default, and any other change a new version with a migration. A
@@ -115,9 +118,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
         raise InputError(f"there is no file {path}")
     try:
         with source.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            size = sum(entry.file_size for entry in archive.zip.infolist())  # type: ignore
-            require_memory(size / 8, str(path), "it is damaged, or needs a larger machine")
-            header = json.loads(archive["header"].tobytes())
+            entries = _Entries(archive, source)
+            header = json.loads(entries.take("header").tobytes())
             if header["format"] != "hawkax":
                 raise ValueError(header["format"])
             if header["version"] > FORMAT_VERSION:
@@ -125,7 +127,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
                     f"{path} has format version {header['version']}, newer than the "
                     f"{FORMAT_VERSION} that this release reads; upgrade hawkax"
                 )
-            fit = _decode(header["fit"], archive, header["version"])
+            fit = _decode(header["fit"], entries, header["version"])
         fit.summary()  # touches every part, so that a wrong shape fails here and not later
         return fit, dict(header["reading"])
     except InputError:
@@ -137,6 +139,36 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
             f"{path} is not a saved hawkax fit, or is damaged or cut short; "
             "make one with save() or `hawkax fit --save`"
         ) from error
+
+
+class _Entries:
+    """An archive's arrays, which together take no more than a few times the file's size."""
+
+    def __init__(self, archive: Any, source: Path) -> None:
+        self._archive, self._unread = archive, {e.filename: e for e in archive.zip.infolist()}
+        size = sum(entry.file_size for entry in self._unread.values())
+        if size > _UNPACKED * source.stat().st_size + _SPARE_BYTES:
+            raise InputError(
+                f"{source} unpacks to {size / 1e6:,.1f} MB, far more than its size, so is damaged "
+                "or is not a saved hawkax fit; if you compressed it, store it uncompressed"
+            )
+        size += _PARSED * self._unread["header.npy"].file_size
+        require_memory(size / 4, str(source), "it is damaged, or needs a larger machine")
+
+    def take(self, key: str) -> np.ndarray:
+        """Each can be had once, and its shape must fit its bytes."""
+        entry, npy = self._unread.pop(f"{key}.npy"), np.lib.format
+        if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise ValueError("other methods unpack without bound")
+        with self._archive.zip.open(entry) as file:
+            first = npy.read_magic(file) == (1, 0)
+            shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
+                file
+            )
+        size = math.prod(max(length, 1) for length in shape) * max(dtype.itemsize, 1)
+        if size > entry.file_size + _SPARE_BYTES:
+            raise ValueError(shape)
+        return self._archive[key]
 
 
 def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
@@ -162,14 +194,14 @@ def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
     return value
 
 
-def _decode(node: Any, archive: np.lib.npyio.NpzFile, version: int) -> Any:
+def _decode(node: Any, entries: _Entries, version: int) -> Any:
     if isinstance(node, list):
-        return [_decode(item, archive, version) for item in node]
+        return [_decode(item, entries, version) for item in node]
     if not isinstance(node, dict):
         return node
     if "array" in node:
-        return archive[node["array"]][()]
-    items = {name: _decode(value, archive, version) for name, value in node["items"].items()}
+        return entries.take(node["array"])[()]
+    items = {name: _decode(value, entries, version) for name, value in node["items"].items()}
     if node.get("class") == _NAMES[hawkes.Fit]:
         return hawkes_schema.build(version_1.migrate(items) if version == 1 else items)
     if "class" not in node or (version == 1 and node["class"] in version_1.CLASSES):

@@ -48,6 +48,8 @@ def fit_polynomial(problem: Problem, *, degree: int = 3, covariance: str = "robu
     """Two-stage least squares on the powers of each treatment and each instrument."""
     degree, treatments = validate.integer("degree", degree), problem.x.shape[1]
     validate.choice("covariance", covariance, ("robust", "unadjusted"))
+    width = degree * max(treatments, problem.z.shape[1]) + problem.controls.shape[1]
+    require_memory(6 * width * (len(problem.y) + width), f"a degree of {degree:,}", "lower it")
     terms = _powers(problem.inputs, treatments, degree)
     instruments = _powers(problem.exogenous, problem.z.shape[1], degree)
     fitted = instruments @ np.linalg.lstsq(instruments, terms, 1e-10)[0]

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from hawkax.core import validate
 from hawkax.core.errors import InputError
+from hawkax.core.precision import exact_products
 from hawkax.kernels.bandwidth import median_distance
 from hawkax.kernels.base import Kernel, as_points
 from hawkax.kernels.low_rank import gram_product, nystrom_features
@@ -55,6 +56,7 @@ def mmr_risk(
     return (total - own @ jnp.sum(rows**2, axis=1)) / count / (count - 1)
 
 
+@exact_products
 def sandwich_covariance(
     residuals: Callable[[PyTree], Float[Array, "n ..."]],
     params: PyTree,

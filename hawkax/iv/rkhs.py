@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from hawkax.core import validate
 from hawkax.core.errors import InputError
 from hawkax.core.linalg import inverse_root, invert_lower, stable_cholesky
+from hawkax.core.precision import exact_products
 from hawkax.kernels.base import Kernel, as_points
 from hawkax.kernels.low_rank import nystrom_features
 
@@ -31,12 +32,14 @@ class Posterior(eqx.Module):
         """The estimate at each row of `x`."""
         return self.kernel(x, self.points) @ self.weights
 
+    @exact_products
     def covariance(self, x: Float[ArrayLike, "k ..."]) -> Float[Array, "k k"]:
         """The posterior covariance between the rows of `x`."""
         cross = self.kernel(x, self.points)
         return self.scale * (self.kernel(x) - cross @ self.explained @ cross.T)
 
 
+@exact_products
 def posterior(
     kernel: Kernel,
     instrument_kernel: Kernel,
@@ -76,6 +79,7 @@ def posterior(
     return Posterior(kernel, points, weights, scale, whiten.T @ whiten - kept.T @ kept)
 
 
+@exact_products
 def leave_out_error(
     kernel: Kernel,
     instrument_kernel: Kernel,

@@ -9,16 +9,19 @@ from jaxtyping import Array, Float
 
 from hawkax.core.blocks import map_rows
 from hawkax.core.linalg import invert_lower, stable_cholesky
+from hawkax.core.precision import exact_products
 from hawkax.kernels.base import Kernel, as_points
 
 _BLOCK = 2**21
 
 
+@exact_products
 def nystrom_features(kernel: Kernel, x: Any, landmarks: Any) -> Float[Array, "n m"]:
     """Features whose inner products are the Nyström approximation of `kernel` on `landmarks`."""
     return kernel(x, landmarks) @ invert_lower(stable_cholesky(kernel(landmarks))).T
 
 
+@exact_products
 def gram_product(
     kernel: Kernel, x: Any, right: Float[Array, "n k"], landmarks: Any = None
 ) -> Float[Array, "n k"]:
@@ -31,6 +34,7 @@ def gram_product(
 
 
 @eqx.filter_jit
+@exact_products
 def incomplete_cholesky(
     kernel: Kernel, x: Float[Array, "n d"], rank: int, tolerance: float = 1e-9
 ) -> Float[Array, "n rank"]:

@@ -47,4 +47,6 @@ def learn_scales(
     found = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     straight = smooth(np.column_stack([np.ones(count), points * linear]), y)
     flat = -straight.log_evidence - count * np.log(2 * np.pi) / 2
-    return np.exp(found.x[:width]) if found.fun < flat - 1 else np.full(width, LONGEST)
+    # Akaike's price for a curve's size and scale, and that of choosing its column.
+    price = 2 + np.log(width)
+    return np.exp(found.x[:width]) if found.fun + price < flat else np.full(width, LONGEST)

@@ -201,6 +201,8 @@ def _sample(
     first: Pilot, features: Rows, noise: float | None, sweeps: int, chains: int, seed: int
 ) -> tuple[Any, Diagnostics]:
     """Draws of all chains together. They start at scales on both sides of the pilot's."""
+    mcmc.require_room(sweeps, chains, features.shape[1] // 2)  # the weights are not ranked
+    require_memory(4 * chains * features.size, f"running {chains:,} chains", "use fewer")
     weights = np.tile(np.linalg.lstsq(features, first.fitted)[0], (chains, 1))
     starts = weights, first.scale * np.geomspace(0.1, 10, chains), np.full(chains, first.noise)
     known = None if noise is None else np.asarray(noise)

@@ -9,6 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from hawkax.core.linalg import log_determinant, solve_lower
+from hawkax.core.precision import exact_products
 
 _STEP = 1.3  # of the random walk in the log scale: about right for five to ten degrees of freedom
 _REACH = 1e4  # the scale's prior is flat in its root up to this many times the variance of y
@@ -23,6 +24,7 @@ class Draw(NamedTuple):
 
 
 @eqx.filter_jit
+@exact_products
 def sample(
     features: Float[Array, "n r"],
     y: Float[Array, " n"],

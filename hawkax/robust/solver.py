@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from hawkax.core.constraints import frozen
 from hawkax.core.errors import InputError
 from hawkax.core.linalg import invert_lower, stable_cholesky
+from hawkax.core.precision import exact_products
 from hawkax.kernels.base import Kernel, as_points
 from hawkax.robust import interior_point
 from hawkax.robust.losses import L2, Loss
@@ -64,6 +65,7 @@ def solve(
 
 
 @eqx.filter_jit
+@exact_products
 def _solve(
     kernel: Kernel, loss: Loss, x: Array, y: Array, penalty: Array, landmarks: Any
 ) -> Solution:

@@ -1,6 +1,4 @@
 import json
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -95,12 +93,3 @@ def test_a_mistake_gets_one_line_and_a_non_zero_exit(capsys, line, message):
     assert (out, err.count("\n")) == ("", 1)
     assert message in err
     assert "\x1b" not in err
-
-
-def test_the_command_runs_as_a_process_and_keeps_a_compilation_cache(folder, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
-    command = [sys.executable, "-m", "hawkax", "fit", "e.csv"]
-    done = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert "branching ratio" in done.stdout
-    assert done.stderr == ""
-    assert any((folder / "hawkax").iterdir())

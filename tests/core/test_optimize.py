@@ -100,3 +100,34 @@ def test_diagnostics_warn_or_raise():
         hx.core.Diagnostics(False, 2, "bound", np.zeros(2)).check()
     with pytest.raises(hx.NumericalError, match="bound is nan"):
         hx.core.Diagnostics(True, 2, "bound", np.array([0, np.nan])).check()
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.MultiSteps(optax.sgd(0.3), 8),
+        optax.sgd(optax.linear_schedule(0.0, 0.3, 10, transition_begin=20)),
+        optax.sgd(optax.exponential_decay(1e-30, 1, 10, end_value=0.3)),
+    ],
+    ids=["gathering", "held at zero", "too small to tell"],
+)
+def test_an_optimiser_that_waits_has_not_stalled(optimizer):
+    found = minimize(distance, jnp.zeros(1), jnp.ones(1), optimizer=optimizer)
+    assert found.converged
+    np.testing.assert_allclose(found.params, 1, atol=1e-6)
+
+
+def test_no_steps_give_the_start():
+    found = minimize(distance, jnp.zeros(1), jnp.ones(1), max_steps=0)
+    assert (found.status, found.steps, found.trace.tolist()) == (Status.OUT_OF_STEPS, 0, [1])
+    with pytest.raises(hx.InputError, match="max_steps"):
+        minimize(distance, jnp.zeros(1), jnp.ones(1), max_steps=-1)
+
+
+@pytest.mark.parametrize("limit", [10**9, 1e12])
+def test_a_vast_limit_on_steps_takes_no_memory(limit):
+    def run():
+        return minimize(distance, jnp.zeros(1), jnp.ones(1), max_steps=limit)
+
+    assert jax.eval_shape(run).trace.size < 2e6
+    assert run().trace[-1] == pytest.approx(0, abs=1e-12)

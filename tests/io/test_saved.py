@@ -1,6 +1,9 @@
 import contextlib
 import json
 import pickle
+import tracemalloc
+import warnings
+import zipfile
 
 import numpy as np
 import pytest
@@ -153,3 +156,46 @@ def test_mistakes_are_named(fit, tmp_path):
         hx.save(tmp_path, fit)
     with pytest.raises(hx.InputError, match="no file"):
         hx.load(tmp_path / "fit")
+
+
+def peak_bytes(path):
+    """Of loading a file, or of finding that it is damaged."""
+    tracemalloc.start()
+    with contextlib.suppress(hx.InputError), warnings.catch_warnings(action="ignore"):
+        hx.load(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+@pytest.mark.parametrize("attack", ["header", "array", "shape", "repeats", "bzip2"])
+def test_a_small_file_cannot_take_much_memory(path, attack):
+    def repeat(header, arrays):
+        arrays["filler"], header["fit"] = np.zeros(50_000), [{"array": "filler"}] * 500
+
+    if attack == "repeats":
+        rewrite(path, repeat)
+    else:
+        with np.load(path) as archive:
+            arrays = dict(archive)
+        name = "header" if attack == "header" else "fit.draws.rates"
+        arrays[name] = np.frombuffer(b"[" + b"[]," * 2 * 10**7 + b"[]]", np.uint8)
+        method = zipfile.ZIP_BZIP2 if attack == "bzip2" else zipfile.ZIP_DEFLATED
+        with zipfile.ZipFile(path, "w", method) as archive:
+            for key, array in arrays.items():
+                with archive.open(f"{key}.npy", "w") as file:
+                    if (attack, key) == ("shape", name):
+                        claim = {"descr": "<f8", "fortran_order": False, "shape": (10**8,)}
+                        np.lib.format.write_array_header_1_0(file, claim)
+                    else:
+                        np.save(file, array)
+            if attack == "bzip2":  # the size that it claims is small
+                archive.getinfo(f"{name}.npy").file_size = 1000
+    assert path.stat().st_size < 2e6
+    assert peak_bytes(path) < 3e7
+
+
+def test_a_file_that_was_compressed_since_still_opens(fit, path, tmp_path):
+    with np.load(path) as archive:
+        np.savez_compressed(tmp_path / "packed.npz", **archive)
+    assert hx.load(tmp_path / "packed.npz").summary() == fit.summary()

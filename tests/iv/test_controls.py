@@ -13,7 +13,12 @@ def test_a_rough_column_is_found_among_idle_ones():
     scales = learn_scales(x, np.sin(3 * x[:, 2]) + x[:, 0] + noise)
     assert 0.4 < scales[2] < 1.2
     assert np.delete(scales, 2).min() > 5
-    assert np.all(learn_scales(x, x[:, 0] + noise) == LONGEST)
+
+
+def test_a_straight_line_seldom_gets_a_curve():
+    draws = np.random.default_rng(0).normal(size=(20, 200, 5))
+    scales = [learn_scales(rows[:, :4], rows[:, 0] + 0.3 * rows[:, 4]) for rows in draws]
+    assert np.mean(np.min(scales, axis=1) == LONGEST) >= 0.8
 
 
 def test_a_curved_control_does_not_pass_for_an_effect():

@@ -7,7 +7,7 @@ import numpy as np
 
 from hawkax.core import validate
 from hawkax.core.errors import InputError
-from hawkax.core.mcmc import diagnose
+from hawkax.core.mcmc import diagnose, require_room
 from hawkax.hawkes.inference import zoom
 from hawkax.hawkes.inference.branching import Branching
 from hawkax.hawkes.inference.nonparametric import conclude
@@ -38,6 +38,7 @@ def fit_gibbs(
     if paper and any(type(term) is not Constant for term in problem.background_terms):
         raise InputError('background_prior="paper" is for a constant background; use "conjugate"')
     stage = zoom.choose(problem, {"covariance": "cosine"} | prior, copies=4)
+    require_room(sweeps, chains, len(stage.search.targets) * sum(stage.search.priors.widths))
     parts, trace = [], 0
     for model, gaussian in Branching.each(stage):
         spread = jax.device_put(np.linalg.cholesky(gaussian.covariance))

@@ -6,6 +6,7 @@ import numpy as np
 
 from hawkax.core import validate
 from hawkax.core.errors import InputError
+from hawkax.core.memory import require_memory
 from hawkax.hawkes.inference.maximum_likelihood import Baseline, maximize, pick_shapes
 from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.model.axis import LagAxis
@@ -31,6 +32,8 @@ def fit_sum_exponential(
     if components is not None and decays is not None and components != count:
         raise InputError(f"components is {components}, but {count} decays were given")
     count = validate.integer("components", count if components is None else components)
+    work, rows = f"a sum of {count:,} exponentials", problem.census.events
+    require_memory(8 * count * (count + rows), work, "use fewer")
     return maximize(problem, _Decays(problem, count, decays))
 
 

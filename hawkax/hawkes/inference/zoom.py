@@ -125,7 +125,8 @@ def _require_memory(problem: Problem, kernels: Kernels, copies: int) -> None:
     floats = rows * (copies * width + _FLOATS_PER_EVENT) + 30 * problem.history.targets * width**2
     remedy = "use the default method, fewer nodes or types, part of the record, or several machines"
     with team.processes.together():
-        require_memory(floats, f"a design of {rows:,} events by {width:,} columns", remedy)
+        work = f"a design of {rows:,} events by {width:,} columns"
+        require_memory(floats, work, remedy, team.devices)
 
 
 def _pilot(problem: Problem, events: int = PILOT_EVENTS) -> History:

@@ -6,6 +6,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from hawkax.core.distributions import Gamma, Whitened
 from hawkax.core.errors import InputError
+from hawkax.core.precision import exact_products
 from hawkax.core.special import expected_log_square
 from hawkax.hawkes.model.axis import LagAxis
 from hawkax.hawkes.model.data import Pairs, Statistics
@@ -34,6 +35,7 @@ class MeanField(eqx.Module):
 
 
 @eqx.filter_jit
+@exact_products
 def telbo(posterior: MeanField, prior: Prior, data: Statistics) -> Float[Array, ""]:
     """The expected complete-data log-likelihood plus the entropy of the parents.
 
@@ -50,6 +52,7 @@ def telbo(posterior: MeanField, prior: Prior, data: Statistics) -> Float[Array, 
 
 
 @eqx.filter_jit
+@exact_products
 def celbo(posterior: MeanField, prior: Prior, data: Statistics) -> Float[Array, ""]:
     """The common evidence lower bound: the TELBO less the KL divergences from the prior."""
     divergence = posterior.weights.kl_divergence()

@@ -14,6 +14,7 @@ from hawkax.core.distributions import Whitened
 from hawkax.core.errors import InputError
 from hawkax.core.estimate import Normal
 from hawkax.core.optimize import Solution, minimize
+from hawkax.core.precision import exact_products
 from hawkax.hawkes.model.data import TermDesign
 from hawkax.hawkes.model.expansion import Expansion, Roots, row_sums
 from hawkax.hawkes.model.mean_field import moved, no_moves
@@ -22,6 +23,7 @@ _EM_STEPS = 20
 
 
 @eqx.filter_jit
+@exact_products
 def marginal_elbo(posterior: Whitened, terms: Sequence[Any], data: TermDesign) -> Float[Array, ""]:
     """The expected log-likelihood with the parents summed out, less the KL divergence.
 
@@ -37,6 +39,7 @@ def marginal_elbo(posterior: Whitened, terms: Sequence[Any], data: TermDesign) -
 
 
 @eqx.filter_jit
+@exact_products
 def maximize_elbo(
     terms: Sequence[Any], data: TermDesign, *, max_steps: int = 1000, tolerance: float | None = None
 ) -> Solution:

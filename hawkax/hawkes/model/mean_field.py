@@ -10,11 +10,13 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from hawkax.core.constraints import cholesky_factor
 from hawkax.core.distributions import Gamma, Whitened
 from hawkax.core.optimize import Solution, minimize
+from hawkax.core.precision import exact_products
 from hawkax.hawkes.model.bounds import MeanField, Prior, celbo
 from hawkax.hawkes.model.data import Statistics
 
 
 @eqx.filter_jit
+@exact_products
 def maximize_celbo(
     prior: Prior,
     data: Statistics,

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from hawkax.core.distributions import Gamma
 from hawkax.core.estimate import levels
 from hawkax.core.linalg import log_determinant, solve_lower
+from hawkax.core.precision import exact_products
 from hawkax.core.special import square_quantile
 from hawkax.hawkes.poisson.bases import Basis
 
@@ -60,6 +61,7 @@ class LaplacePoisson(eqx.Module):
 
 
 @eqx.filter_jit
+@exact_products
 def laplace_poisson(
     basis: Basis,
     points: Float[ArrayLike, "n ..."],

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 from hawkax.core.distributions import Whitened
 from hawkax.core.errors import InputError
 from hawkax.core.linalg import solve_lower, stable_cholesky
+from hawkax.core.precision import exact_products
 from hawkax.core.special import expected_log_square
 from hawkax.kernels import RBF, Kernel
 from hawkax.kernels.base import as_points
@@ -23,6 +24,7 @@ class SparseProcess(eqx.Module):
         """The matrix A with E[f(x) | w] = A @ w."""
         return solve_lower(self._cholesky(), self.covariance(self.inducing, x)).T
 
+    @exact_products
     def marginals(
         self, weights: Whitened, x: Float[ArrayLike, "n ..."]
     ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
@@ -32,6 +34,7 @@ class SparseProcess(eqx.Module):
         explained = jnp.sum((projection @ weights.factor) ** 2, axis=1)
         return projection @ weights.mean, jnp.maximum(unexplained, 0) + explained
 
+    @exact_products
     def squared_integral(
         self, weights: Whitened, lower: Float[ArrayLike, "..."], upper: Float[ArrayLike, "..."]
     ) -> Float[Array, ""]:
@@ -62,6 +65,7 @@ class SparseProcess(eqx.Module):
 
 
 @eqx.filter_jit
+@exact_products
 def poisson_elbo(
     weights: Whitened,
     process: SparseProcess,

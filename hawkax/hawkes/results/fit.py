@@ -31,6 +31,8 @@ from hawkax.hawkes.results.summary import Report, describe, link_chances
 from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.terms.process import Findings, Process
 
+_RUN = 2**16
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
@@ -143,7 +145,11 @@ class Fit:
                 found.append(term._curve(rates, **where)(array.flat[lag[link == k]]))
             return np.concatenate(found, axis=-1)
 
-        mean = values(self._found.centre, slice(None)).reshape(links.shape + array.shape)
+        count = links.size * array.size
+        require_memory(4 * count, f"a kernel at {count:,} lags and links", "ask for fewer")
+        runs = (slice(k, k + _RUN) for k in range(0, max(count, 1), _RUN))
+        mean = np.concatenate([values(self._found.centre, run) for run in runs])
+        mean = mean.reshape(links.shape + array.shape)
         return Estimate(mean, partial(values, self._found.draws), is_mode=self._found.is_mode)
 
     def draws(self, lags: Any = None) -> dict[str, Float[np.ndarray, "chain draw ..."]]:
