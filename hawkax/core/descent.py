@@ -11,10 +11,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=20)
+_MEMORY = 20
 _LONGEST_STEP = 2.0
 _SHORTEST_STEP = 1e-7
 _SUFFICIENT = 1e-4
@@ -58,17 +57,18 @@ def descend(
         return value, np.where(held, 0, gradient), inner
 
     value, gradient, inner = at(position, inner)
-    trace, memory, fresh = [value], _forget(position), True
+    trace, fresh = [value], True
+    memory: list[tuple[np.ndarray, np.ndarray]] = []
     while np.isfinite(value):
         settled = len(trace) > 3 and trace[-4] - value < tolerance
         if settled or np.abs(gradient).max(initial=0) <= tolerance:
             return Descent(position, inner, np.array(trace), True)
         if len(trace) > max_steps:
             break
-        direction, memory = _direction(gradient, memory, position)
-        step = np.where(gradient == 0, 0, -np.asarray(direction))
+        memory = [*memory[-_MEMORY:], (position, gradient)]
+        step = np.where(gradient == 0, 0, -_direction(memory))
         if not gradient @ step < 0:  # the curvature is negative here
-            step, memory = -gradient / np.abs(gradient).max(), _forget(position)
+            step, memory = -gradient / np.abs(gradient).max(), []
         step = step * min(1, _LONGEST_STEP / np.abs(step).max())
         while np.abs(step).max() > _SHORTEST_STEP:
             trial = np.clip(position + step, lower, upper)
@@ -84,7 +84,7 @@ def descend(
             if fresh:  # even the gradient leads nowhere: rounding, or the edge of the domain
                 level = bool(np.abs(gradient).max() ** 2 <= tolerance)
                 return Descent(position, inner, np.array(trace), level)
-            memory, fresh = _forget(position), True
+            memory, fresh = [], True
         if progress is not None:
             progress(len(trace) - 1, value)
     return Descent(position, inner, np.array(trace), False)
@@ -106,9 +106,17 @@ def from_logarithms(position: Any, like: PyTree) -> PyTree:
     return eqx.combine(jax.tree.unflatten(structure, parts), rest)
 
 
-_forget = jax.jit(_LBFGS.init)
-
-
-@jax.jit
-def _direction(gradient: Array, memory: PyTree, position: Array) -> tuple[Any, PyTree]:
-    return _LBFGS.update(gradient, memory, position)
+def _direction(memory: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """The last gradient times the inverse Hessian that these positions and gradients suggest."""
+    moves, changes = np.diff(memory, axis=0).swapaxes(0, 1)
+    pairs = [(s, y) for s, y in zip(moves, changes, strict=True) if s @ y != 0]
+    direction, weights = memory[-1][1], []
+    for s, y in pairs[::-1]:
+        weights.append(s @ direction / (s @ y))
+        direction = direction - weights[-1] * y
+    if not pairs:
+        return direction / max(float(np.linalg.norm(direction)), 1)
+    direction = direction * (pairs[-1][0] @ pairs[-1][1]) / (pairs[-1][1] @ pairs[-1][1])
+    for (s, y), weight in zip(pairs, weights[::-1], strict=True):
+        direction = direction + (weight - y @ direction / (s @ y)) * s
+    return direction

@@ -1,25 +1,27 @@
 """Cholesky-based linear algebra for covariance and precision matrices."""
 
 import itertools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from hawkax.core.compiling import namespace
 from hawkax.core.precision import exact_products
 
 
-def stable_cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def stable_cholesky(matrix: Float[Any, "n n"]) -> Float[Any, "n n"]:
     """The lower Cholesky factor of a Gram matrix that may be singular to rounding.
 
     The jitter is relative to the mean diagonal, so the result scales with the matrix: 1e-8 in
     float64, and in float32 enough to cover the rounding of n entries.
     """
-    size = len(matrix)
+    size, xp = len(matrix), namespace(matrix)
     relative = max(1e-8, 8 * size * float(jnp.finfo(matrix.dtype).eps))
-    jitter = relative * jnp.mean(jnp.diag(matrix))
-    return jnp.linalg.cholesky(matrix + jitter * jnp.eye(size, dtype=matrix.dtype))
+    jitter = relative * xp.mean(xp.diag(matrix))
+    return xp.linalg.cholesky(matrix + jitter * xp.eye(size, dtype=matrix.dtype))
 
 
 def solve_lower(factor: Float[Array, "n n"], right: Float[Array, "n ..."]) -> Float[Array, "n ..."]:

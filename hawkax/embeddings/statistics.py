@@ -32,7 +32,7 @@ def hsic(
 def permuted_mmd(pooled: Rows, first: int, kernel: Kernel, rank: int | None, seed: int) -> Permuted:
     """A row is in the first sample when its entry in an ordering is below `first`."""
     if rank is None:
-        gram = host.gram(kernel, pooled)
+        gram = host.device_gram(kernel, pooled)
         return lambda orders: _dense_mmd(gram, orders < first)
     features = jax.device_put(host.leading_features(kernel, pooled, rank, seed))
     return lambda orders: _feature_mmd(features, orders < first)
@@ -48,7 +48,7 @@ def permuted_hsic(
         width = 1 << (4 * int(len(x) ** 0.5)).bit_length()
         factors = [host.factor(*side, width) for side in sides]
         if any(f.shape[1] == width and f[:, -1].any() for f in factors):
-            grams = [host.gram(*side) for side in sides]
+            grams = [host.device_gram(*side) for side in sides]
             return lambda orders: _dense_hsic(*grams, orders)
         features = jax.device_put([f - f.mean(axis=0) for f in factors])
     else:

@@ -97,13 +97,13 @@ def _condition(samples: list[Rows], points: Rows, width: float) -> tuple[Any, ..
     """
     means, noise = [], np.zeros((len(points),) * 2)
     # A region that one sample never reached is uncertain by about one row's worth.
-    unreached = np.asarray(gram(RBF(2**0.5 * width), points)) + 1e-3 * np.eye(len(points))
+    unreached = gram(RBF(2**0.5 * width), points) + 1e-3 * np.eye(len(points))
     for sample in samples:
         values = times_gram(RBF(width), sample, points, np.eye(len(points)))
         means.append(values.mean(axis=0))
         noise += np.atleast_2d(np.cov(values.T)) / len(sample)
         noise += unreached / len(sample) ** 2
     variance = float(np.mean(means[0] ** 2 + means[1] ** 2)) + 1e-12
-    prior = np.asarray(gram(RBF(2**0.5 * width, variance), points))
+    prior = gram(RBF(2**0.5 * width, variance), points)
     root = np.linalg.inv(np.linalg.cholesky(prior + noise + 1e-12 * np.eye(len(points))))
     return variance, root, root @ (means[0] - means[1])

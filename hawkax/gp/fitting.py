@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from hawkax.core import validate
 from hawkax.core.blocks import padded_rows
+from hawkax.core.compiling import quick_jit
 from hawkax.core.diagnostics import Diagnostics, Progress, silent
 from hawkax.core.errors import InputError, warn
 from hawkax.core.memory import require_memory
@@ -116,8 +117,8 @@ def fit(
             converged, steps, "ELBO" if method == "vb" else "log evidence", trace
         )
         diagnostics.check("max_steps" if posterior.converged else "max_sweeps")
-        conditional = jax.device_get(eqx.filter_jit(Posterior._conditional)(posterior))
-    if posterior.error > _QUADRATURE_ERROR:
+        conditional = jax.device_get(quick_jit(Posterior._conditional, light=True)(posterior))
+    if float(posterior.error) > _QUADRATURE_ERROR:
         warn(
             f"quadrature could not resolve this likelihood (error up to {posterior.error:.1g}); "
             "subclass Likelihood and list its jumps and narrow modes in `breakpoints`"
@@ -184,7 +185,8 @@ def _level(
     likelihood: Likelihood, y: Float[np.ndarray, " n"], standardize: bool, mean: Any
 ) -> tuple[float, float]:
     """The prior's mean, and a first value for its variance."""
-    location, precision = jax.device_get(eqx.filter_jit(likelihood.guess)(jax.device_put(y)))
+    guess = quick_jit(type(likelihood).guess, light=True)
+    location, precision = jax.device_get(guess(likelihood, jax.device_put(y)))
     real = likelihood.targets == "real"
     if mean is None:
         mean = 0.0 if real and not standardize else (np.median if real else np.mean)(location)

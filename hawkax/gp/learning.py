@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hawkax.core.compiling import quick_jit
 from hawkax.core.descent import descend, from_logarithms, logarithms
 from hawkax.core.diagnostics import Progress
 from hawkax.gp.likelihoods import Likelihood
@@ -22,6 +23,7 @@ _KERNEL_REACH, _NOISE_REACH = np.log(1e6), np.log(1e3)
 # The evidence is needed to a thousandth of a nat, and the marginals to six digits.
 _SEARCH, _FINAL, _GRADIENT_TOLERANCE = (1e-4, 2e-3), (1e-6, np.inf), 1e-3
 _ROUNDING = 1e-5  # a final residual that ill-conditioning may leave
+_FEW_ROWS = 192  # without quadrature, a search on so few takes a tenth of the time to compile it
 
 
 class Learned(NamedTuple):
@@ -38,17 +40,19 @@ def learn(
 ) -> Learned:
     """Climb from the best of `starts`. With no steps allowed, take the first as it is."""
     like, final = starts[0], tuple(map(np.asarray, _FINAL))
-    cold = starting_sites(like[1], data)
+    cold = quick_jit(starting_sites, light=True)(like[1], data)
     if not max_steps:
-        posterior = solve(*like, data, cold, final, settings, hold_sites=True)
+        posterior = quick_jit(solve)(*like, data, cold, final, settings, hold_sites=True)
         return _concluded(like, posterior, np.zeros(1), True)
     # EP's evidence and the ELBO are stationary in free sites, so their gradients can hold them.
     hold = settings.method in ("ep", "vb") and (like[1].log_concave or settings.negative_sites)
-    loose = tuple(map(np.asarray, _SEARCH))
+    closed = type(like[1]).closed_form is not Likelihood.closed_form
+    light = closed and len(data.y) <= _FEW_ROWS and settings.method in ("qp", "ep")
+    loose, loss = tuple(map(np.asarray, _SEARCH)), quick_jit(_loss, light=light)
 
     def evaluate(position: np.ndarray, sites: Sites) -> tuple[Any, Any, Sites]:
-        (value, found), gradient = _loss(position, like, data, sites, loose, settings, hold)
-        if found.converged:
+        (value, found), gradient = loss(position, like, data, sites, loose, settings, hold)
+        if np.asarray(found.converged):
             return value, gradient, found.sites
         # Negative sites from another prior may not suit this one.
         return (np.nan, gradient, cold) if sites is cold else evaluate(position, cold)
@@ -68,7 +72,7 @@ def learn(
         max_failures=3 if settings.negative_sites and not like[1].log_concave else 30,
         progress=lambda step, value: progress(f"step {step}: log evidence {-value:.3f}"),
     )
-    (_, posterior), _ = _loss(found.position, like, data, found.inner, final, settings, hold)
+    (_, posterior), _ = loss(found.position, like, data, found.inner, final, settings, hold)
     model = from_logarithms(found.position, like)
     return _concluded(model, posterior, -found.trace, found.converged)
 
@@ -80,7 +84,6 @@ def _concluded(model: Model, posterior: Posterior, trace: np.ndarray, searched: 
     return Learned(model, posterior, trace, searched and settled)
 
 
-@eqx.filter_jit
 def _loss(
     position: Any,
     like: Model,

@@ -74,8 +74,8 @@ def _series() -> Float[np.ndarray, "terms terms"]:
 
 
 def _gap(z: float, normal_shares: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
-    """1 - ratio by Simpson's rule, in NumPy so that it can run while JAX is tracing."""
-    from scipy import integrate, special
+    """1 - ratio by the corrected trapezoid rule, in NumPy so that it can run under a trace."""
+    from scipy import special
 
     hazard = math.sqrt(2 / math.pi) / special.erfcx(-z / math.sqrt(2))
     spread = 1 - hazard * (z + hazard) if z > -200 else z**-2 - 6 * z**-4
@@ -92,7 +92,9 @@ def _gap(z: float, normal_shares: Float[np.ndarray, " k"]) -> Float[np.ndarray, 
     f = bend + unit * np.sinh(t)
     logs = special.log_ndtr(f) - (f - centre) * (f + centre - 2 * mean) / (2 * variance)
     weights = np.exp(logs - logs.max(axis=1, keepdims=True)) * np.cosh(t)
-    below = integrate.cumulative_simpson(weights, initial=0)
+    slopes = np.gradient(weights, axis=1, edge_order=2)
+    below = np.cumsum(weights, axis=1) - weights / 2 - slopes / 12
+    below -= below[:, :1]
     scores = special.ndtri(np.clip(below / below[:, -1:], 1e-16, 1 - 1e-16))
     weights /= weights.sum(axis=1, keepdims=True)
     f, scores = (a - np.vecdot(weights, a)[:, None] for a in (f, scores))

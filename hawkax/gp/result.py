@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from hawkax.core.blocks import in_blocks
+from hawkax.core.compiling import quick_jit
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import InputError
 from hawkax.core.estimate import Normal, central
@@ -22,8 +22,6 @@ from hawkax.gp.likelihoods import Counts, Likelihood, PoissonSquare
 from hawkax.gp.priors import Conditional
 from hawkax.gp.projections import project
 from hawkax.kernels.base import Kernel
-
-_at_points = eqx.filter_jit(Conditional.__call__)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +52,8 @@ class Fit:
     def latent(self, x: Any) -> Normal:
         """The posterior `.mean` and `.variance` of f, and its `.interval(level)`."""
         points, conditional = self._scaling.apply("x", x), jax.device_put(self._conditional)
-        mean, variance = in_blocks(lambda rows: _at_points(conditional, self.kernel, rows), points)
+        at_points = quick_jit(Conditional.__call__)
+        mean, variance = in_blocks(lambda rows: at_points(conditional, self.kernel, rows), points)
         return Normal(mean + self.mean, variance)
 
     @in_float64
@@ -130,4 +129,8 @@ class Fit:
         return np.minimum(np.exp(self._log_z(np.ones_like(latent.mean), latent)), 1)
 
     def _log_z(self, y: Float[np.ndarray, " n"], latent: Normal) -> Float[np.ndarray, " n"]:
-        return in_blocks(lambda *row: project(self.likelihood, *row, method="ep").log_z, y, *latent)
+        return in_blocks(lambda *row: quick_jit(_log_z)(self.likelihood, *row), y, *latent)
+
+
+def _log_z(likelihood: Likelihood, y: Array, mean: Array, variance: Array) -> Array:
+    return project(likelihood, y, mean, variance, method="ep").log_z

@@ -7,19 +7,16 @@ covariance that the residuals give, which makes a likelihood for f.
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
-from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from hawkax.core.blocks import sum_blocks
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.iv.first_stage import shrink
 from hawkax.iv.instruments import Instruments
 from hawkax.iv.mixture import Component, Mixture, plain_terms
 from hawkax.iv.problem import Outcome, Problem, Rows
 from hawkax.kernels.base import Kernel
-from hawkax.kernels.host import gram, whitening
+from hawkax.kernels.host import gram, gram_loadings, whitening
 from hawkax.kernels.landmarks import cluster_centres
 from hawkax.kernels.stationary import RBF, Matern
 
@@ -55,9 +52,11 @@ def fit_by_evidence(
     template = Mixture(instruments.controls, problem.x.shape[1], plain, [])
 
     noise, trace = np.eye(values.shape[1]), []
-    for _ in range(_ROUNDS):
+    while True:
         curve, evidence = _average(template, candidates, moments, noise)
         trace.append(evidence)
+        if len(trace) == _ROUNDS:
+            break
         residuals = problem.y[sample] - (curve.mean(inputs[sample]) if len(sample) else 0)
         noise = np.zeros_like(noise)
         if first is not None:
@@ -106,7 +105,7 @@ def _candidates(
             priors = np.zeros(len(family))
         for each, odds in zip(family if kernel is None else [kernel], priors, strict=False):
             problem.progress(f"prior {len(found) + 1}")
-            own = sum_blocks(Partial(_loadings, each, points), values, inputs, team=problem.team)
+            own = gram_loadings(each, values, inputs, points, problem.team)
             loadings = problem.total(own)
             if rank is None:
                 projection = values
@@ -120,15 +119,10 @@ def _candidates(
     return found
 
 
-@eqx.filter_jit
-def _loadings(kernel: Kernel, points: Array, values: Array, inputs: Array) -> Array:
-    return values.T @ kernel(inputs, points)
-
-
 def _curvature(kernel: Kernel, sample: Rows) -> float:
     """The mean square of what a linear fit leaves of a draw from the kernel."""
     linear = np.linalg.qr(np.column_stack([np.ones(len(sample)), sample[:, : len(sample) // 4]]))[0]
-    matrix = np.asarray(gram(kernel, sample))
+    matrix = gram(kernel, sample)
     return float(np.trace(matrix) * (1 + 1e-3) - np.sum(linear * (matrix @ linear))) / len(sample)
 
 

@@ -2,16 +2,13 @@
 
 from dataclasses import dataclass
 
-import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from hawkax.core.blocks import in_blocks
 from hawkax.iv.instruments import Basis
 from hawkax.iv.problem import MANY_TREATMENTS, Column, Rows
 from hawkax.kernels.base import Kernel
-from hawkax.kernels.host import times_gram
+from hawkax.kernels.host import paired, times_gram
 
 _PLAIN_DEVIATION = 3.0  # the prior's, for the coefficient of a standardised column
 _BLOCK = 65536
@@ -89,7 +86,8 @@ class Mixture:
         for part in self.components:
             shared = plain @ (self.loadings.T @ part.axes)
             own = sum(sign * part.against(at, part.axes) for sign, at in ends)
-            prior = sum(s * t * _paired(part, a, b) for s, a in ends for t, b in ends)
+            seen = [(sign, part.seen(at)) for sign, at in ends]
+            prior = sum(s * t * paired(part.kernel, a, b) for s, a in seen for t, b in seen)
             for chance, variance, precision in zip(
                 part.chances, part.variances, part.precisions(), strict=True
             ):
@@ -98,12 +96,3 @@ class Mixture:
                 first += chance * mean
                 second += chance * (variance * prior - cross**2 @ precision + mean**2)
         return np.maximum(second - first**2, 0)
-
-
-def _paired(part: Component, x: Rows, y: Rows) -> Column:
-    return in_blocks(lambda *rows: _evaluate(part.kernel, *rows), part.seen(x), part.seen(y))
-
-
-@eqx.filter_jit
-def _evaluate(kernel: Kernel, x: jax.Array, y: jax.Array) -> jax.Array:
-    return jax.vmap(kernel.evaluate)(x, y)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hawkax.core.compiling import namespace
 from hawkax.core.constraints import hyperparameter, require_positive
 from hawkax.core.errors import InputError
 from hawkax.kernels.base import Kernel
@@ -31,28 +32,33 @@ class Stationary(Kernel):
         """The kernel at unit variance and lengthscale."""
 
     def evaluate(self, x: Float[Array, " d"], y: Float[Array, " d"]) -> Float[Array, ""]:
-        difference = x - y
-        variance = jnp.asarray(self.variance, difference.dtype)
-        return variance * self.correlation(difference / self._scale(difference))
+        return at_difference(self, jnp.asarray(x - y))
 
-    def _scale(self, point: Float[Array, " d"]) -> Float[Array, " k"]:
-        lengthscale = jnp.asarray(self.lengthscale, point.dtype).ravel()
-        if lengthscale.size not in (1, point.size):
-            raise InputError(f"{lengthscale.size} lengthscales for {point.size} features")
-        return lengthscale
+
+def at_difference(kernel: Stationary, difference: Float[Any, "... d"]) -> Float[Any, "..."]:
+    """In NumPy or in JAX. Binding an Equinox method would take longer than a small matrix does."""
+    variance = namespace(difference).asarray(kernel.variance, difference.dtype)
+    return variance * type(kernel).correlation(kernel, difference / _scale(kernel, difference))
+
+
+def _scale(kernel: Stationary, point: Float[Any, "... d"]) -> Float[Any, " k"]:
+    lengthscale = namespace(point).asarray(kernel.lengthscale, point.dtype).ravel()
+    if lengthscale.size not in (1, point.shape[-1]):
+        raise InputError(f"{lengthscale.size} lengthscales for {point.shape[-1]} features")
+    return lengthscale
 
 
 class RBF(Stationary):
     """variance * exp(-r^2 / 2), with r the scaled Euclidean distance."""
 
     def correlation(self, difference: Float[Array, " d"]) -> Float[Array, ""]:
-        return jnp.exp(-jnp.sum(difference**2) / 2)
+        return namespace(difference).exp(-(difference**2).sum(axis=-1) / 2)
 
     def between(self, x: Float[Array, "n d"], y: Float[Array, "m d"]) -> Float[Array, "n m"]:
         # A matrix product is much faster for wide rows, but cancels too much for float32.
         if x.shape[1] < 4 or x.dtype != jnp.float64 or type(self) is not RBF:
             return super().between(x, y)
-        scale, origin = self._scale(x[0])[None], jax.lax.stop_gradient(y[:1])
+        scale, origin = _scale(self, x[0])[None], jax.lax.stop_gradient(y[:1])
         x, y = (x - origin) / scale, (y - origin) / scale
         exponent = x @ y.T - jnp.add.outer(jnp.sum(x**2, axis=1), jnp.sum(y**2, axis=1)) / 2
         return self.variance * jnp.exp(exponent)
@@ -68,20 +74,21 @@ class Matern(Stationary):
             raise InputError(f"nu must be 0.5, 1.5 or 2.5, not {self.nu}")
 
     def correlation(self, difference: Float[Array, " d"]) -> Float[Array, ""]:
-        square = jnp.sum(difference**2)
+        square, xp = (difference**2).sum(axis=-1), namespace(difference)
         # The square root has no derivative at 0, so the Taylor series in r^2 takes over there.
         close = square < (jnp.finfo(square.dtype).eps ** (2 / 3) if self.nu > 1 else 1e-36)
-        a = math.sqrt(2 * self.nu) * jnp.sqrt(jnp.where(close, 1, square))
-        polynomial = {0.5: jnp.ones_like(a), 1.5: 1 + a, 2.5: 1 + a + a**2 / 3}[self.nu]
+        a = math.sqrt(2 * self.nu) * xp.sqrt(xp.where(close, 1, square))
+        polynomial = {0.5: 1, 1.5: 1 + a, 2.5: 1 + a + a**2 / 3}[self.nu]
         curvature = {0.5: 0, 1.5: 3 / 2, 2.5: 5 / 6}[self.nu]
-        return jnp.where(close, 1 - curvature * square, polynomial * jnp.exp(-a))
+        return xp.where(close, 1 - curvature * square, polynomial * xp.exp(-a))
 
 
 class Laplacian(Stationary):
     """variance * exp(-r), with r the scaled L1 distance. For Euclidean r, use Matern(nu=0.5)."""
 
     def correlation(self, difference: Float[Array, " d"]) -> Float[Array, ""]:
-        return jnp.exp(-jnp.sum(jnp.sign(difference) * difference))
+        xp = namespace(difference)
+        return xp.exp(-(xp.sign(difference) * difference).sum(axis=-1))
 
 
 class InverseMultiquadric(Stationary):
@@ -90,7 +97,8 @@ class InverseMultiquadric(Stationary):
     power: Any = eqx.field(default=0.5, converter=hyperparameter)
 
     def correlation(self, difference: Float[Array, " d"]) -> Float[Array, ""]:
-        return (1 + jnp.sum(difference**2)) ** -jnp.asarray(self.power, difference.dtype)
+        power = namespace(difference, self.power).asarray(self.power, difference.dtype)
+        return (1 + (difference**2).sum(axis=-1)) ** -power
 
 
 NAMED: dict[str, Callable[..., Stationary]] = {

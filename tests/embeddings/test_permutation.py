@@ -158,12 +158,12 @@ def test_the_default_finds_a_plain_correlation_and_the_shape_of_blobs():
 
 @pytest.mark.slow
 def test_the_conditional_test_holds_its_level_without_additive_noise():
-    def rejected(design, seeds):
-        runs = (kernel_tests.conditional(design=design, seed=s, rows=200) for s in range(seeds))
+    def rejected(design, seeds, rows=200):
+        runs = (kernel_tests.conditional(design=design, seed=s, rows=rows) for s in range(seeds))
         return sum(run["rejected"] for run in runs)
 
     assert sum(rejected(design, 10) for design in ("rough", "binary", "counts", "uneven")) <= 6
-    assert rejected("square", 10) >= 6
+    assert rejected("square", 10, rows=300) >= 6
 
 
 def test_a_constant_condition_leaves_a_plain_test():

@@ -37,7 +37,8 @@ def test_overdispersed_counts_by_category():
     fit = hx.gp.fit(frame, COUNTS, likelihood="negative_binomial")
     assert float(fit.likelihood.dispersion) == pytest.approx(0.5, abs=0.2)
     counts, means = fit.count_distribution(labels), np.array([3, 10, 25])
-    np.testing.assert_allclose(counts.mean(), means, rtol=0.35)
+    seen = [COUNTS[name == KINDS].mean() for name in labels["region"]]
+    np.testing.assert_allclose(counts.mean(), seen, rtol=0.1)
     np.testing.assert_allclose(counts.std(), np.sqrt(means + means**2 / 2), rtol=0.4)
 
 

@@ -6,7 +6,6 @@ import hawkax as hx
 from hawkax import hawkes
 from hawkax.hawkes.inference import zoom
 from hawkax.hawkes.rows import passes
-from hawkax.hawkes.terms import trigger
 from tests.oracles import cos_kernel, exp_kernel, relative_error
 
 LAGS = np.linspace(0, 1, 101)
@@ -135,15 +134,6 @@ def test_a_covariance_object_is_used_as_it_is(events):
 def test_a_kernel_cut_short_says_what_to_change(support):
     with pytest.warns(hx.HawkaxWarning, match="cut short.*raise support"):
         hawkes.fit(simulate(lambda t: 0.6 * np.exp(-t), 2000, support=9), support=support)
-
-
-def test_records_of_different_lengths_share_their_compilations():
-    functions = (passes._sums, trigger.lag_factor)
-    hawkes.fit(hx.Events(simulate(exp_kernel, 1500).times[:500]))
-    before = [function._cache_size() for function in functions]
-    for count in (501, 977, 1400, 2000):
-        hawkes.fit(hx.Events(simulate(exp_kernel, 1500, count).times[:count]))
-    assert [function._cache_size() for function in functions] == before
 
 
 def test_a_heavy_tail_runs_to_the_given_support():

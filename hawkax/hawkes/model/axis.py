@@ -1,9 +1,13 @@
 """The axis that the Gaussian process lives on."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
+
+from hawkax.core.compiling import namespace
 
 
 class LagAxis(eqx.Module):
@@ -19,14 +23,11 @@ class LagAxis(eqx.Module):
 
     def position(self, lags: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """u at each lag."""
-        bend = self._bend()
-        return jnp.log1p(bend * jnp.asarray(lags) / self.support) / jnp.log1p(bend)
+        return place(self, jnp.asarray(lags))[0]
 
     def slope(self, lags: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """du/dlag at each lag; zero beyond the support."""
-        lags, bend = jnp.asarray(lags), self._bend()
-        slope = bend / jnp.log1p(bend) / (self.support + bend * lags)
-        return jnp.where(lags <= self.support, slope, 0)
+        return place(self, jnp.asarray(lags))[1]
 
     def nodes(self, count: int) -> Float[np.ndarray, " count"]:
         """`count` lags from 0 to the support, evenly spaced in u. Not for traced axes."""
@@ -35,6 +36,11 @@ class LagAxis(eqx.Module):
         lags = support * np.expm1(np.linspace(0, 1, count) * np.log1p(bend)) / bend
         return np.append(lags[:-1], support)
 
-    def _bend(self) -> Float[Array, ""]:
-        # The floor makes the linear axis a limit of the one formula, exact to rounding.
-        return jnp.maximum(jnp.divide(self.support, self.offset), 1e-18)
+
+def place(axis: LagAxis, lags: Float[Any, "..."]) -> tuple[Any, Any]:
+    """The position and the slope at each lag, in NumPy if nothing given is JAX's."""
+    xp = namespace(lags, support := axis.support, offset := axis.offset)
+    # The floor makes the linear axis a limit of the one formula, exact to rounding.
+    bend = xp.maximum(xp.divide(support, offset), 1e-18)
+    slope = bend / xp.log1p(bend) / (support + bend * lags)
+    return xp.log1p(bend * lags / support) / xp.log1p(bend), xp.where(lags <= support, slope, 0)

@@ -7,19 +7,13 @@ in each cell between nodes, at a cost that does not depend on how many parents t
 from functools import cached_property
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from hawkax.core.compiling import namespace
 from hawkax.hawkes.records.timeline import Queries, Timeline
 
 _BUCKETS = 4096
-
-
-def namespace(*arrays: Any) -> Any:
-    """`jax.numpy` if any array is JAX's, and otherwise NumPy, so that one formula serves both."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 def hat_values(points: Float[Any, " n"], nodes: Float[Any, " g"]) -> Float[Any, "n g"]:

@@ -59,7 +59,8 @@ class BlockedDesign:
             skipped, scored = own.start, scored.take(own)
         size = BLOCK * BLOCKS_PER_BATCH
         self._on_host = team.mesh is None and self.count <= size * min(scored.history.targets, 4)
-        device = jnp.zeros(()).device  # worker threads do not inherit `jax.default_device`
+        # Worker threads do not inherit `jax.default_device`.
+        device = None if self._on_host else jax.device_put(np.zeros(())).device
 
         @in_float64
         def build(begin: int) -> tuple[Any, Any, int]:

@@ -6,8 +6,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from hawkax.core.compiling import namespace
 from hawkax.core.constraints import hyperparameter, require_positive
-from hawkax.hawkes.rows.hats import namespace
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.run import Brood, Run
 

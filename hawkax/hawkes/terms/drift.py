@@ -5,18 +5,19 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
+from hawkax.core.compiling import namespace
 from hawkax.core.constraints import hyperparameter
 from hawkax.core.linalg import stable_cholesky
 from hawkax.core.memory import require_memory
-from hawkax.hawkes.rows.hats import hat_integrals, hat_values, namespace
+from hawkax.hawkes.rows.hats import hat_integrals, hat_values
 from hawkax.hawkes.rows.statistics import checked_nodes
 from hawkax.hawkes.terms.base import Family, Instants, Setting, Term
 from hawkax.hawkes.terms.run import Brood, Run
 from hawkax.kernels import Kernel, Matern
+from hawkax.kernels.host import gram
 
 
 class Drift(Term):
@@ -49,7 +50,9 @@ class Drift(Term):
 
     def factor(self) -> Float[ArrayLike, "k 1+k"]:
         shares = (self.nodes - self.nodes[0]) / (self.nodes[-1] - self.nodes[0])
-        return _factor(self.covariance, self._points(shares), self.rate)
+        points = self._points(shares).reshape(len(shares), -1)
+        curve = stable_cholesky(gram(self.covariance, points))
+        return self.rate**0.5 * namespace(curve).pad(curve, ((0, 0), (1, 0)), constant_values=1)
 
     def _points(self, shares: Any) -> Any:
         return shares
@@ -189,12 +192,6 @@ def thinned(
         )
     kept = run.rng.random(len(paths)) * peaks[paths, types] < heights
     return Brood(paths, times, types).take(kept)
-
-
-@jax.jit
-def _factor(covariance: Kernel, points: Array, rate: Array) -> Array:
-    curve = stable_cholesky(covariance(points))
-    return jnp.sqrt(rate) * jnp.pad(curve, ((0, 0), (1, 0)), constant_values=1)
 
 
 def _closed(columns: Any) -> Any:

@@ -278,7 +278,7 @@ class Kernels(Family):
     def _whole_factor(self, setting: Setting) -> Float[np.ndarray, "k k"]:
         covariance = self.options.kernel(setting.get("scale"))
         lags, axis = self.nodes - self.nodes[setting["start"]], self.axis(setting)
-        factor = np.asarray(lag_factor(covariance, axis, np.where(lags < 0, 2 * self.limit, lags)))
+        factor = lag_factor(covariance, axis, np.where(lags < 0, 2 * self.limit, lags))
         # A constant f is the power law 1 / (offset + lag). A tilt steepens that, at the same mass.
         bend = _TILTS[setting["tilt"]] * np.log1p(np.append(self.nodes, axis.support) / axis.offset)
         return factor * np.sqrt(np.exp(-bend[:-1, None]) / exprel(-bend[-1]))

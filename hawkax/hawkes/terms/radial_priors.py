@@ -123,7 +123,7 @@ class RadialKernels(Kernels):
     def factor(self, setting: Setting) -> Float[np.ndarray, "k q"]:
         """The products of a direction in the area and one in the lag that hold most of the mass."""
         axis = LagAxis(*(float(self.areas[setting[name]]) for name in ("ring_cut", "ring_warp")))
-        rings = np.asarray(lag_factor(RBF(lengthscale(setting["ring_scale"])), axis, self.areas))
+        rings = lag_factor(RBF(lengthscale(setting["ring_scale"])), axis, self.areas)
         bend = _TILTS[setting["ring_tilt"]] * np.log1p(
             np.append(self.areas, axis.support) / axis.offset
         )

@@ -7,20 +7,21 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
+from hawkax.core.compiling import namespace
 from hawkax.core.constraints import hyperparameter
 from hawkax.core.linalg import stable_cholesky
-from hawkax.hawkes.model.axis import LagAxis
-from hawkax.hawkes.rows.hats import hat_masses, locate, namespace
+from hawkax.hawkes.model.axis import LagAxis, place
+from hawkax.hawkes.rows.hats import hat_masses, locate
 from hawkax.hawkes.rows.history import Pairs, Parents, Points
 from hawkax.hawkes.rows.statistics import checked_nodes
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.curves import Curve, PiecewiseLinear
 from hawkax.hawkes.terms.run import Brood, Run
 from hawkax.kernels import RBF, Kernel
+from hawkax.kernels.host import gram
 
 
 class Triggering(Term):
@@ -199,10 +200,10 @@ def reshaped(terms: Sequence[Term], shape: dict[str, Any]) -> list[Any]:
     ]
 
 
-@jax.jit
-def lag_factor(covariance: Kernel, axis: LagAxis, nodes: Float[ArrayLike, " g"]) -> Array:
+def lag_factor(covariance: Kernel, axis: LagAxis, nodes: Float[Any, " g"]) -> Float[Any, "g g"]:
     """The prior factor of a kernel's roots at the nodes."""
-    return jnp.sqrt(axis.slope(nodes))[:, None] * stable_cholesky(covariance(axis.position(nodes)))
+    position, slope = place(axis, nodes)
+    return slope[:, None] ** 0.5 * stable_cholesky(gram(covariance, position[:, None]))
 
 
 def corners(nodes: Float[np.ndarray, " g"]) -> Float[np.ndarray, "3 g"]:
