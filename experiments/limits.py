@@ -1,5 +1,6 @@
-"""Work that is too large for a 4 GB process: is it refused, and how soon?"""
+"""Work that is too large for a 4 GB process: is it refused, and does all that is not refused finish?"""
 
+import functools
 import sys
 import time
 import warnings
@@ -24,12 +25,63 @@ def refusals(seed: int) -> dict[str, tuple[float, str]]:
     return timing.in_fresh_process(_capped, seed)
 
 
-def _capped(seed: int) -> dict[str, tuple[float, str]]:
+def edge(*, work: str, seed: int) -> dict[str, Any]:
+    """The largest size that is let through, to within 4%, and the seconds to finish it."""
+    return timing.in_fresh_process(_largest, work, seed)
+
+
+def _largest(work: str, seed: int) -> dict[str, Any]:
+    _cap()
+    size, call = _edges(np.random.default_rng(seed))[work]
+    for refused in range(200):
+        try:
+            seconds = timing.seconds(functools.partial(call, size))
+        except hx.InputError as error:
+            if "are free" not in str(error):
+                raise
+            size = int(size / 1.04)
+        else:
+            assert refused, "the first size was not refused"
+            return {"size": size, "seconds": seconds, "gigabytes": timing.peak_gigabytes()}
+    raise AssertionError("every size was refused")
+
+
+def _edges(rng: np.random.Generator) -> dict[str, tuple[int, Callable[[int], Any]]]:
+    """Each work with a size that is too large."""
+    hawkes, embeddings, (z, y) = hx.hawkes, hx.embeddings, rng.normal(size=(2, 200_000))
+    x, gibbs = z + y, {"method": "gibbs", "sweeps": 20, "chains": 1}
+
+    def record(count: int) -> hx.Events:
+        return hx.Events(np.cumsum(np.random.default_rng(0).exponential(size=count)))
+
+    def gp(rows: int, **options: Any) -> Any:
+        return hx.gp.fit(x[:rows], y[:rows] > 0, max_steps=1, kernel=hx.kernels.RBF(), **options)
+
+    return {
+        "hawkes": (7_000_000, lambda n: hawkes.fit(record(n), background="constant", support=1)),
+        "hawkes_gibbs": (2_000_000, lambda n: hawkes.fit(record(n), support=1, **gibbs)),
+        "hawkes_power_law": (2_000_000, lambda n: hawkes.fit(record(n), method="power_law")),
+        "pairs": (10_000, lambda n: hawkes.pairs(record(n))),
+        "gp_dense": (7000, gp),
+        "gp_inducing": (200_000, lambda n: gp(n, inducing=200)),
+        "iv_exact": (8000, lambda n: hx.iv.fit(x[:n], y[:n], z[:n], method="rkhs")),
+        "mmd": (6000, lambda n: embeddings.mmd_test(x[:n], y[:n], rank=None, permutations=20)),
+        "hsic": (12_000, lambda n: embeddings.hsic_test(x[:n], y[:n], rank=None, permutations=20)),
+        "kernel_bayes": (30_000, lambda n: embeddings.kernel_bayes(x[:n], y[:n], rank=1000)),
+        "robust": (200_000, lambda n: hx.robust.fit(x[:n], y[:n], loss="huber", rank=200)),
+    }
+
+
+def _cap() -> None:
     if sys.platform != "win32":
         import resource
 
         resource.setrlimit(resource.RLIMIT_AS, (_CAP, _CAP))
     warnings.simplefilter("ignore", hx.HawkaxWarning)
+
+
+def _capped(seed: int) -> dict[str, tuple[float, str]]:
+    _cap()
     found = {}
     for name, call in _cases(np.random.default_rng(seed)).items():
         began = time.perf_counter()
@@ -82,4 +134,7 @@ def _cases(rng: np.random.Generator) -> dict[str, Callable[[], Any]]:
         "kernel_bayes": lambda: embeddings.kernel_bayes(x, y, rank=None),
         "kernel_filter": lambda: embeddings.kernel_filter(x, y, rank=None),
         "robust": lambda: hx.robust.fit(x, y, rank=None),
+        "sweeps": lambda: hawkes.fit(events, method="gibbs", sweeps=10**9),
+        "permutations": lambda: embeddings.mmd_test(x[:50], y[:50], permutations=10**10),
+        "kernel_draws": lambda: fit.kernel(np.linspace(0, 1, 10**6)).draws,
     }

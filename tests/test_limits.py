@@ -10,5 +10,5 @@ from experiments import limits
 @pytest.mark.slow
 def test_every_size_limit_refuses_under_a_4_gb_cap_and_names_a_remedy():
     messages = {name: message for name, (_, message) in limits.refusals(0).items()}
-    form = re.compile(r"(GB, and there are 4\.0|limit of [\d,]+.*|about \S+); \w|at most 512")
+    form = re.compile(r"(GB, and [0-3]\.\d are free|limit of [\d,]+.*|about \S+); \w|at most 512")
     assert {name: text for name, text in messages.items() if not form.search(text)} == {}

@@ -18,7 +18,7 @@ def test_importing_changes_no_setting_and_loads_nothing_heavy():
     script = """
 import sys, jax
 before = dict(jax.config.values)
-import hawkax
+from hawkax import *
 assert before.items() <= dict(jax.config.values).items()
 print([name for name in ("matplotlib", "polars", "tensorflow_probability") if name in sys.modules])
 """

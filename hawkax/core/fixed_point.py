@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
@@ -85,7 +84,8 @@ def iterate(
 
         values = remember(loop.value_steps, loop.trial - loop.value)
         changes = remember(loop.change_steps, move.change - loop.move.change)
-        value, move = optax.tree_utils.tree_where(keep, (loop.trial, move), (loop.value, loop.move))
+        choose = functools.partial(jnp.where, keep)
+        value, move = jax.tree.map(choose, (loop.trial, move), (loop.value, loop.move))
         mixed = jnp.tensordot(_mixing(move, changes), values + rate * changes, axes=1)
         trial = value + rate * move.change - mixed
         return _Loop(clip(trial), value, move, values, changes, rate, loop.steps + 1)

@@ -3,12 +3,11 @@
 import enum
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 import paramax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -17,9 +16,12 @@ from hawkax.core import validate
 from hawkax.core.constraints import frozen
 from hawkax.core.precision import exact_products
 
+if TYPE_CHECKING:
+    import optax
+
+Optimizer: TypeAlias = "optax.GradientTransformation"
 Objective = Callable[[Any, Any], Float[Array, ""]]
 
-_LBFGS = optax.lbfgs(memory_size=20)
 _PATIENCE, _SCHEDULED_PATIENCE = 3, 1000
 _MOST_STEPS, _LONGEST_TRACE = 2**31 - 1, 2**20
 _STEPS_PER_REPORT = 10
@@ -76,7 +78,7 @@ def init(
     params: PyTree,
     args: PyTree = None,
     *,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "Optimizer | None" = None,
     tolerance: float | None = None,
 ) -> State:
     """The state before the first step. The arguments are those of `minimize`."""
@@ -86,7 +88,7 @@ def init(
     value, gradient = jax.value_and_grad(_flat)(position, objective, template, args)
     zero = jnp.zeros((), jnp.int32)
     status = _status(value, gradient, zero, tolerance)
-    inner = (optimizer or _LBFGS).init(position)
+    inner = (optimizer or _lbfgs()).init(position)
     return State(position, value, gradient, inner, zero, zero, status, template)
 
 
@@ -95,12 +97,14 @@ def step(
     state: State,
     args: PyTree = None,
     *,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "Optimizer | None" = None,
     tolerance: float | None = None,
 ) -> State:
     """Take one step. A step to a non-finite value is not kept, and sets the status."""
+    import optax
+
     function = functools.partial(_flat, objective=objective, template=state.template, args=args)
-    update, inner = optax.with_extra_args_support(optimizer or _LBFGS).update(
+    update, inner = optax.with_extra_args_support(optimizer or _lbfgs()).update(
         state.gradient,
         state.optimizer_state,
         state.position,
@@ -134,7 +138,7 @@ def minimize(
     params: PyTree,
     args: PyTree = None,
     *,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "Optimizer | None" = None,
     max_steps: int = 500,
     tolerance: float | None = None,
     progress: Callable[[int, float], None] | None = None,
@@ -229,7 +233,16 @@ def _flat(position: Array, objective: Objective, template: PyTree, args: PyTree)
     return jnp.asarray(objective(_params_at(position, template), args), position.dtype)
 
 
+@functools.cache
+def _lbfgs() -> Optimizer:
+    import optax  # here and elsewhere on first use, since most fits never wait for it
+
+    return optax.lbfgs(memory_size=20)
+
+
 def _searches(state: PyTree) -> bool:
+    import optax
+
     kinds = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
     parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, kinds))
     return any(isinstance(part, kinds) for part in parts)

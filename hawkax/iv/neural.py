@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array
 
 from hawkax.core import validate
@@ -21,7 +20,6 @@ from hawkax.iv.problem import Column, Outcome, Problem, Rows
 from hawkax.kernels.base import Kernel, require_kernel
 from hawkax.kernels.host import times_gram, whitening
 
-_ADAM = optax.scale_by_adam()
 _CHECK_EVERY, _MOST_HELD, _LANDMARKS, _WARM_STEPS = 25, 4000, 200, 150
 
 
@@ -78,12 +76,12 @@ def fit_neural(
     def held_residuals() -> Column:
         return y[held] - Network(model, list(shape)).mean(x[held])
 
-    state, data = _ADAM.init(eqx.filter(model, eqx.is_inexact_array)), batch()
+    state, data = _adam().init(eqx.filter(model, eqx.is_inexact_array)), batch()
     settings, tests = jnp.array([rate, penalty, 1 / len(fitted)]), features[held].astype(float)
     for _ in range(_WARM_STEPS if shape[1:] else 0):
         # A few moments cannot teach a network to see, so plain least squares does that first.
         model, state = _step(model, state, settings.at[2].set(1), *batch())
-    state = _ADAM.init(eqx.filter(model, eqx.is_inexact_array))
+    state = _adam().init(eqx.filter(model, eqx.is_inexact_array))
     kept, kept_step, best, improved = model, 0, held_residuals(), 0
     trace = [float(_shares(best, best, tests).mean())]
     for step in range(1, validate.integer("max_steps", max_steps) + 1):
@@ -148,8 +146,14 @@ def _step(model: Any, state: Any, settings: Array, x: Array, y: Array, features:
         residuals = (y - _apply(model, x)).astype(features.dtype)
         own = jnp.mean(residuals**2 * jnp.sum(features**2, axis=1))
         apart = (jnp.sum((residuals @ features) ** 2) / count - own) / (count - 1)
-        size = optax.tree_utils.tree_norm(eqx.filter(model, eqx.is_inexact_array), squared=True)
+        size = sum(jnp.sum(w**2) for w in jax.tree.leaves(model) if eqx.is_inexact_array(w))
         return apart + diagonal * (own - apart) + penalty * size
 
-    moves, state = _ADAM.update(eqx.filter_grad(loss)(model), state)
+    moves, state = _adam().update(eqx.filter_grad(loss)(model), state)
     return eqx.apply_updates(model, jax.tree.map(lambda m: -rate.astype(m.dtype) * m, moves)), state
+
+
+def _adam() -> Any:
+    import optax
+
+    return optax.scale_by_adam()

@@ -50,8 +50,8 @@ class Drift(Term):
 
     def factor(self) -> Float[ArrayLike, "k 1+k"]:
         shares = (self.nodes - self.nodes[0]) / (self.nodes[-1] - self.nodes[0])
-        points = self._points(shares).reshape(len(shares), -1)
-        curve = stable_cholesky(gram(self.covariance, points))
+        points = self._points(shares)
+        curve = stable_cholesky(gram(self.covariance, points.reshape(len(points), -1)))
         return self.rate**0.5 * namespace(curve).pad(curve, ((0, 0), (1, 0)), constant_values=1)
 
     def _points(self, shares: Any) -> Any:
