@@ -1,4 +1,4 @@
-"""Work that is too large for a 4 GB process: is it refused, and does all that is not refused finish?"""
+"""Work that is too large for a 4 GB process: is it refused, and does the rest finish?"""
 
 import functools
 import sys
@@ -67,7 +67,7 @@ def _edges(rng: np.random.Generator) -> dict[str, tuple[int, Callable[[int], Any
         "iv_exact": (8000, lambda n: hx.iv.fit(x[:n], y[:n], z[:n], method="rkhs")),
         "mmd": (6000, lambda n: embeddings.mmd_test(x[:n], y[:n], rank=None, permutations=20)),
         "hsic": (12_000, lambda n: embeddings.hsic_test(x[:n], y[:n], rank=None, permutations=20)),
-        "kernel_bayes": (30_000, lambda n: embeddings.kernel_bayes(x[:n], y[:n], rank=1000)),
+        "kernel_bayes": (100_000, lambda n: embeddings.kernel_bayes(x[:n], y[:n], rank=1000)),
         "robust": (200_000, lambda n: hx.robust.fit(x[:n], y[:n], loss="huber", rank=200)),
     }
 

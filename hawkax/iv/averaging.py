@@ -132,7 +132,8 @@ def _average(
     """One eigendecomposition for each kernel serves all its variances."""
     from scipy.special import logsumexp
 
-    factor = np.linalg.cholesky(noise + template.loadings @ template.loadings.T)
+    # The factor of noise + loadings loadings^T. Forming that sum would round the noise away.
+    factor = np.linalg.qr(np.hstack([np.linalg.cholesky(noise), template.loadings]).T, "r").T
     whiten, components, prior = np.linalg.inv(factor), [], _PRIOR
     for component, covariance, odds in candidates:
         gains, axes = np.linalg.eigh(whiten @ covariance @ whiten.T)
@@ -147,7 +148,7 @@ def _average(
     norm = logsumexp([component.chances for component in kept])
     kept = [dataclasses.replace(c, chances=np.exp(c.chances - norm)) for c in kept]
     evidence = total - logsumexp(prior) - logsumexp([each.odds for each in candidates])
-    evidence -= np.sum(np.log(np.sqrt(2 * np.pi) * np.diag(factor)))
+    evidence -= np.sum(np.log(np.sqrt(2 * np.pi) * np.abs(np.diag(factor))))
     return dataclasses.replace(template, components=kept), float(evidence)
 
 

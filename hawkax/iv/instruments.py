@@ -25,18 +25,26 @@ _IDLE = 0.1  # the least weight of an instrument, which may still move the treat
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """A constant, the columns themselves if `linear`, then a kernel's leading eigenfunctions."""
+    """A constant, the columns themselves if `linear`, then a kernel's leading eigenfunctions.
+
+    `straight` is how much of the leading plain terms is taken out of each eigenfunction. Left
+    in, it can be hundreds of times the rest, and the posterior's variance then loses its digits.
+    """
 
     linear: bool
     kernel: Kernel
     points: Float[np.ndarray, "m d"]
     mixing: Float[np.ndarray, "m k"]
+    straight: Float[np.ndarray, "plain k"] | None = None
 
     def __call__(self, rows: Rows, team: Team = SOLO) -> Float[np.ndarray, "n terms"]:
-        parts = [np.ones((len(rows), 1)), rows[:, : None if self.linear else 0]]
-        if self.mixing.size:
-            parts.append(times_gram(self.kernel, rows, self.points, self.mixing, team))
-        return np.hstack(parts)
+        plain = np.hstack([np.ones((len(rows), 1)), rows[:, : None if self.linear else 0]])
+        if not self.mixing.size:
+            return plain
+        curves = times_gram(self.kernel, rows, self.points, self.mixing, team)
+        if self.straight is not None:
+            curves = curves - plain[:, : len(self.straight)] @ self.straight[:, : curves.shape[1]]
+        return np.hstack([plain, curves])
 
 
 class Instruments(NamedTuple):
@@ -112,15 +120,17 @@ def _eigenbasis(
     whiten = whitening(kernel, points)
     features = times_gram(kernel, sample, points, whiten)
     plain = Basis(linear, kernel, points, whiten[:, :0])(sample)
-    features -= plain @ np.linalg.lstsq(plain, features)[0]
+    straight = np.linalg.lstsq(plain, features)[0]
+    features -= plain @ straight
     spectrum, directions = (
         a[..., ::-1] for a in np.linalg.eigh(features.T @ features / len(sample))
     )
     size = min(
         most or min(_PER_COLUMN * width, _MOST), count // _ROWS_EACH, int(np.sum(spectrum > 1e-9))
     )
-    mixing = whiten @ directions[:, :size] / np.sqrt(spectrum[:size])
-    return Basis(linear, kernel, points, mixing), spectrum[:size] / spectrum[0]
+    axes = directions[:, :size] / np.sqrt(spectrum[:size])
+    basis = Basis(linear, kernel, points, whiten @ axes, straight @ axes)
+    return basis, spectrum[:size] / spectrum[0]
 
 
 def _stretched(kernel: Kernel, weights: Any) -> Kernel:
@@ -138,7 +148,7 @@ def _control_basis(problem: Problem, scales: np.ndarray | None) -> Basis:
         return Basis(True, instrument_kernel([0]), np.zeros((0, 0)), np.zeros((0, 0)))
     learned = () if scales is None else (Matern(scales), 1 / scales, _MOST_CONTROL_TERMS)
     basis, spectrum = _eigenbasis(problem, problem.controls, *learned or (None,))
-    basis = Basis(True, basis.kernel, basis.points, basis.mixing)
+    basis = replace(basis, linear=True)
     terms, kept = _orthonormal(problem, basis(problem.controls, problem.team), problem.z[:, :0])
     plain = int(kept[: len(kept) - len(spectrum)].sum())
     targets = np.column_stack(
@@ -146,7 +156,7 @@ def _control_basis(problem: Problem, scales: np.ndarray | None) -> Basis:
     )
     size = _useful(problem, terms[:, plain:], targets, terms[:, :plain], 2.0)
     size = np.append(0, 1 + np.flatnonzero(kept[len(kept) - len(spectrum) :]))[size]
-    return Basis(True, basis.kernel, basis.points, basis.mixing[:, :size])
+    return replace(basis, mixing=basis.mixing[:, :size])
 
 
 def _useful(problem: Problem, terms: Rows, targets: Rows, known: Rows, price: float) -> int:
