@@ -64,6 +64,7 @@ def _edges(rng: np.random.Generator) -> dict[str, tuple[int, Callable[[int], Any
         "pairs": (10_000, lambda n: hawkes.pairs(record(n))),
         "gp_dense": (7000, gp),
         "gp_inducing": (200_000, lambda n: gp(n, inducing=200)),
+        "gp_quadrature": (4000, lambda n: gp(n, likelihood="logit")),
         "iv_exact": (8000, lambda n: hx.iv.fit(x[:n], y[:n], z[:n], method="rkhs")),
         "mmd": (6000, lambda n: embeddings.mmd_test(x[:n], y[:n], rank=None, permutations=20)),
         "hsic": (12_000, lambda n: embeddings.hsic_test(x[:n], y[:n], rank=None, permutations=20)),

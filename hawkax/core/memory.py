@@ -19,6 +19,7 @@ _GROUPS = (
 )
 _SLIGHT, _UNKNOWN = 2e7, 16e9
 _RESERVE = 4e8  # for the compiler, and the threads and libraries that the work has yet to start
+_ARENAS = 6e8  # of addresses that those threads claim and never touch
 
 
 def available_bytes(devices: Sequence[jax.Device] = ()) -> float:
@@ -80,7 +81,8 @@ def _process() -> Iterator[float]:
 
         for kind, name in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
             if (limit := resource.getrlimit(kind)[0]) > 0:
-                yield limit - 1024 * (_field(_ROOT / "proc/self/status", name) or 0)
+                free = limit - 1024 * (_field(_ROOT / "proc/self/status", name) or 0)
+                yield free - min(_ARENAS, free / 2) * (kind == resource.RLIMIT_AS)
 
 
 def _field(path: Path, name: str = "") -> int | None:

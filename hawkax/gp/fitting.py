@@ -28,6 +28,7 @@ from hawkax.gp.likelihoods import (
     PoissonSquare,
 )
 from hawkax.gp.multiclass import MulticlassFit
+from hawkax.gp.projections import quadrature_floats
 from hawkax.gp.propagation import Data, Posterior, Settings
 from hawkax.gp.result import Fit
 from hawkax.kernels.base import Kernel, require_kernel
@@ -95,7 +96,7 @@ def fit(
         )
     values = targets.encode(y, chosen, classes)
     same_length(x=points, y=values)
-    anchors = _inducing_points(inducing, points, scaling, seed)
+    anchors = _inducing_points(inducing, points, scaling, seed, chosen)
 
     centre, variance = _level(chosen, values, standardize, mean)
     if isinstance(likelihood, str) and isinstance(chosen, Noise):
@@ -163,12 +164,13 @@ def _as_likelihood(likelihood: Any) -> Likelihood:
 
 
 def _inducing_points(
-    inducing: Any, points: Float[np.ndarray, "n d"], scaling: Scaling, seed: int
+    inducing: Any, points: Float[np.ndarray, "n d"], scaling: Scaling, seed: int, like: Likelihood
 ) -> Float[np.ndarray, "m d"] | None:
     count = len(points)
+    nodes = quadrature_floats(like, count)
     if inducing is None:
         remedy = "use the sparse form, with inducing=200 (--inducing 200)"
-        require_memory(_MATRICES * count**2, f"a dense fit of {count:,} rows", remedy)
+        require_memory(_MATRICES * count**2 + nodes, f"a dense fit of {count:,} rows", remedy)
         return None
     given = (
         scaling.apply("inducing", inducing)
@@ -177,7 +179,7 @@ def _inducing_points(
     )
     size = min(validate.integer("inducing", inducing), count) if given is None else len(given)
     work = f"a fit of {count:,} rows on {size:,} inducing points"
-    require_memory(_MATRICES * size * max(size, count), work, "use fewer inducing points")
+    require_memory(_MATRICES * size * max(size, count) + nodes, work, "use fewer inducing points")
     return cluster_centres(points, size, seed) if given is None else given
 
 

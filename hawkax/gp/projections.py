@@ -17,6 +17,7 @@ from hawkax.gp.likelihoods import Likelihood
 from hawkax.gp.quadrature import Tilted, tilt
 
 _BLOCK = 2048
+_ROW_FLOATS = 70_000  # that the quadrature of a row and its gradient hold at their peak
 _SMOOTHING = 0.03  # of the typical gap between quantiles; it rounds the kink of |r|^p at 0
 
 
@@ -69,6 +70,12 @@ def rowwise(function: Callable[..., Any], *arrays: Array) -> Any:
     """Apply a function of scalars to arrays of one shape, a block at a time if they are long."""
     found = map_rows(jax.vmap(function), *(array.ravel() for array in arrays), rows=_BLOCK)
     return jax.tree.map(lambda values: values.reshape(arrays[0].shape), found)
+
+
+def quadrature_floats(likelihood: Likelihood, rows: int) -> int:
+    """How many floats the projections of this many rows hold at once."""
+    closed = type(likelihood).closed_form is not Likelihood.closed_form
+    return 0 if closed else _ROW_FLOATS * min(rows, _BLOCK)
 
 
 def _one(

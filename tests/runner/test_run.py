@@ -160,6 +160,7 @@ REPEATS |= {
     "sharding",
     "sharding_large",
     "limits",
+    "limits_edge",
     "estimator_checks",
     "taxi",
     "gp_counts",
