@@ -23,7 +23,9 @@ def path_of(name: str, kind: str = "events") -> Path:
     """Where a data set's file is."""
     if not os.environ.get("HAWKAX_DATA"):
         raise hx.InputError(f"set HAWKAX_DATA to a folder that holds {kind}/{name}.csv")
-    return Path(os.environ["HAWKAX_DATA"]) / kind / f"{name}.csv"
+    if not (path := Path(os.environ["HAWKAX_DATA"]) / kind / f"{name}.csv").is_file():
+        raise hx.InputError(f"put {name} at {path}; docs/experiments.md gives its source")
+    return path
 
 
 def load(name: str) -> hx.Events:

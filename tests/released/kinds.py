@@ -6,6 +6,7 @@ never replaces a file: those stand for what users have on disk.
 
 import dataclasses
 import json
+import string
 import warnings
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import jax
 import numpy as np
 
 import hawkax as hx
+from experiments import earthquakes, links
 from hawkax import embeddings, gp, iv, kernels, robust
 from hawkax.core.precision import in_float64
 from hawkax.io.saved import FORMAT_VERSION
@@ -47,6 +49,7 @@ def answers(result):
             found = [band.mean, *band.interval(), *result.branching_ratio.interval()]
             found += [result.background_at([1.0, 3.0]).mean, result.log_likelihood(events)]
             found += [value.mean for value in result.parameters.values()]
+            found += [] if result._found.unchecked is None else [result._found.unchecked]
         case gp.MulticlassFit():
             found = [result.probability(AT), *result.interval(AT)]
         case gp.Fit() if result._scaling.labels:
@@ -77,12 +80,42 @@ def answers(result):
 
 
 def _hawkes(columns=(), **options):
-    """A fit with only its first draws, to keep the file small."""
     times = hx.hawkes.simulate(background=1, kernel=lambda t: 2.5 * np.exp(-5 * t), end=150).times
     u = np.random.default_rng(0).random((len(times), 4))
     given = {"types": np.where(u[:, 0] < 0.5, "a", "b"), "marks": u[:, 1], "locations": u[:, 2:]}
     given["region"] = [(0, 0), (1.5, -0.2), (1, 1), (0, 1.1)]
     events = hx.Events(times, unit="hour", **{name: given[name] for name in columns})
+    return _small_fit(events, **options)
+
+
+def _counts():
+    times = hx.hawkes.simulate(background=1, kernel=lambda t: np.exp(-2 * t), end=300).times
+    return _small_fit(hx.Events(np.arange(300.0), counts=np.histogram(times, range(301))[0]))
+
+
+def _many_types():
+    events = links.network(0.4 * np.eye(18, k=-1) * (np.arange(18) % 2)[:, None], 0.5, 0.2, 900, 0)
+    letters = np.array(list(string.ascii_lowercase))[np.array(events.types, int)]
+    return _small_fit(hx.Events(events.times, types=letters))
+
+
+def _unrecorded():
+    whole = earthquakes.simulate(4000, 0, strength=1.9)
+    times, marks, least = whole.times, whole.marks, np.zeros(len(whole))
+    for k in np.flatnonzero(marks > 1.5):
+        floor = marks[k] - 3 - 0.75 * np.log10(times[k + 1 :] - times[k])
+        least[k + 1 :] = np.maximum(least[k + 1 :], floor)
+    return _small_fit(hx.Events(times[marks > least], marks=marks[marks > least]))
+
+
+def _mainshock():
+    rng = np.random.default_rng(0)
+    times = np.append(rng.uniform(0, 100, 100), 40 + 0.05 * np.expm1(rng.uniform(0, 7, 400)))
+    return _small_fit(hx.Events(np.sort(times), start=0, end=100))
+
+
+def _small_fit(events, **options):
+    """A fit with only its first draws, to keep the file small."""
     fit = hx.hawkes.fit(events, **options)
     found, draws = fit._found, fit._found.draws.take(slice(8))
     named = {name: values[:9] for name, values in found.parameters.items()}
@@ -115,6 +148,11 @@ def makers():
         "hawkes_features": (_hawkes, [["types", "marks", "locations"]], {"period": 5}),
         "hawkes_etas": (_hawkes, [["marks", "locations"]], {"method": "etas"}),
         "hawkes_polygon": (_hawkes, [["marks", "locations", "region"]], {}),
+        "hawkes_counts": (_counts, (), {}),
+        "hawkes_mainshock": (_mainshock, (), {}),
+        "hawkes_many_types": (_many_types, (), {}),
+        "hawkes_unrecorded": (_unrecorded, (), {}),
+        "iv_curved_control": (iv.fit, (x, y + 3 * age**2, z), {"controls": age, "rank": 9}),
         "gp_probit": (gp.fit, (x, np.where(y > 0, "yes", "no")), {}),
         "gp_logit": (gp.fit, (x, y > 0), {"likelihood": "logit", "kernel": mixed, "inducing": 5}),
         "gp_classes": (gp.fit, (x, np.digitize(y, [-0.5, 0.5])), {}),

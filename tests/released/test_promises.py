@@ -1,6 +1,7 @@
 """What was released keeps working: its names and arguments, its saved fits and its runs."""
 
 import json
+import re
 import shutil
 
 import numpy as np
@@ -66,6 +67,8 @@ def test_the_files_hold_every_class_of_the_format():
             headers += archive["header"].tobytes().decode()
     assert [name for name in saved._CLASSES if f'"class": "{name}"' not in headers] == []
     assert [kind for kind in hawkes_schema.KINDS if f'"kind": "{kind}"' not in headers] == []
+    optional = ("detection", "link", "slots", "spacing", "straight", "unchecked")
+    assert [key for key in optional if not re.search(f'"{key}": [^n]', headers)] == []
 
 
 @pytest.mark.filterwarnings("ignore:this run began under other versions")
