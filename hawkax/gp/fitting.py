@@ -164,10 +164,10 @@ def _as_likelihood(likelihood: Any) -> Likelihood:
 
 
 def _inducing_points(
-    inducing: Any, points: Float[np.ndarray, "n d"], scaling: Scaling, seed: int, like: Likelihood
+    inducing: Any, points: Float[np.ndarray, "n d"], scaling: Scaling, seed: int, chosen: Likelihood
 ) -> Float[np.ndarray, "m d"] | None:
     count = len(points)
-    nodes = quadrature_floats(like, count)
+    nodes = quadrature_floats(chosen, count)
     if inducing is None:
         remedy = "use the sparse form, with inducing=200 (--inducing 200)"
         require_memory(_MATRICES * count**2 + nodes, f"a dense fit of {count:,} rows", remedy)

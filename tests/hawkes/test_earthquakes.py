@@ -118,6 +118,18 @@ def test_etas_in_time_is_the_maximum_of_the_likelihood_over_pairs():
     assert fit.parameters["mark_strength"].mean == pytest.approx(best.x[5], abs=0.02)
 
 
+def test_the_etas_kernel_is_the_formula_at_the_reported_parameters():
+    whole = earthquakes.simulate(150, 0)
+    fit = hx.hawkes.fit(hx.Events(whole.times, locations=whole.locations), method="etas")
+    p = {name: value.mean for name, value in fit.parameters.items()}
+    lags, distances = np.array([0.003, 0.03, 0.3, 3]), p["core"] * np.array([0.3, 1, 3, 6])
+    in_time = (lags + p["offset"]) ** -p["exponent"] * np.exp(-lags / p["taper"])
+    in_space = (distances**2 + p["core"] ** 2) ** -p["spatial_exponent"]
+    found = np.array([fit.kernel(lags, distance=r).mean for r in distances])
+    ratios = found / np.outer(in_space, in_time)
+    np.testing.assert_allclose(ratios, ratios.mean(), rtol=0.05)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["variational", "etas"])
 def test_a_simulated_catalogue_is_recovered(method):
