@@ -49,7 +49,8 @@ def _largest(work: str, seed: int) -> dict[str, Any]:
 def _edges(rng: np.random.Generator) -> dict[str, tuple[int, Callable[[int], Any]]]:
     """Each work with a size that is too large."""
     hawkes, embeddings, (z, y) = hx.hawkes, hx.embeddings, rng.normal(size=(2, 200_000))
-    x, gibbs = z + y, {"method": "gibbs", "sweeps": 20, "chains": 1}
+    x = z + y
+    gibbs: dict[str, Any] = {"method": "gibbs", "sweeps": 20, "chains": 1}
 
     def record(count: int) -> hx.Events:
         return hx.Events(np.cumsum(np.random.default_rng(0).exponential(size=count)))

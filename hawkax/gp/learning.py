@@ -51,11 +51,12 @@ def learn(
     loose, loss = tuple(map(np.asarray, _SEARCH)), quick_jit(_loss, light=light)
 
     def evaluate(position: np.ndarray, sites: Sites) -> tuple[Any, Any, Sites]:
-        (value, found), gradient = loss(position, like, data, sites, loose, settings, hold)
-        if np.asarray(found.converged):
-            return value, gradient, found.sites
         # Negative sites from another prior may not suit this one.
-        return (np.nan, gradient, cold) if sites is cold else evaluate(position, cold)
+        for start in [cold] if sites is cold else [sites, cold]:
+            (value, found), gradient = loss(position, like, data, start, loose, settings, hold)
+            if np.asarray(found.converged):
+                return value, gradient, found.sites
+        return np.nan, gradient, cold
 
     positions, sites = [logarithms(start) for start in starts], cold
     if len(starts) > 1:

@@ -133,7 +133,8 @@ def _average(
     from scipy.special import logsumexp
 
     # The factor of noise + loadings loadings^T. Forming that sum would round the noise away.
-    factor = np.linalg.qr(np.hstack([np.linalg.cholesky(noise), template.loadings]).T, "r").T
+    stacked = np.hstack([np.linalg.cholesky(noise), template.loadings])
+    factor = np.transpose(np.linalg.qr(stacked.T, mode="r"))
     whiten, components, prior = np.linalg.inv(factor), [], _PRIOR
     for component, covariance, odds in candidates:
         gains, axes = np.linalg.eigh(whiten @ covariance @ whiten.T)

@@ -1,3 +1,4 @@
+import gc
 from types import SimpleNamespace
 
 import jax
@@ -6,6 +7,7 @@ import pytest
 
 import hawkax as hx
 from hawkax.core import memory
+from hawkax.hawkes.rows.passes import BlockedDesign
 
 GB = 10**9
 
@@ -90,3 +92,20 @@ def test_a_kernel_at_a_million_lags_has_a_mean_but_no_room_for_every_draw(machin
     np.testing.assert_allclose(kernel.mean[::99_999], fit.kernel(lags[::99_999]).mean)
     with pytest.raises(hx.InputError, match="drawing 1,000,000 values"):
         _ = kernel.draws
+
+
+@pytest.mark.parametrize(
+    "columns", [{}, {"types": X > 0, "marks": Y}, {"locations": np.stack([X, Y], axis=1)}]
+)
+def test_a_fit_frees_its_designs_without_waiting_for_the_collector(columns):
+    def designs():
+        return sum(type(each) is BlockedDesign for each in gc.get_objects())
+
+    gc.collect()
+    gc.disable()
+    try:
+        before = designs()
+        hx.hawkes.fit(hx.Events(EVENTS.times, **columns))
+        assert designs() == before
+    finally:
+        gc.enable()

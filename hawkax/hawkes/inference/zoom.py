@@ -186,7 +186,7 @@ def _search(
         setting = Setting({k: v for k, v in last.found[0].setting.items() if k != "branch"})
         setting = kernels.nearest(last.kernels, setting)
         *backgrounds, old = last.search.priors.split(last.search.rates(*last.found))
-        if last.search.problem is problem:
+        if last.search.origin() is problem:
             on, new = last.search.on, kernels.carried(last.kernels, old)
             rates = None if new is None else np.hstack([*backgrounds, new])
             for family in problem.backgrounds if history is problem.history else ():

@@ -68,11 +68,15 @@ class Process:
         """The backgrounds, and then the kernels."""
         return itertools.chain(self.backgrounds, self.kernels)
 
-    @cached_property
+    @property
     def linear(self) -> "Process":
         """Without a link: each kernel as the change that one event makes at the typical rate."""
-        if (link := self.link) is None:
-            return self
+        return self if self.link is None else self._linearised
+
+    @cached_property
+    def _linearised(self) -> "Process":
+        link = self.link
+        assert link is not None
         first, kernels = len(self.levels), [term._curve(rates) for term, rates in self.kernels]
         changes = (link(link.drive + curve.values.mT) - link(link.drive) for curve in kernels)
         rates = np.concatenate([link(self.rates[..., :first].mT), *changes], axis=-2).mT
