@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from experiments import earthquakes
+from experiments import earthquakes, figures
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -37,6 +37,16 @@ def test_the_manuals_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def test_a_table_of_results_is_read_and_drawn(tmp_path):
+    table = "| Work | Ours | Theirs |\n| --- | --- | --- |\n| a | .5, 90% | 12 |\n| b | 3.5 | |\n"
+    np.testing.assert_equal(
+        figures.read(table), (["a", "b"], {"Ours": [0.5, 3.5], "Theirs": [12, np.nan]})
+    )
+    (page := tmp_path / "page.md").write_text(f"![Seconds](work.png)\n\n{table}")
+    figures.draw(page)
+    assert np.ptp(plt.imread(tmp_path / "work.png")) > 0
 
 
 @pytest.mark.parametrize(
