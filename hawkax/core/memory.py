@@ -4,8 +4,10 @@ import contextlib
 import math
 import os
 import re
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -20,6 +22,7 @@ _GROUPS = (
 _SLIGHT, _UNKNOWN = 2e7, 16e9
 _RESERVE = 4e8  # for the compiler, and the threads and libraries that the work has yet to start
 _ARENAS = 6e8  # of addresses that those threads claim and never touch
+_FREEING = 0.5  # seconds
 
 
 def available_bytes(devices: Sequence[jax.Device] = ()) -> float:
@@ -41,6 +44,21 @@ def require_memory(
             f"{work} needs about {8e-9 * floats:,.1f} GB, and {available / 1e9:,.1f} are free; "
             f"{remedy}"
         )
+
+
+def patiently(program: Callable[..., Any], *arguments: Any) -> Any:
+    """Run a compiled program, and once more if it finds no room.
+
+    XLA returns a call's results before it frees that call's scratch space. Under a cap, the next
+    call may therefore fail to get its own, though each fits alone.
+    """
+    try:
+        return jax.block_until_ready(program(*arguments))
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+    time.sleep(_FREEING)
+    return jax.block_until_ready(program(*arguments))
 
 
 def _default_device() -> jax.Device:

@@ -1,6 +1,7 @@
 """Hyperparameters that maximise a method's log evidence."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float
 from hawkax.core.compiling import quick_jit
 from hawkax.core.descent import descend, from_logarithms, logarithms
 from hawkax.core.diagnostics import Progress
+from hawkax.core.memory import patiently
 from hawkax.gp.likelihoods import Likelihood
 from hawkax.gp.priors import Sites
 from hawkax.gp.propagation import Data, Posterior, Settings, solve, starting_sites
@@ -48,7 +50,7 @@ def learn(
     hold = settings.method in ("ep", "vb") and (like[1].log_concave or settings.negative_sites)
     closed = type(like[1]).closed_form is not Likelihood.closed_form
     light = closed and len(data.y) <= _FEW_ROWS and settings.method in ("qp", "ep")
-    loose, loss = tuple(map(np.asarray, _SEARCH)), quick_jit(_loss, light=light)
+    loose, loss = tuple(map(np.asarray, _SEARCH)), partial(patiently, quick_jit(_loss, light=light))
 
     def evaluate(position: np.ndarray, sites: Sites) -> tuple[Any, Any, Sites]:
         # Negative sites from another prior may not suit this one.

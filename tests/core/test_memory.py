@@ -109,3 +109,17 @@ def test_a_fit_frees_its_designs_without_waiting_for_the_collector(columns):
         assert designs() == before
     finally:
         gc.enable()
+
+
+def test_a_program_that_finds_no_room_is_tried_once_more(monkeypatch):
+    monkeypatch.setattr(memory, "_FREEING", 0)
+
+    def program(faults):
+        if faults:
+            raise jax.errors.JaxRuntimeError(faults.pop())
+        return 7
+
+    assert memory.patiently(program, ["RESOURCE_EXHAUSTED"]) == 7
+    for faults in (2 * ["RESOURCE_EXHAUSTED"], ["INTERNAL"]):
+        with pytest.raises(jax.errors.JaxRuntimeError, match=faults[0]):
+            memory.patiently(program, faults)
