@@ -32,11 +32,11 @@ def surroundings(
 
 def _nearest_earlier(places: Places) -> Int[np.ndarray, "n k"]:
     """Nearest first. Each half of a run looks into the half before it."""
-    from scipy.spatial import KDTree, distance_matrix
+    from scipy.spatial import KDTree, distance
 
     count = len(places)
     if count <= _BLOCK:
-        distances = np.where(np.tri(count, k=-1), distance_matrix(places, places), np.inf)
+        distances = np.where(np.tri(count, k=-1), distance.cdist(places, places), np.inf)
         return np.argsort(distances, axis=1, kind="stable")[:, :_ALIGNED]
     half = count // 2
     early, late = places[:half], places[half:]
