@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import hawkax as hx
 from hawkax.cli import main
@@ -35,11 +35,15 @@ def test_overdispersed_counts_by_category():
     with pytest.warns(hx.HawkaxWarning, match="overdispersed"):
         hx.gp.fit(frame, COUNTS, likelihood="poisson_exp", method="ep")
     fit = hx.gp.fit(frame, COUNTS, likelihood="negative_binomial")
-    assert float(fit.likelihood.dispersion) == pytest.approx(0.5, abs=0.2)
-    counts, means = fit.count_distribution(labels), np.array([3, 10, 25])
-    seen = [COUNTS[name == KINDS].mean() for name in labels["region"]]
+    own = np.array([COUNTS[name == KINDS].mean() for name in KINDS])
+    likeliest = optimize.minimize_scalar(
+        lambda d: -stats.nbinom.logpmf(COUNTS, 1 / d, 1 / (1 + d * own)).sum(), bounds=(0.01, 5)
+    ).x
+    assert float(fit.likelihood.dispersion) == pytest.approx(likeliest, abs=0.05)
+    counts = fit.count_distribution(labels)
+    seen = np.array([COUNTS[name == KINDS].mean() for name in labels["region"]])
     np.testing.assert_allclose(counts.mean(), seen, rtol=0.1)
-    np.testing.assert_allclose(counts.std(), np.sqrt(means + means**2 / 2), rtol=0.4)
+    np.testing.assert_allclose(counts.std(), np.sqrt(seen + likeliest * seen**2), rtol=0.15)
 
 
 @pytest.mark.parametrize("make", [dict, pd.DataFrame, pl.DataFrame])
