@@ -108,6 +108,13 @@ def test_each_criterion_picks_a_prior_that_is_better_by_its_own_bound(end):
         assert relative_error(fit.kernel(LAGS).mean, cos_kernel(LAGS)) < 0.15
 
 
+@pytest.mark.slow
+def test_the_celbo_does_not_take_a_steep_power_law_for_an_exponential():
+    events = simulate(exp_kernel, 500)
+    assert hawkes.fit(events).hyperparameters["tail_exponent"] > 1
+    assert hawkes.fit(events, criterion="celbo").hyperparameters["tail_exponent"] == 1
+
+
 @pytest.mark.parametrize(
     "options",
     [

@@ -111,8 +111,9 @@ class Criteria:
             return candidate._replace(score=score if np.isfinite(score) else -np.inf)
 
         axes = priors.axes | ({"level": _LEVELS} if learned else {})
-        lattice = Lattice(evaluate, axes, priors.allows)
-        return lattice.climb(lattice.visit(start.setting.moved(level=0), start.guess))
+        # These bounds favour stiff priors. Given tilts, they take a power law for any decay.
+        lattice = Lattice(evaluate, axes | {"tilt": range(1)}, priors.allows)
+        return lattice.climb(lattice.visit(start.setting.moved(level=0, tilt=0), start.guess))
 
 
 @eqx.filter_jit
