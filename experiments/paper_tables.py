@@ -44,16 +44,17 @@ def groups(
 
 
 def singles(
-    *, kernel: str, method: str, seed: int, splits: int = 2, sweeps: int = 1500
+    *, kernel: str, method: str, seed: int, splits: int = 2, sweeps: int = 1500, steady: bool = True
 ) -> dict[str, float]:
     """The 2020 table: absolute L2 errors of the modes on one sequence, and a thinned likelihood.
 
     That likelihood deals events at random into two halves, fits one and scores the other. A
     thinned Hawkes process is another process, so it is here only to match the paper.
+    `steady` tells the fit that the background is constant, as the paper's model has it.
     """
     truth, rng = SINGLE_KERNELS[kernel], np.random.default_rng(seed)
     events = draw(truth, 1, stream("singles", kernel, seed))
-    scores = []
+    scores, found = [], {}
     if method in _RIVALS:
         background, estimate = _RIVALS[method](events, np.pi / 2, 10)
         values = estimate(truth.lags())
@@ -61,7 +62,10 @@ def singles(
         bound = method in ("celbo", "telbo")
         options: dict[str, Any] = {"criterion": method} if bound else {"method": method}
         options |= {"sweeps": sweeps} if method == "gibbs" else {}
+        options |= {"background": "constant"} if steady else {}
         fit = hx.hawkes.fit(events, seed=seed, **options)
+        lower, upper = fit.branching_ratio.interval(0.9)
+        found["ratio_covered"] = float(lower <= truth.branching_ratio <= upper)
         background, values = fit.background.mode, fit.kernel(truth.lags()).mode
         for _ in range(splits):
             half = rng.random(len(events)) < 0.5
@@ -69,10 +73,11 @@ def singles(
             scores.append(
                 hx.hawkes.fit(fitted, seed=seed, **options).log_likelihood(held) / len(held)
             )
-    return {
+    found |= {"held_out": float(np.mean(scores))} if scores else {}
+    return found | {
         "kernel_l2": float(np.sqrt(np.pi * np.mean((values - truth(truth.lags())) ** 2))),
         "background_error": abs(background - BACKGROUND),
-    } | ({"held_out": float(np.mean(scores))} if scores else {})
+    }
 
 
 def draw(truth: Truth, sequences: int, seed: int) -> hx.Events:
