@@ -173,7 +173,7 @@ def fit(
         accounts, parts = _fitted(accounts, run, options, signs)
     notes += check_tail(parts[0], accounts[0].problem)
     accounts[0].problem.history.forget()
-    found = mixture(parts, [account.chance for account in accounts], rng)
+    found = mixture(parts, [a.chance for a in accounts], [a.share for a in accounts], rng)
     if accounts[0].problem.is_vast and found.centre.link is None and devices is None:
         notes += _missed_links(moved, found, {"background": background, "period": period})
     notes += [_SIGNED] * (found.centre.link is not None)

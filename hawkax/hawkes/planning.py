@@ -15,7 +15,7 @@ from hawkax.core.team import Team
 from hawkax.hawkes.backgrounds import given, suspects
 from hawkax.hawkes.backgrounds.suspects import Suspect
 from hawkax.hawkes.backgrounds.tally import Tally
-from hawkax.hawkes.backgrounds.weighing import Account, weigh
+from hawkax.hawkes.backgrounds.weighing import Account, has_orphans, weigh
 from hawkax.hawkes.inference import zoom
 from hawkax.hawkes.inference.deficits import is_plain
 from hawkax.hawkes.inference.problem import Problem, Shape
@@ -208,32 +208,40 @@ def pose(
         and many
         and is_plain(bare)
     ):
-        return [
-            Account(
-                1.0, shapes, replace(problem(shapes[-1] if shapes else None, []), inhibits=True)
-            )
-        ], notes
+        signed = replace(problem(shapes[-1] if shapes else None, []), inhibits=True)
+        return [Account(shapes, signed)], notes
+
+    def may_go_on(problem: Problem) -> bool:
+        """Whether to try unseen events outside the watch. A baseline is fitted without them."""
+        if frame.plane or not plan.has_background or suspects.AFTERSHOCKS in notes:
+            return False
+        if shapes and shapes[-1].family.kind == "smooth" and shapes[-1].price > 0:
+            return True
+        if plan.is_baseline or problem.is_vast:
+            return False
+        tally = Tally.of(bare.history, census, team.holders, None)
+        return suspects.swells(tally.given([s.fixed for s in shapes])) or has_orphans(
+            problem, prior
+        )
 
     def settled(accounts: list[Account], bare: Problem) -> list[Account]:
         """As they are to be fitted."""
         if plan.is_baseline:  # with no prior, a floor is not told from the shape above it
             accounts = [
-                a._replace(problem=problem(a.shapes[-1], a.shapes[:-1], floors=False))
-                if a.shapes
-                else a
+                a._replace(problem=problem((a.shapes or [None])[-1], a.shapes[:-1], floors=False))
                 for a in accounts
             ]
         if frame.plane is None:
             return accounts
         # A map has many columns for each one in time, so shapes that were not asked for are fixed.
-        _, found, times = accounts[0]
+        found, times, *_ = accounts[0]
         times = problem(None, found, bare) if found and plan.kind == "auto" else times
-        return [Account(1.0, found, _in_space(times, frame.plane, history.places, plan))]
+        return [Account(found, _in_space(times, frame.plane, history.places, plan))]
 
-    accounts = settled(plain := weigh(shapes, problem, prior), bare)
+    accounts = settled(plain := weigh(shapes, problem, prior, may_go_on), bare)
     if marked and not (plan.is_baseline or plan.inhibition) and (blind := _blinded(bare)):
         # Large marks may also just follow one another, so the times must agree, and any places.
-        others = weigh(shapes, partial(problem, bare=blind), prior)
+        others = weigh(shapes, partial(problem, bare=blind), prior, may_go_on)
         with_it, without = (zoom.choose(a[0].problem, prior).evidence for a in (others, plain))
         others = settled(others, blind) if with_it > without else []
         if others and frame.plane is not None:

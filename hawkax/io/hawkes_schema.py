@@ -49,6 +49,7 @@ def flatten(fit: Fit) -> dict[str, Any]:
         "geographic": frame.plane and frame.plane.geographic,
         "equal_area": frame.plane and frame.plane.equal_area,
         "detection": frame.detection and frame.detection._asdict(),
+        "unseen": frame.unseen,
         "terms": [_describe(term) for term in centre.layout],
         "estimate": {"rates": centre.rates, **centre.shape},
         "draws": {"rates": draws.rates, **draws.shape},
@@ -77,9 +78,8 @@ def build(values: dict[str, Any]) -> Fit:
         else Plane(region, values["geographic"], bool(values.get("equal_area")))
     )
     detection = values.get("detection") and Detection(**values["detection"])
-    frame = Frame(
-        tuple(values["types"]), "strength" in values["estimate"], plane, origin, detection
-    )
+    marked = "strength" in values["estimate"]
+    frame = Frame(tuple(values["types"]), marked, plane, origin, detection, values.get("unseen"))
     terms = [_term(term, plane, values["estimate"]) for term in values["terms"]]
     means: tuple[Any, ...] = values["background_means"], values["type_shares"]
     means += values.get("link") and Link(**values["link"]), values.get("slots")

@@ -19,7 +19,9 @@ _MOST_CYCLES, _FEWEST_EVENTS = 3, 30
 _DECISIVE = 10.0  # nats, above which a cycle is not tried without
 _UNSTEADY = 0.01  # the p-value below which a drift is tried
 _CHOSEN = 1.5  # nats, for a shape's scale and variance, which are chosen and not summed over
-_STEPS, _GROWTH = 32, 0.5
+_RARE = 0.5  # nats
+_HANDFUL = 12  # events, in a record's first sixteenth
+_STEPS, _GROWTH = 32, 0.6
 AFTERSHOCKS = (
     "The rate leaps and then falls as aftershocks do, so that is read as triggering and not as "
     'drift; background="smooth" forces a drift.'
@@ -62,12 +64,22 @@ def hinted(
         return found, []
     if aftershocks.are_to_blame(tally):
         return found, [AFTERSHOCKS]
-    # Growth that keeps on multiplying is the mark of a cascade, which a drift fits as well. So a
-    # background's growth over the record's second half has a log-normal prior.
     suspect = drift(tally, rate)
+    return [*found, suspect._replace(price=_CHOSEN + _RARE + _like_a_cascade(suspect, tally))], []
+
+
+def _like_a_cascade(suspect: Suspect, tally: Tally) -> float:
+    """The log prior odds against a drift that takes off as a cascade does, and fits as well.
+
+    A cascade grows from a handful of events, and may keep on multiplying. A background seldom
+    does the first, and over a record's second half seldom grows faster than a line through zero.
+    """
     levels = product([suspect.fixed], np.linspace(tally.edges[0], tally.edges[-1], 33))
-    growth = max(np.log(levels[-2:].mean() / levels[13:19].mean()), 0)
-    return [*found, suspect._replace(price=_CHOSEN + (growth / _GROWTH) ** 2 / 2)], []
+    early, middle, late = (levels[part].mean() for part in (slice(3), slice(13, 19), slice(-3, 33)))
+    opening = early / levels.mean() * tally.counts.sum() / 16
+    faster = max(np.log(late / middle / 2), 0) / _GROWTH
+    from_few = 4 * max(1 - early / late, 0) ** 2 * np.log1p(_HANDFUL / (opening + 1))
+    return float(from_few + faster**2 / 2)
 
 
 def _cycles(tally: Tally, rate: float, unit: str | None, price: float) -> list[Suspect]:
@@ -119,9 +131,21 @@ def drift(tally: Tally, rate: float, steps: int = _STEPS) -> Suspect:
     return _with_jumps("a drift", even, tally, tally.dispersion(), 4, CELLS // 16)
 
 
-def _is_unsteady(tally: Tally, tests: int = 1) -> bool:
+def swells(tally: Tally) -> bool:
+    """Whether the counts hint at triggering so slow that what came before the window matters.
+
+    Among n events, leaving that out shifts the ratio by its standard error once about n^(1/3) of
+    them fall within a typical lag.
+    """
+    runs = np.clip(2.5 * tally.counts.sum() ** (2 / 3), 256, len(tally.counts) // 8)
+    if tally.counts.sum() < _FEWEST_EVENTS or not _is_unsteady(tally, 1, runs):
+        return False
+    return not aftershocks.are_to_blame(tally)
+
+
+def _is_unsteady(tally: Tally, tests: int, runs: float = 256) -> bool:
     """Whether the slowest changes in the counts are larger than the faster ones, by F tests."""
-    if len(power := tally.changes()) < 6:
+    if len(power := tally.changes(runs)) < 6:
         return False
     fast, slow = power[len(power) // 3 :], 2 ** np.arange(int(np.log2(len(power) // 3 + 1)))
     ratios = np.cumsum(power)[slow - 1] / slow / max(fast.mean(), 1)

@@ -110,14 +110,11 @@ class Tally:
         hats = shape._hats((edges[1:] + edges[:-1]) / 2)
         return (counts @ hats + 0.5) / (expected @ hats + 0.5)
 
-    def changes(self) -> Float[np.ndarray, " orders"]:
+    def changes(self, runs: float = 256) -> Float[np.ndarray, " orders"]:
         """The power of the residuals' cosines, slowest first. It is 1 for a steady Poisson rate."""
-        scores = self._scores(int(min(256, self.length / (self.step or 1e-300))))
-        orders, places = (
-            np.arange(1, len(scores) * 3 // 8),
-            (np.arange(len(scores)) + 0.5) / len(scores),
-        )
-        return 2 * (np.cos(np.pi * np.outer(orders, places)) @ scores) ** 2 / len(scores)
+        scores = self._scores(int(min(runs, self.length / (self.step or 1e-300))))
+        mirrored = np.append(scores, scores[::-1])
+        return np.abs(np.fft.rfft(mirrored)[1 : len(scores) * 3 // 8]) ** 2 / len(mirrored)
 
     def slow_change(self) -> float:
         """The part of that power which a drift would take."""

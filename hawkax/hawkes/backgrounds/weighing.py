@@ -2,6 +2,9 @@
 
 The background is a product of shapes. They are fitted in turn, each with the others fixed at their
 means, which is a mean-field approximation. The last is fitted jointly with the kernels.
+
+Slow triggering is the rival of a drift, and gets a fair hearing only if the record may open on a
+process that is already under way. So that is weighed here too.
 """
 
 from collections.abc import Callable
@@ -9,31 +12,49 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import softmax
 
 from hawkax.hawkes.backgrounds.suspects import AFTERSHOCKS, Suspect
 from hawkax.hawkes.inference import zoom
 from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.terms.process import Findings
 
-_IDLE = 0.03  # the chance below which an account of the record is left out
+_IDLE = 0.03  # the share below which an account of the record is left out
+_LEEWAY = 3.0  # nats by which a drift's prior odds may be too high, with the intervals still right
+_ONGOING = 0.5  # nats, so that a start stays empty where that makes no difference
+_UNDER_WAY = (
+    "The process seems to have gone on while it was not watched, so events there are taken at "
+    "their mean rate, here and in scores."
+)
 _DOUBT = "Only the default method's intervals allow for both.", "The intervals allow for both."
 
 
 class Account(NamedTuple):
-    """Shapes whose product is the background, its probability, and the problem that fits it."""
+    """Shapes whose product is the background, and the problem that fits it.
 
-    chance: float
+    Attributes:
+        chance: its probability, and its weight in the estimate.
+        share: of the draws. A drift can fit a long tail as well as the truth does, so a narrow win
+            rests on the priors, and the tail keeps more than its chance.
+    """
+
     shapes: list[Suspect]
     problem: Problem
+    chance: float = 1.0
+    share: float = 1.0
 
 
 Pose = Callable[[Suspect | None, list[Suspect]], Problem]  # from the shape to fit, and the fixed
 
 
-def weigh(suspects: list[Suspect], pose: Pose, prior: dict[str, Any]) -> list[Account]:
-    """The likely accounts, likeliest first: one, or with and without the last suspect."""
-    kept, chance = list(suspects), 1.0
+def weigh(
+    suspects: list[Suspect],
+    pose: Pose,
+    prior: dict[str, Any],
+    may_go_on: Callable[[Problem], bool],
+) -> list[Account]:
+    """The likely accounts, likeliest first: with and without the last suspect, and under way."""
+    kept, odds = list(suspects), np.inf
     posed: dict[Any, Problem] = {}
 
     def problem(free: Suspect | None, fixed: list[Suspect]) -> Problem:
@@ -42,24 +63,44 @@ def weigh(suspects: list[Suspect], pose: Pose, prior: dict[str, Any]) -> list[Ac
 
     for suspect in suspects:
         at, is_last = next(k for k, s in enumerate(kept) if s is suspect), suspect is suspects[-1]
-        others, chance = kept[:at] + kept[at + 1 :], 1.0
+        others, odds = kept[:at] + kept[at + 1 :], np.inf
         if is_last and suspect.price == -np.inf and suspect.family.kind != "response":
             break
         (trial := problem(suspect, others)).progress(f"trying {suspect.name}")
         stage = zoom.choose(trial, prior)
         if suspect.price > -np.inf:
             without = zoom.choose(problem(None, others), prior)
-            chance = float(expit(stage.evidence - without.evidence - suspect.price))
+            odds = stage.evidence - without.evidence - suspect.price
         rates, rest = np.split(stage.search.rates(*stage.found).sum(axis=0), [len(suspect.rates)])
         rates = rates + rest[0] * suspect.has_floor
         kept[at] = suspect._replace(rates=rates / rates.mean())
         if not is_last:
             posed.clear()  # frees the designs
-            kept = kept if chance > 0.5 else others
-    ways = [(chance, kept), (1 - chance, kept[:-1])]
-    ways = sorted((way for way in ways if way[0] > _IDLE), key=lambda way: -way[0])
-    total = sum(way[0] for way in ways)
-    return [Account(p / total, s, problem(s[-1] if s else None, s[:-1])) for p, s in ways]
+            kept = kept if odds > 0 else others
+    logs, shapes = ([odds, 0.0], [kept, kept[:-1]]) if odds < np.inf else ([0.0], [kept])
+    problems = [problem(s[-1] if s else None, s[:-1]) for s in shapes]
+    drifts = odds < np.inf and kept[-1].family.kind == "smooth"
+    if may_go_on(empty := problems[k := int(drifts or odds < 0)]):
+        empty.progress("trying a process that was already under way")
+        gain = zoom.choose(ongoing := empty.ongoing(), prior).evidence - _ONGOING
+        logs.append(logs[k] + gain - zoom.choose(empty, prior).evidence)
+        shapes, problems = [*shapes, shapes[k]], [*problems, ongoing]
+    chances = softmax(logs)
+    if drifts and (lead := logs[0] - np.logaddexp.reduce(logs[1:])) > 0:
+        logs[0] -= min(0.75 * lead, _LEEWAY)
+    live = (shares := softmax(logs)) > _IDLE
+    chances, shares = (each / (each @ live) for each in (chances, shares))
+    order = (k for k in np.argsort(-chances) if live[k])
+    return [Account(shapes[k], problems[k], float(chances[k]), float(shares[k])) for k in order]
+
+
+def has_orphans(problem: Problem, prior: dict[str, Any]) -> bool:
+    """Whether the watch opens so often that children of unseen events could sway the fit."""
+    if (openings := problem.team.holders.sum(len(problem.history.timeline.opens.times))) < 2:
+        return False
+    stage, census = zoom.choose(problem, prior), problem.census
+    lags = stage.kernels.mass(problem.mix @ stage.rates * stage.kernels.nodes)
+    return bool(openings * census.rate * lags > np.sqrt(census.events) / 2)
 
 
 def explained(
@@ -78,12 +119,14 @@ def explained(
         notes.append(
             f"At the highest {name}, the background is {ratio:.3g} times that at the lowest."
         )
-    if len(accounts) > 1:
-        on = int(len(accounts[1].shapes) > len(shapes))
-        doubtful = f"{accounts[on].shapes[-1].name} (probability {accounts[on].chance:.2f})"
+    notes += [_UNDER_WAY] * (found.centre.frame.unseen is not None)
+    sizes = [len(account.shapes) for account in accounts]
+    if (on := np.argmax(sizes)) != (off := np.argmin(sizes)):
+        chance = sum(a.chance for a in accounts if len(a.shapes) == sizes[on])
+        doubtful = f"{accounts[on].shapes[-1].name} (weight {chance:.2f} in the estimate)"
         notes.append(f"The record cannot tell {doubtful} from a long tail of triggering.")
         if len(parts) > 1:
-            one, other = (parts[k].centre.spectral_radius() for k in (on, 1 - on))
+            one, other = (parts[k].centre.spectral_radius() for k in (on, off))
             notes.append(f"The ratio is {one:.2f} with it and {other:.2f} without.")
         notes.append(_DOUBT[len(parts) > 1])
     return replace(found, hyperparameters=described | found.hyperparameters, notes=tuple(notes))

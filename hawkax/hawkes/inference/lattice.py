@@ -114,7 +114,13 @@ def best_of(candidates: Iterable[Candidate]) -> Candidate:
 
 
 def weights(candidates: Iterable[Candidate]) -> Float[np.ndarray, " k"]:
-    """Posterior probabilities of the candidates."""
-    scores = np.array([candidate.score for candidate in candidates])
-    odds = np.exp(scores - scores.max())
+    """Posterior probabilities of the candidates.
+
+    A search tries most priors at the likeliest ends of the kernel, so a plain sum would overrate
+    those. Each end weighs as much as its best candidate.
+    """
+    scores, cuts = np.array([(each.score, each.setting["cut"]) for each in candidates]).T
+    odds, cuts = np.exp(scores - scores.max()), cuts.astype(int)
+    np.maximum.at(best := np.zeros(cuts.max() + 1), cuts, odds)
+    odds *= best[cuts] / np.bincount(cuts, odds)[cuts]
     return odds / odds.sum()

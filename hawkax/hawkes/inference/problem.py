@@ -14,6 +14,7 @@ from hawkax.hawkes.records.census import Census
 from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.passes import exposure
+from hawkax.hawkes.rows.unseen import Unseen
 from hawkax.hawkes.terms.base import Family, Term
 from hawkax.hawkes.terms.kernel_priors import Kernels
 from hawkax.hawkes.terms.process import Findings, Process
@@ -62,6 +63,12 @@ class Problem:
     inhibits: bool = False
     searches: dict[str, Any] = field(default_factory=dict, init=False)
     rehearsals: dict[str, Any] = field(default_factory=dict, init=False)
+
+    def ongoing(self) -> "Problem":
+        """With events at each type's mean rate wherever the record was not watched."""
+        unseen = Unseen.of(self.history.timeline, self.mix * self.census.rate)
+        frame = replace(self.frame, unseen=unseen.rates)
+        return replace(self, frame=frame, history=replace(self.history, unseen=unseen))
 
     @property
     def background_terms(self) -> list[Term]:

@@ -47,6 +47,18 @@ class Stage(NamedTuple):
         """The kernels' nodes and priors."""
         return self.search.priors.kernels
 
+    @property
+    def rates(self) -> Float[np.ndarray, "sources k"]:
+        """The posterior mean of each source's kernel, over children of every type."""
+        priors = self.search.priors
+        rates = self.search.rates(*self.found)[:, priors.first :]
+        return rates.sum(axis=0).reshape(-1, priors.size)
+
+    @property
+    def ratio(self) -> float:
+        """The children of a typical event."""
+        return self.kernels.mass(self.search.problem.mix @ self.rates)
+
     def quantile(self, axis: str, q: float) -> int:
         """Of the index on one axis."""
         indices = [candidate.setting[axis] for candidate in self.found]
@@ -84,12 +96,24 @@ def _choose(problem: Problem, kernels: Kernels, prior: dict[str, Any]) -> Stage:
     stage = _reshape(_in_space(problem, prior) if problem.pooled else _locate(problem, kernels))
     ends = {c.setting["cut"]: c.score for c in stage.found[::-1]}
     evidence = np.logaddexp.reduce(list(ends.values())) + np.log(stage.kernels.axes["cut"].step)
-    if (fades := _fades_at(stage)) > 1.5 * stage.kernels.nodes[-1]:
-        longer = replace(stage.kernels, grid=stage.kernels.grid._replace(reach=fades))
+    # An explosive cascade's growth fixes its ratio only for a given end, so every end must count.
+    fades, end = _fades_at(stage), stage.kernels.nodes[-1]
+    explodes = not (fades or problem.pooled) and stage.ratio > 1
+    if (reach := min(stage.kernels.limit, 4 * end) if explodes else fades) > 1.5 * end:
+        longer = replace(stage.kernels, grid=stage.kernels.grid._replace(reach=reach))
         stage = _reshape(_search(problem, problem.history, longer, stage))
-    # A support is a bound, not an estimate. The likeliest ones clip the tail, and their bands
-    # of zero width would miss it, so only the longer plausible ones are averaged. But where a
-    # far longer tail is only a rival to a short kernel, both stay.
+    leader = stage.found[0] if explodes else _lengthen(stage, fades)
+    found = stage.search.contenders(leader, thorough=True)
+    chances = _chances(stage.search, found[0])
+    return stage._replace(found=found, evidence=evidence, chances=chances)
+
+
+def _lengthen(stage: Stage, fades: float) -> Candidate:
+    """Take the shorter ends out of a search, and return its leader among the rest.
+
+    A support is a bound, not an estimate. The likeliest ones clip the tail, and their bands of zero
+    width would miss it. But where a far longer tail is only a rival to a short kernel, both stay.
+    """
     search, kernels, axes = stage.search, stage.kernels, stage.search.priors.axes
     least = {axis: stage.quantile(axis, 0.8) for axis in axes if axis.endswith("cut")}
     late, early = kernels.nodes[[least["cut"], stage.quantile("cut", 0.05)]]
@@ -101,11 +125,9 @@ def _choose(problem: Problem, kernels: Kernels, prior: dict[str, Any]) -> Stage:
     setting = leader.setting.moved(**{a: max(k, leader.setting[a]) for a, k in least.items()})
     if not kernels.allows(setting):
         setting = setting.moved(start=0)
-    if setting != leader.setting:
-        leader = search.polish(search.evaluate(setting, leader.guess))
-    found = search.contenders(leader, thorough=True)
-    chances = _chances(search, found[0])
-    return stage._replace(found=found, evidence=evidence, chances=chances)
+    if setting == leader.setting:
+        return leader
+    return search.polish(search.evaluate(setting, leader.guess))
 
 
 def _chances(search: Search, best: Candidate) -> Any:
@@ -254,8 +276,7 @@ def _fades_at(stage: Stage) -> float:
     be told from drift.
     """
     kernels, best = stage.kernels, stage.found[0].setting
-    rates = stage.search.rates(*stage.found)[:, stage.search.priors.first :]
-    curve = kernels.terms[0]._curve(rates.reshape(-1, kernels.terms[0].size).sum(axis=0))
+    curve = kernels.terms[0]._curve(stage.rates.sum(axis=0))
     end = kernels.nodes[max(best["cut"], stage.quantile("cut", 0.8))]
     if not curve.integral(np.array([end / HEAVY[0]]))[0] > HEAVY[1] * mass(curve):
         return 0.0

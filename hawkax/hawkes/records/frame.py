@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from hawkax.core.errors import InputError
 from hawkax.hawkes.records.detection import Detection
@@ -38,7 +38,9 @@ class Record:
 class Frame:
     """The types, whether there are marks, the plane, and the date or integer that is time 0.
 
-    `detection` says how large events hide small ones, if they do.
+    Attributes:
+        detection: how large events hide small ones, if they do.
+        unseen: each type's rate before a window and in its gaps, if the process went on there.
     """
 
     labels: tuple[Any, ...] = ()
@@ -46,6 +48,7 @@ class Frame:
     plane: Plane | None = None
     origin: np.datetime64 | int | None = None
     detection: Detection | None = None
+    unseen: Float[np.ndarray, " types"] | None = None
 
     @classmethod
     def of(cls, events: Events) -> "Frame":

@@ -80,7 +80,7 @@ class Timeline:
 
     def clock(self, queries: Queries) -> Float[np.ndarray, " q"]:
         """The queries' times as their record counts them."""
-        return queries.times - self.shifts[self._sequence(queries)]
+        return queries.times - self.shifts[self.sequence(queries)]
 
     def watched(self, times: Float[np.ndarray, " q"]) -> Float[np.ndarray, " q"]:
         """How much of the intervals lies before each time, as their record counts it."""
@@ -90,8 +90,8 @@ class Timeline:
         totals = np.cumulative_sum(watching * np.diff(edges[order]), include_initial=True)
         return np.interp(times, edges[order], totals)
 
-    def _sequence(self, queries: Queries) -> Int[np.ndarray, " q"]:
-        """By its history, or else by its time, since a query may lie beyond its window."""
+    def sequence(self, queries: Queries) -> Int[np.ndarray, " q"]:
+        """Each query's, by its history or else by its time, since it may lie beyond its window."""
         by_time = np.searchsorted(self.bases[1:], queries.times, "right")
         by_history = np.searchsorted(self.offsets[1:-1], queries.first, "right")
         return np.where(queries.stop > queries.first, by_history, by_time)
@@ -106,7 +106,7 @@ class Timeline:
     def after(self, earlier: Events) -> "Timeline":
         """Cover only what follows `earlier`, a leading part of the same events."""
         stops = self.offsets[:-1] + np.diff(earlier.offsets)
-        cuts, owner = earlier.windows[:, 1] + self.shifts, self._sequence(self.opens)
+        cuts, owner = earlier.windows[:, 1] + self.shifts, self.sequence(self.opens)
         times = np.clip(cuts[owner], self.opens.times, self.closes.times)
         later = self.scored.stop >= np.repeat(stops, np.diff(self.offsets))[self.scored.stop]
         opens = Queries(

@@ -1,6 +1,7 @@
 """Which event triggered which."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -21,7 +22,7 @@ class Parents:
 
     Attributes:
         background: the probability that each event was not triggered. It is 1 for the first
-            event of a cascade.
+            event of a cascade. Triggering by an event outside the watch counts here.
     """
 
     background: Float[np.ndarray, " events"]
@@ -36,6 +37,9 @@ class Parents:
                 f"event {impossible[0]} has no possible cause: there is no background, and no "
                 "earlier event within the support; refit with a longer support or a background"
             )
+        if history.unseen is not None:
+            seen = process.causes(replace(history, unseen=None))[1]
+            background = background + self._intensity - seen
         self.background = np.ones(len(self._order))
         self.background[self._order[scored.stop]] = background / self._intensity
 

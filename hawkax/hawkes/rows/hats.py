@@ -30,6 +30,20 @@ def hat_integrals(points: Float[Any, " n"], nodes: Float[Any, " g"]) -> Float[An
     return xp.pad(widths * x - rising, ((0, 0), (0, 1))) + xp.pad(rising, ((0, 0), (1, 0)))
 
 
+def hat_double_integrals(
+    points: Float[np.ndarray, " n"], nodes: Float[np.ndarray, " g"]
+) -> Float[np.ndarray, "n g"]:
+    """The integral of `hat_integrals` from the first node. Simpson's rule is exact in a cell."""
+
+    def simpson(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        left, middle, right = (hat_integrals(x, nodes) for x in (starts, (starts + ends) / 2, ends))
+        return (ends - starts)[:, None] * (left + 4 * middle + right) / 6
+
+    at_nodes = np.cumulative_sum(simpson(nodes[:-1], nodes[1:]), axis=0, include_initial=True)
+    cells = np.searchsorted(nodes[1:], points)
+    return at_nodes[cells] + simpson(nodes[cells], points)
+
+
 def hat_masses(nodes: Float[np.ndarray, " g"]) -> Float[np.ndarray, " g"]:
     """The whole integral of each hat."""
     return np.convolve(np.diff(nodes), [0.5, 0.5])

@@ -19,6 +19,7 @@ from hawkax.hawkes.records.polygons import Places
 from hawkax.hawkes.records.timeline import Queries, Timeline
 from hawkax.hawkes.rows.hats import HatSums, hat_integrals
 from hawkax.hawkes.rows.statistics import pad, padded_size
+from hawkax.hawkes.rows.unseen import Unseen
 
 CHUNK = 8192
 _PAIRS_AT_ONCE = 2**21
@@ -37,6 +38,7 @@ class History:
         weights, margins: for counts, how many events each stands for, and how far it is from the
             two ends of its bin.
         detection: how large events hide small ones, if they do.
+        unseen: the events outside the watch, if the process went on there.
         is_rough: whether it is being fitted, so that sums over many pairs may be less exact, and
             what they need is kept.
     """
@@ -50,6 +52,7 @@ class History:
     weights: Float[np.ndarray, " events"] | None = None
     margins: Float[np.ndarray, "events 2"] | None = None
     detection: Detection | None = None
+    unseen: Unseen | None = None
     is_rough: bool = False
     _kept: dict[Any, tuple[Any, Any]] = field(default_factory=dict)
     _lock: Any = field(default_factory=threading.RLock)
@@ -60,7 +63,7 @@ class History:
         frame.require_columns(events)
         events, margins = (events, None) if events.counts is None else sliced(events)
         return cls(
-            Timeline.of(events, background=background),
+            timeline := Timeline.of(events, background=background),
             max(len(frame.labels), 1),
             frame.positions(events),
             events.marks,
@@ -69,6 +72,7 @@ class History:
             events.counts,
             margins,
             frame.detection,
+            None if frame.unseen is None else Unseen.of(timeline, frame.unseen),
         )
 
     def over(self, timeline: Timeline) -> "History":
@@ -239,7 +243,8 @@ class Points:
             weights = history.kept(
                 ("weights", term.source), key, lambda: np.asarray(term.productivity(marks[chosen]))
             )
-        return Parents(history, timeline, chosen, weights, queries, key)
+        unseen = history.unseen and (history.unseen.source(term.source), self.queries)
+        return Parents(history, timeline, chosen, weights, queries, key, unseen)
 
 
 @dataclass(frozen=True, eq=False)
@@ -307,7 +312,13 @@ class Bins(Points):
 
 @dataclass(frozen=True, eq=False)
 class Parents:
-    """Weighted events, as seen from some queries. `key` names the events, then their weights."""
+    """Weighted events, as seen from some queries.
+
+    Attributes:
+        key: names the events, then their weights.
+        unseen: those outside the watch, and the queries among events of every type. They count in
+            `sums` and `integrals` alone.
+    """
 
     history: History
     timeline: Timeline
@@ -315,6 +326,7 @@ class Parents:
     weights: Float[np.ndarray, " events"] | None
     queries: Queries
     key: tuple[Any, ...]
+    unseen: tuple[Unseen, Queries] | None = None
 
     def positions(self, parents: Int[np.ndarray, " p"]) -> Int[np.ndarray, " p"]:
         """Where these parents stand among the events of every type."""
@@ -324,11 +336,15 @@ class Parents:
         """sum_j weight_j hat_g(lag_j) for each query; added to `out` from `column` on, if given."""
         out = np.zeros((len(self.queries.times), len(nodes))) if out is None else out
         self._hats(nodes).add_to(out, self.queries, column)
+        if self.unseen is not None:
+            unseen, queries = self.unseen
+            out[: len(queries.times), column : column + len(nodes)] += unseen.sums(queries, nodes)
         return out
 
     def integrals(self, nodes: Float[np.ndarray, " g"]) -> Float[np.ndarray, "q g"]:
         """The same sums of each hat's integral up to the lag."""
-        return self._hats(nodes).integrals(self.queries)
+        seen = self._hats(nodes).integrals(self.queries)
+        return seen + self.unseen[0].integrals(self.unseen[1], nodes) if self.unseen else seen
 
     def total(self, stop: Int[np.ndarray, " q"]) -> Float[np.ndarray, " q"]:
         """The weight of each query's history before `stop`."""

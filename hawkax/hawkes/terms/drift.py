@@ -168,7 +168,12 @@ class Drifts(Family):
         return (np.arange(weights) >= fixed)[None].astype(float)
 
     def surprise(self, setting: Setting, rates: Float[np.ndarray, " k"]) -> float:
-        return self.price * setting["jumps"]
+        """A drift's scale has a flat prior, which costs log 2 for each halving.
+
+        Its variance is chosen and not summed over. Twice the features pin that down by half as
+        much again.
+        """
+        return self.price * setting["jumps"] + 1.5 * np.log(2) * setting.get("smooth", 0)
 
     def describe(self, setting: Setting, variance: float) -> dict[str, Any]:
         found = {"drift": self.kind, "drift_scale": self.length * 2.0 ** -setting[self.kind]}

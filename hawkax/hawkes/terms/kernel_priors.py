@@ -26,6 +26,7 @@ from hawkax.hawkes.terms.trigger import Trigger, lag_factor
 
 _TILTS = (0.0, 0.1, 0.2, 0.35, 0.6, 1.0)
 _ABRUPT_END, _DELAY = 4.0, 1.0  # nats
+_LAGS_TO_END = 3.0  # a kernel's end, in mean lags
 _LEAST_DELAY = 0.3  # as a share of the end. A shorter one leaves little room for f^2 to pile up in.
 
 Quantile = Callable[[str, float], int]  # of an axis's index, under a search's posterior
@@ -232,20 +233,20 @@ class Kernels(Family):
         background. Kernels seldom end abruptly, so one that does pays a bounded price, unless it
         ends where the user said. The log of a delay is flat.
         """
-        cut, census = setting["cut"], self.census
+        cut, census, mass = setting["cut"], self.census, self.mass(rates)
         before, end = self.nodes[cut - 1 : cut + 1]
         total = np.log1p(end * census.rate * self.background) / 2 - np.log(np.log(end / before))
         if "scale" in setting:
             total += scale_surprise(setting["scale"])
         if self.learns_support:
-            total += 2 * max(np.log(end / census.steady_lag), 0) ** 2
+            # An explosive cascade makes all its events in few generations, so its kernel is long.
+            generations = np.log(census.events) / np.log(max(mass / len(self.sources), 1 + 1e-9))
+            usual = max(census.steady_lag, _LAGS_TO_END * census.longest / generations)
+            total += 2 * max(np.log(end / usual), 0) ** 2
         if start := setting["start"]:
             total += _DELAY - np.log(1 - self.nodes[start] / self.nodes[start + 1])
         if self.learns_support or end < self.nodes[-1]:
-            edge, mass = (
-                (end - self.nodes[start]) * self.in_lag(rates).values[cut],
-                self.mass(rates),
-            )
+            edge = (end - self.nodes[start]) * self.in_lag(rates).values[cut]
             total += _ABRUPT_END * edge / (edge + 0.1 * mass + 1e-300)
         return float(total)
 

@@ -7,8 +7,13 @@ import numpy as np
 from hawkax.hawkes.terms.process import Findings, Process
 
 
-def mixture(parts: list[Findings], chances: list[float], rng: np.random.Generator) -> Findings:
-    """Of findings with piecewise-linear kernels. The first describes the whole."""
+def mixture(
+    parts: list[Findings], chances: list[float], shares: list[float], rng: np.random.Generator
+) -> Findings:
+    """Of findings with piecewise-linear kernels. The first describes the whole.
+
+    The estimate takes each by its chance, and the draws by its share.
+    """
     if len(parts) == 1:
         return parts[0]
     first, count = parts[0], len(parts[0].draws.rates)
@@ -32,7 +37,7 @@ def mixture(parts: list[Findings], chances: list[float], rng: np.random.Generato
         return np.concatenate([backgrounds, *kernels], axis=-1)
 
     owners = rng.permutation(
-        np.searchsorted(np.cumsum(chances[:-1]), (np.arange(count) + 0.5) / count)
+        np.searchsorted(np.cumsum(shares[:-1]), (np.arange(count) + 0.5) / count)
     )
 
     def mixed(values: list[np.ndarray]) -> np.ndarray:
@@ -58,5 +63,5 @@ def mixture(parts: list[Findings], chances: list[float], rng: np.random.Generato
         centre=both.take(0),
         draws=both.take(slice(1, None)),
         parameters={k: mixed([p.parameters[k] for p in parts]) for k in first.parameters},
-        chances=np.tensordot(chances, np.array([part.chances for part in parts]), 1),
+        chances=np.tensordot(shares, np.array([part.chances for part in parts]), 1),
     )

@@ -1,0 +1,47 @@
+"""Exponential kernels that span many events, which a drift can mimic. Fitted with no options."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import exprel
+
+import hawkax as hx
+from experiments.synthetic import stream
+
+# The ratio, the mean lag as a share of the window, the events, and whether it is already under way
+CASES = {
+    "steady, .8, 1/300": (0.8, 1 / 300, 3000, True),
+    "steady, .8, 1/100": (0.8, 1 / 100, 3000, True),
+    "steady, .8, 1/30": (0.8, 1 / 30, 2000, True),
+    "empty, .9, 1/100": (0.9, 1 / 100, 3000, False),
+    "empty, .8, 1/30": (0.8, 1 / 30, 2000, False),
+    "empty, .9, 1/10": (0.9, 1 / 10, 1000, False),
+    "empty, 1.2, 1/20": (1.2, 1 / 20, 1500, False),
+}
+
+
+def record(ratio: float, lag: float, events: float, ongoing: bool, seed: int) -> hx.Events:
+    """About so many events on [0, 1], from a simulator apart from the library's."""
+    rng = np.random.default_rng(stream(ratio, lag, events, ongoing, seed))
+    if ongoing:
+        start, background = -10 * lag / (1 - ratio), events * (1 - ratio)
+    else:
+        times = (np.arange(1000) + 0.5) / 1000 / lag
+        start, background = 0, events / np.mean(1 + ratio * times * exprel((ratio - 1) * times))
+    parts = [rng.uniform(start, 1, rng.poisson(background * (1 - start)))]
+    while len(parts[-1]):
+        parents = np.repeat(parts[-1], rng.poisson(ratio, len(parts[-1])))
+        parts.append((children := parents + rng.exponential(lag, len(parents)))[children < 1])
+    return hx.Events((times := np.concatenate(parts))[times > 0], start=0, end=1)
+
+
+def trial(*, case: str, seed: int) -> dict[str, Any]:
+    """The ratio's error and coverage, and whether its interval rules out even half the truth."""
+    ratio = CASES[case][0]
+    found = hx.hawkes.fit(record(*CASES[case], seed), seed=seed).branching_ratio
+    lower, upper = found.interval()
+    return {
+        "bias": float(found.mean) - ratio,
+        "covered": bool(lower <= ratio <= upper),
+        "explained_away": bool(upper < ratio / 2),
+    }
