@@ -228,7 +228,9 @@ def pose(
         """As they are to be fitted."""
         if plan.is_baseline:  # with no prior, a floor is not told from the shape above it
             accounts = [
-                a._replace(problem=problem((a.shapes or [None])[-1], a.shapes[:-1], floors=False))
+                a._replace(
+                    problem=problem(a.shapes[-1] if a.shapes else None, a.shapes[:-1], floors=False)
+                )
                 for a in accounts
             ]
         if frame.plane is None:

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import hawkax as hx
-from experiments import earthquakes, links
+from experiments import earthquakes, links, slow_triggering
 from hawkax import embeddings, gp, iv, kernels, robust
 from hawkax.core.precision import in_float64
 from hawkax.io.saved import FORMAT_VERSION
@@ -114,6 +114,12 @@ def _mainshock():
     return _small_fit(hx.Events(np.sort(times), start=0, end=100))
 
 
+def _under_way():
+    times = slow_triggering.record(0.6, 1 / 1800, 7500, True, 0).times * 180
+    trials = hx.Events([times[times // 3 == k] - 3 * k for k in range(60)], start=0, end=3)
+    return _small_fit(trials.until(1))
+
+
 def _small_fit(events, **options):
     """A fit with only its first draws, to keep the file small."""
     fit = hx.hawkes.fit(events, **options)
@@ -150,6 +156,7 @@ def makers():
         "hawkes_polygon": (_hawkes, [["marks", "locations", "region"]], {}),
         "hawkes_counts": (_counts, (), {}),
         "hawkes_mainshock": (_mainshock, (), {}),
+        "hawkes_under_way": (_under_way, (), {}),
         "hawkes_many_types": (_many_types, (), {}),
         "hawkes_unrecorded": (_unrecorded, (), {}),
         "iv_curved_control": (iv.fit, (x, y + 3 * age**2, z), {"controls": age, "rank": 9}),

@@ -150,7 +150,8 @@ def _evidence(
     across, exposure = shapes @ information[count:], (shapes @ watched)[:, None]
     own, shared = np.vecdot(across[:, count:], shapes) + 1e-200, across[:, :count]
     # The other terms can mimic part of the kernel, and give way to it. The share `free` is left.
-    mimics = shared @ np.linalg.pinv(information[:count, :count], 1e-9)
+    # None can give more than it has, so a unit of prior precision holds one that is all but idle.
+    mimics = shared @ np.linalg.pinv(information[:count, :count] + np.eye(count), 1e-9)
     free = np.clip(1 - np.vecdot(mimics, shared) / own, 1e-3, 1)[:, None]
     total = shapes @ gradient[count:] - mimics @ (gradient[:count] - expected)
     # A quadratic would understate a few close pairs. These many events, which each gain as much

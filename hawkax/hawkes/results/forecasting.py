@@ -77,8 +77,8 @@ def forecast(
         chosen = process.take(picks[batch]).tabulated(horizon - past.times.min(initial=0))
         run = Run(len(chosen.rates), horizon, max_events, rng, clocks, past)
         drift = walk and walk.paths(belief, clocks.mean(), horizon, run.paths, rng)
-        shock = () if shocks is None else shocks.draw(rng, run.paths)
-        brood = continued(chosen, run, marks and marks.take(batch), None, drift, *shock)
+        shock = 1.0 if shocks is None else rng.choice(shocks[0], run.paths, p=shocks[1])
+        brood = continued(chosen, run, marks and marks.take(batch), None, drift, shock)
         stopped[batch] = run.stopped
         if 2 * stopped.sum() > min(batch.stop, draws) >= min(20, draws):
             raise over_limit("forecast", max_events, chosen.spectral_radius())

@@ -92,12 +92,11 @@ def continued(
     first: Brood | None = None,
     levels: Any = None,
     shock: Any = 1.0,
-    damping: Any = None,
 ) -> Brood:
     """Every event of a run, under one set of tabulated parameters or one for each path.
 
     `levels` multiplies each path's background through even steps of the run, and `shock` its whole
-    first generation. `damping` multiplies the later ones.
+    first generation.
     """
     if process.link is not None:
         return thinned(process, run, marks)
@@ -108,8 +107,6 @@ def continued(
         broods = [_immigrants(term, shock * rates, run, levels) for term, rates in blocks[:count]]
         broods += [] if run.past is None else [t._draw(shock * rates, run) for t, rates in kernels]
         first = Brood.join(broods)
-    if damping is not None:
-        kernels = [(term, damping[:, None, None] * rates) for term, rates in kernels]
     breeders: list[Any] = [partial(term._children, rates, run) for term, rates in kernels]
     return _descend(first, breeders, run, marks, process.frame.detection)
 
