@@ -213,11 +213,16 @@ def pose(
 
     def may_go_on(problem: Problem) -> bool:
         """Whether to try unseen events outside the watch. A baseline is fitted without them."""
-        if frame.plane or not plan.has_background or suspects.AFTERSHOCKS in notes:
+        if (
+            frame.plane
+            or not plan.has_background
+            or problem.is_vast
+            or suspects.AFTERSHOCKS in notes
+        ):
             return False
         if shapes and shapes[-1].family.kind == "smooth" and shapes[-1].price > 0:
             return True
-        if plan.is_baseline or problem.is_vast:
+        if plan.is_baseline:
             return False
         tally = Tally.of(bare.history, census, team.holders, None)
         return suspects.swells(tally.given([s.fixed for s in shapes])) or has_orphans(
