@@ -35,10 +35,20 @@ def record(ratio: float, lag: float, events: float, ongoing: bool, seed: int) ->
     return hx.Events((times := np.concatenate(parts))[times > 0], start=0, end=1)
 
 
+def windows(seed: int) -> hx.Events:
+    """Sixty windows on one steady process of ratio 0.6, each as long as ten mean lags."""
+    times = record(0.6, 1 / 1800, 7500, True, seed).times * 180
+    cut = [times[(times >= start) & (times < start + 1)] - start for start in range(0, 180, 3)]
+    return hx.Events(cut, start=0, end=1)
+
+
 def trial(*, case: str, seed: int) -> dict[str, Any]:
     """The ratio's error and coverage, and whether its interval rules out even half the truth."""
-    ratio = CASES[case][0]
-    found = hx.hawkes.fit(record(*CASES[case], seed), seed=seed).branching_ratio
+    if case == "windows":
+        ratio, events = 0.6, windows(seed)
+    else:
+        ratio, events = CASES[case][0], record(*CASES[case], seed)
+    found = hx.hawkes.fit(events, seed=seed).branching_ratio
     lower, upper = found.interval()
     return {
         "bias": float(found.mean) - ratio,

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import integrate
 
 import hawkax as hx
-from experiments.slow_triggering import record
+from experiments.slow_triggering import record, windows
 from hawkax import hawkes
 from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.rows.history import History, Points
@@ -40,10 +40,7 @@ def test_unseen_events_add_what_a_dense_comb_of_them_would(seed):
 
 @pytest.fixture(scope="module")
 def trials():
-    """Sixty windows on a steady process of ratio 0.6, each as long as ten mean lags."""
-    times = record(0.6, 1 / 1800, 7500, ongoing=True, seed=0).times * 180
-    events = hx.Events([times[times // 3 == k] - 3 * k for k in range(60)], start=0, end=3)
-    return (events := events.until(1)), hawkes.fit(events)
+    return (events := windows(0)), hawkes.fit(events)
 
 
 def test_windows_on_a_steady_process_allow_for_what_came_before(trials):

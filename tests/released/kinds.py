@@ -114,12 +114,6 @@ def _mainshock():
     return _small_fit(hx.Events(np.sort(times), start=0, end=100))
 
 
-def _under_way():
-    times = slow_triggering.record(0.6, 1 / 1800, 7500, True, 0).times * 180
-    trials = hx.Events([times[times // 3 == k] - 3 * k for k in range(60)], start=0, end=3)
-    return _small_fit(trials.until(1))
-
-
 def _small_fit(events, **options):
     """A fit with only its first draws, to keep the file small."""
     fit = hx.hawkes.fit(events, **options)
@@ -156,7 +150,7 @@ def makers():
         "hawkes_polygon": (_hawkes, [["marks", "locations", "region"]], {}),
         "hawkes_counts": (_counts, (), {}),
         "hawkes_mainshock": (_mainshock, (), {}),
-        "hawkes_under_way": (_under_way, (), {}),
+        "hawkes_under_way": (_small_fit, [slow_triggering.windows(0)], {}),
         "hawkes_many_types": (_many_types, (), {}),
         "hawkes_unrecorded": (_unrecorded, (), {}),
         "iv_curved_control": (iv.fit, (x, y + 3 * age**2, z), {"controls": age, "rank": 9}),
