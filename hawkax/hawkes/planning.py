@@ -173,9 +173,8 @@ def pose(
     if history.marks is not None:
         marked = [Shape("strength", "mark_strength", _STRENGTH_SPREAD / np.nanstd(history.marks))]
     in_time = replace(frame, plane=None), replace(history, places=None)
-    bare = Problem(
-        *in_time, census, [], kernels, marked, max_steps, rng, progress, team, links=plan.links
-    )
+    bare = Problem(*in_time, census, [], kernels, marked, max_steps, rng, progress, team)
+    bare = replace(bare, links=plan.links, has_places=frame.plane is not None)
 
     def problem(
         free: Suspect | None, fixed: list[Suspect], bare: Problem = bare, floors: bool = True
