@@ -15,7 +15,7 @@ from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.team import Team
 from hawkax.hawkes import planning
 from hawkax.hawkes.backgrounds.suspects import AFTERSHOCKS
-from hawkax.hawkes.backgrounds.weighing import Account, explained
+from hawkax.hawkes.backgrounds.weighing import Account, explained, for_one
 from hawkax.hawkes.inference import zoom
 from hawkax.hawkes.inference.deficits import inhibits, is_hinted
 from hawkax.hawkes.inference.em import fit_em
@@ -187,12 +187,14 @@ def _fitted(
     inhibition: bool | None,
 ) -> tuple[list[Account], list[Findings]]:
     """The accounts that are left, and the findings of those that are to be averaged."""
+    # Only the default averages; the other methods are defined under one prior.
+    is_vast = accounts[0].problem.is_vast
+    averages = run is fit_variational and not _is_mean_field(options) and not is_vast
+    accounts = accounts if averages else for_one(accounts)
     problem, parts = accounts[0].problem, []
     if not problem.inhibits:
-        # Only the default averages; the other methods are defined under one prior.
-        averages = run is fit_variational and not _is_mean_field(options) and not problem.is_vast
         parts = [run(account.problem, **options) for account in accounts[: None if averages else 1]]
-        doubted = inhibition is None and not (problem.is_vast or problem.frame.detection)
+        doubted = inhibition is None and not (is_vast or problem.frame.detection)
         doubted = doubted and is_hinted(problem, parts[0].centre)
         if not (inhibition or doubted):
             return accounts, parts

@@ -79,3 +79,9 @@ def test_slow_triggering_is_not_explained_away_as_drift(ratio, lag, events, ongo
     fits = [hawkes.fit(record(ratio, lag, events, ongoing, seed)) for seed in range(6)]
     uppers = [fit.branching_ratio.interval()[1] for fit in fits]
     assert np.median(uppers) > 0.9 * ratio
+
+
+def test_a_method_that_cannot_mix_takes_no_drift_on_a_narrow_win():
+    events = hawkes.simulate(background=1, kernel=lambda lag: 1.5 * np.exp(-lag), end=12)
+    lower, upper = hawkes.fit(events, method="exponential").branching_ratio.interval()
+    assert 0.9 < lower < 1.5 < upper

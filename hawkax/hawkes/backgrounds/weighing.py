@@ -12,7 +12,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
 from hawkax.hawkes.backgrounds.suspects import AFTERSHOCKS, Suspect
 from hawkax.hawkes.inference import zoom
@@ -92,6 +92,12 @@ def weigh(
     chances, shares = (each / (each @ live) for each in (chances, shares))
     order = (k for k in np.argsort(-chances) if live[k])
     return [Account(shapes[k], problems[k], float(chances[k]), float(shares[k])) for k in order]
+
+
+def for_one(accounts: list[Account]) -> list[Account]:
+    """For a method that fits only the first. A drift stays there if it leads by the leeway."""
+    first, *rest = accounts
+    return [*rest, first] if first.share < first.chance < expit(_LEEWAY) else accounts
 
 
 def has_orphans(problem: Problem, prior: dict[str, Any]) -> bool:
