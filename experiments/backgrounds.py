@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import hawkax as hx
-from experiments.synthetic import stream
+from experiments.synthetic import stream, with_descendants
 
 DAYS = 56
 END = 24.0 * DAYS
@@ -41,11 +41,8 @@ def record(shape: str, ratio: float, seed: int, events: int = 3000) -> np.ndarra
     rng, rate = np.random.default_rng(stream(shape, ratio, seed)), SHAPES[shape]
     grid = rate(np.linspace(0, END, 100_001))
     times = rng.uniform(0, END, rng.poisson(events * (1 - ratio) * grid.max() / grid.mean()))
-    parts = [times[rng.random(len(times)) * grid.max() < rate(times)]]
-    while len(parts[-1]):
-        parents = np.repeat(parts[-1], rng.poisson(ratio, len(parts[-1])))
-        parts.append((children := parents + rng.exponential(LAG, len(parents)))[children < END])
-    return np.concatenate(parts)
+    times = times[rng.random(len(times)) * grid.max() < rate(times)]
+    return with_descendants(times, ratio, LAG, END, rng)
 
 
 def trial(*, shape: str, ratio: float, seed: int, events: int = 3000) -> dict[str, Any]:

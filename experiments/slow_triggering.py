@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import exprel
 
 import hawkax as hx
-from experiments.synthetic import stream
+from experiments.synthetic import stream, with_descendants
 
 # The ratio, the mean lag as a share of the window, the events, and whether it is already under way
 CASES = {
@@ -28,11 +28,9 @@ def record(ratio: float, lag: float, events: float, ongoing: bool, seed: int) ->
     else:
         times = (np.arange(1000) + 0.5) / 1000 / lag
         start, background = 0, events / np.mean(1 + ratio * times * exprel((ratio - 1) * times))
-    parts = [rng.uniform(start, 1, rng.poisson(background * (1 - start)))]
-    while len(parts[-1]):
-        parents = np.repeat(parts[-1], rng.poisson(ratio, len(parts[-1])))
-        parts.append((children := parents + rng.exponential(lag, len(parents)))[children < 1])
-    return hx.Events((times := np.concatenate(parts))[times > 0], start=0, end=1)
+    times = rng.uniform(start, 1, rng.poisson(background * (1 - start)))
+    times = with_descendants(times, ratio, lag, 1, rng)
+    return hx.Events(times[times > 0], start=0, end=1)
 
 
 def windows(seed: int) -> hx.Events:

@@ -69,3 +69,14 @@ def record(kernel: str, events: float, seed: int, extra: float = 0.0) -> hx.Even
     return hx.hawkes.simulate(
         background=1, kernel=truth, support=truth.support, end=end, seed=noise
     )
+
+
+def with_descendants(
+    immigrants: np.ndarray, ratio: float, lag: float, end: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Their families up to `end`, with exponential lags, apart from the library's simulator."""
+    parts = [immigrants]
+    while len(parts[-1]):
+        parents = np.repeat(parts[-1], rng.poisson(ratio, len(parts[-1])))
+        parts.append((children := parents + rng.exponential(lag, len(parents)))[children < end])
+    return np.concatenate(parts)
