@@ -48,6 +48,11 @@ class Suspect(NamedTuple):
         return self.family.kind == "periodic"
 
     @property
+    def is_doubted_drift(self) -> bool:
+        """Whether it is a drift that the record only hints at, so slow triggering is its rival."""
+        return self.family.kind == "smooth" and self.price > -np.inf
+
+    @property
     def fixed(self) -> Fixed:
         """The shape at these rates."""
         return self.family.terms[0], self.rates

@@ -79,7 +79,7 @@ def weigh(
             kept = kept if odds > 0 else others
     logs, shapes = ([odds, 0.0], [kept, kept[:-1]]) if odds < np.inf else ([0.0], [kept])
     problems = [problem(s[-1] if s else None, s[:-1]) for s in shapes]
-    drifts = odds < np.inf and kept[-1].family.kind == "smooth"
+    drifts = odds < np.inf and kept[-1].is_doubted_drift
     if may_go_on(empty := problems[k := int(drifts or odds < 0)]):
         empty.progress("trying a process that was already under way")
         gain = zoom.choose(ongoing := empty.ongoing(), prior).evidence - _ONGOING
@@ -97,7 +97,8 @@ def weigh(
 def for_one(accounts: list[Account]) -> list[Account]:
     """For a method that fits only the first. A drift stays there if it leads by the leeway."""
     first, *rest = accounts
-    return [*rest, first] if first.share < first.chance < expit(_LEEWAY) else accounts
+    doubted = any(shape.is_doubted_drift for shape in first.shapes)
+    return [*rest, first] if doubted and first.chance < expit(_LEEWAY) else accounts
 
 
 def has_orphans(problem: Problem, prior: dict[str, Any]) -> bool:
