@@ -28,7 +28,7 @@ from hawkax.hawkes.inference.variational import fit_variational
 from hawkax.hawkes.records.census import checked_sizes, find_rounding, warn_if_windows_are_guessed
 from hawkax.hawkes.records.events import COLUMNS, TIES, Events, columns_of, require_events
 from hawkax.hawkes.records.frame import Record
-from hawkax.hawkes.records.ties import spread
+from hawkax.hawkes.records.ties import scatter, spread
 from hawkax.hawkes.results.fit import Fit
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.kernel_options import PriorOptions
@@ -163,6 +163,7 @@ def fit(
     record = Record(*sizes, events.unit, plan.has_background, rounding.resolution, seed, *told)
     warn_if_windows_are_guessed(events, record)
     moved, rng = spread(events, rounding, seed)[0], np.random.default_rng([seed, 1])
+    moved = scatter(moved, seed)
     with one_blas_thread():
         prior = {k: v for k, v in options.items() if k in PriorOptions.__dataclass_fields__}
         accounts, notes = planning.pose(

@@ -1,7 +1,8 @@
 """From a record and the user's options to a list of terms. Only this knows every feature."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -16,28 +17,30 @@ from hawkax.hawkes.backgrounds import given, suspects
 from hawkax.hawkes.backgrounds.suspects import Suspect
 from hawkax.hawkes.backgrounds.tally import Tally
 from hawkax.hawkes.backgrounds.weighing import Account, has_orphans, weigh
-from hawkax.hawkes.inference import zoom
+from hawkax.hawkes.inference import in_space, zoom
 from hawkax.hawkes.inference.deficits import is_plain
 from hawkax.hawkes.inference.problem import Problem, Shape
 from hawkax.hawkes.records.census import Census, begins_with_events
 from hawkax.hawkes.records.detection import Detection
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
-from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.terms.base import Family, Term
 from hawkax.hawkes.terms.constant import Constant
 from hawkax.hawkes.terms.kernel_priors import Kernels
-from hawkax.hawkes.terms.maps import Maps
 from hawkax.hawkes.terms.products import Fixed, Products
-from hawkax.hawkes.terms.radial_priors import RadialKernels
+from hawkax.hawkes.terms.sources import sources_of
 from hawkax.hawkes.terms.trigger import Triggering
 
 _KINDS = ("constant", "smooth", "periodic")
-_MARK_LEVELS, _TYPES_SCREENED, _SOME_TYPES = 1024, 12, 4
+_TYPES_SCREENED, _SOME_TYPES = 12, 4
 _FLOATS_IN_SPACE = 1000  # at least, for an event's row and its pairs
 _STRENGTH_SPREAD = 3.0  # the prior's, per standard deviation of the marks
 _BLIND = "Small events go unrecorded just after large ones, and the kernel allows for that."
+_GROUNDED = (
+    "Children keep to the sites or lines where other events happen, so the kernel shares them out "
+    "among those. It has no ellipses, and what would shape them is left at its prior."
+)
 
 
 class Plan(NamedTuple):
@@ -168,13 +171,13 @@ def pose(
         require_memory(_FLOATS_IN_SPACE * census.events, work, "use part of the record")
     for term in plan.terms:
         given.check_term(term, History(history.timeline))
-    kernels = Kernels(census, _sources(history), plan.support, plan.has_background)
+    kernels = Kernels(census, sources_of(history), plan.support, plan.has_background)
     marked = []
     if history.marks is not None:
         marked = [Shape("strength", "mark_strength", _STRENGTH_SPREAD / np.nanstd(history.marks))]
     in_time = replace(frame, plane=None), replace(history, places=None)
     bare = Problem(*in_time, census, [], kernels, marked, max_steps, rng, progress, team)
-    bare = replace(bare, links=plan.links, has_places=frame.plane is not None)
+    bare = replace(bare, links=plan.links)
 
     def problem(
         free: Suspect | None, fixed: list[Suspect], bare: Problem = bare, floors: bool = True
@@ -194,19 +197,15 @@ def pose(
         longest *= max(census.duration / np.ptp(census.extent), 1)
         return replace(bare, backgrounds=families, kernels=replace(kernels, longest=longest))
 
-    shapes, notes = _suspects(bare, plan, events.unit, 12 if frame.plane else 32)
+    tally = cache(partial(Tally.of, bare.history, census, team.holders))
+    shapes, notes = _suspects(bare, tally, plan, events.unit, 12 if frame.plane else 32)
     if marked and (missing := np.isnan(history.marks).sum()):  # type: ignore[arg-type]
         notes = [*notes, f"Marks are missing for {missing:,} events, which count as average ones."]
     # Among many types that shut one another out, a search for exciting kernels is slow and in vain.
     many = (
         plan.inhibition is None and history.targets > _SOME_TYPES and not problem(None, []).is_vast
     )
-    if (
-        not marked
-        and all(s.family.kind == "smooth" and s.price > 0 for s in shapes)
-        and many
-        and is_plain(bare)
-    ):
+    if not marked and all(s.is_doubted_drift for s in shapes) and many and is_plain(bare):
         signed = replace(problem(shapes[-1] if shapes else None, []), inhibits=True)
         return [Account(shapes, signed)], notes
 
@@ -219,14 +218,12 @@ def pose(
             or suspects.AFTERSHOCKS in notes
         ):
             return False
-        if shapes and shapes[-1].family.kind == "smooth" and shapes[-1].price > 0:
+        if shapes and shapes[-1].is_doubted_drift:
             return True
         if plan.is_baseline:
             return False
-        tally = Tally.of(bare.history, census, team.holders, None)
-        return suspects.swells(tally.given([s.fixed for s in shapes])) or has_orphans(
-            problem, prior
-        )
+        rest = tally(None).given([s.fixed for s in shapes])
+        return suspects.swells(rest) or has_orphans(problem, prior)
 
     def settled(accounts: list[Account], bare: Problem) -> list[Account]:
         """As they are to be fitted."""
@@ -242,7 +239,8 @@ def pose(
         # A map has many columns for each one in time, so shapes that were not asked for are fixed.
         found, times, *_ = accounts[0]
         times = problem(None, found, bare) if found and plan.kind == "auto" else times
-        return [Account(found, _in_space(times, frame.plane, history.places, plan))]
+        placed = in_space.with_places(times, frame.plane, history, plan.radius, plan.is_baseline)
+        return [Account(found, placed if plan.is_baseline else in_space.mapped(placed, prior))]
 
     accounts = settled(plain := weigh(shapes, problem, prior, may_go_on), bare)
     if marked and not (plan.is_baseline or plan.inhibition) and (blind := _blinded(bare)):
@@ -254,7 +252,9 @@ def pose(
             pilots = (zoom.rehearse(a[0].problem, prior) for a in (others, accounts))
             with_it, without = (pilot.found[0].score for pilot in pilots)
         if with_it > without:
-            return others, [*notes, _BLIND]
+            accounts, notes = others, [*notes, _BLIND]
+    if not plan.is_baseline and (grounded := in_space.grounded(accounts[0].problem, prior)):
+        return [accounts[0]._replace(problem=grounded)], [*notes, _GROUNDED]
     return accounts, notes
 
 
@@ -268,7 +268,7 @@ def _blinded(problem: Problem) -> Problem | None:
 
 
 def _suspects(
-    problem: Problem, plan: Plan, unit: str | None, steps: int
+    problem: Problem, whole: Callable[[int | None], Tally], plan: Plan, unit: str | None, steps: int
 ) -> tuple[list[Suspect], list[str]]:
     """The shapes that were asked for and those that the counts hint at, a drift last; and notes."""
     if plan.kind not in ("auto", "smooth", "periodic") and not plan.covariates:
@@ -276,8 +276,7 @@ def _suspects(
     rate, found = problem.census.rate, list[Suspect]()
 
     def tally(kind: int | None = None) -> Tally:
-        whole = Tally.of(problem.history, problem.census, problem.team.holders, kind)
-        return whole.given([shape.fixed for shape in found])
+        return whole(kind).given([shape.fixed for shape in found])
 
     for name, series in plan.covariates.items():
         found.append(given.response(name, series, tally(), rate))
@@ -295,46 +294,6 @@ def _suspects(
             if more or notes:
                 return found + more, notes
     return found, []
-
-
-def _in_space(times: Problem, plane: Plane, places: Any, plan: Plan) -> Problem:
-    """The problem with places. The times alone say where its nodes belong."""
-    frame, history = replace(times.frame, plane=plane), replace(times.history, places=places)
-    kernels = RadialKernels.of(times.kernels, plane, history, plan.radius)
-    maps: list[Family] = [
-        Maps(family, plane, None if k or plan.is_baseline else history, kernels.spacing[1])
-        for k, family in enumerate(times.backgrounds)
-    ]
-    pooled, shapes = times, times.shapes
-    if history.types is not None:
-        alone = replace(times.history, targets=1, types=None, _kept={})
-        sources = replace(times.kernels, sources=_sources(alone))
-        pooled = replace(times, history=alone, kernels=sources, links=None)
-    if plan.radius is None:  # one that is given holds for every event
-        shapes = shapes + [Shape("reach", "mark_reach", each.spread / 3) for each in shapes]
-        if not plan.is_baseline:
-            shapes += [Shape("crowding", "crowding", 1.0), Shape("alignment", "alignment", 2.0)]
-    spatial = {"backgrounds": maps, "kernels": kernels, "shapes": shapes, "pooled": pooled}
-    return replace(times, frame=frame, history=history, **spatial)  # type: ignore[arg-type]
-
-
-def _sources(history: History) -> list[dict[str, Any]]:
-    """For each type, which events trigger and how their marks count."""
-    kinds = [None] if history.types is None else range(history.targets)
-    if (marks := history.marks) is None:
-        return [{"source": kind} for kind in kinds]
-    if not len(values := np.unique(marks[known := ~np.isnan(marks)])):
-        raise InputError("every mark is missing, so they can explain nothing; leave them out")
-    if len(values) == 1:
-        raise InputError(
-            f"every mark is {values[0]:g}, so they can explain nothing; leave them out"
-        )
-    if len(values) > _MARK_LEVELS:  # few distinct values make their mean productivity cheap
-        step = np.ptp(values) / _MARK_LEVELS
-        marks = values[0] + step * np.rint((marks - values[0]) / step)
-    samples = (marks[own][known[own]] for own in (history.source(kind)[1] for kind in kinds))
-    pools = (np.sort(sample if len(sample) else marks[known]) for sample in samples)
-    return [{"source": k, "typical_marks": pool} for k, pool in zip(kinds, pools, strict=True)]
 
 
 def _check_support(census: Census, plan: Plan) -> None:

@@ -9,7 +9,10 @@ from hawkax.hawkes import Constant, Cycle, Drift, Fit, Term, Trigger
 from hawkax.hawkes.records.detection import Detection
 from hawkax.hawkes.records.frame import Frame, Record
 from hawkax.hawkes.records.projection import Plane
+from hawkax.hawkes.terms.blobs import Blobs
 from hawkax.hawkes.terms.exponentials import Exponentials
+from hawkax.hawkes.terms.ground import Ground
+from hawkax.hawkes.terms.grounded import Grounded
 from hawkax.hawkes.terms.link import Link, Resetting
 from hawkax.hawkes.terms.maps import Map
 from hawkax.hawkes.terms.process import Findings, Process
@@ -19,7 +22,6 @@ from hawkax.hawkes.terms.radial import Radial
 _RECORD = ("events", "sequences", "duration", "unit", "has_background", "resolution", "seed")
 _RECORD_SINCE = ("merged", "span", "time_from")  # these may be absent
 _SOURCE = ("source", "typical_marks")
-_BLOBS = ("centres", "widths", "shares")
 # Each kind of term, and the keys that say what its columns are.
 KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "constant": (Constant, ()),
@@ -27,10 +29,11 @@ KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "cycle": (Cycle, ("nodes",)),
     "response": (Response, ("nodes", "times", "values")),
     "product": (Product, ("origin",)),
-    "map": (Map, _BLOBS),
+    "map": (Map, ()),
     "kernel": (Trigger, ("nodes", *_SOURCE)),
     "resetting_kernel": (Resetting, ("nodes", *_SOURCE)),
     "radial_kernel": (Radial, ("nodes", "areas", *_SOURCE)),
+    "grounded_kernel": (Grounded, ("nodes", "areas", *_SOURCE)),
     "exponentials": (Exponentials, ("support", *_SOURCE)),
 }
 _NAMES = {cls: kind for kind, (cls, _) in KINDS.items()}
@@ -40,6 +43,7 @@ def flatten(fit: Fit) -> dict[str, Any]:
     """The schema's values for a fit."""
     found = fit._found
     frame, centre, draws = found.centre.frame, found.centre, found.draws
+    ground = getattr(centre.layout[-1], "ground", None)  # every source's kernel has the same
     return {
         "method": fit.method,
         "record": {name: getattr(fit.record, name) for name in _RECORD + _RECORD_SINCE},
@@ -50,6 +54,7 @@ def flatten(fit: Fit) -> dict[str, Any]:
         "equal_area": frame.plane and frame.plane.equal_area,
         "detection": frame.detection and frame.detection._asdict(),
         "unseen": frame.unseen,
+        "ground": ground and ground.blobs._asdict() | {"blocks": ground.edges},
         "terms": [_describe(term) for term in centre.layout],
         "estimate": {"rates": centre.rates, **centre.shape},
         "draws": {"rates": draws.rates, **draws.shape},
@@ -80,7 +85,8 @@ def build(values: dict[str, Any]) -> Fit:
     detection = values.get("detection") and Detection(**values["detection"])
     marked = "strength" in values["estimate"]
     frame = Frame(tuple(values["types"]), marked, plane, origin, detection, values.get("unseen"))
-    terms = [_term(term, plane, values["estimate"]) for term in values["terms"]]
+    ground = values.get("ground") and Ground(_blobs(values["ground"]), values["ground"]["blocks"])
+    terms = [_term(term, plane, values["estimate"], ground) for term in values["terms"]]
     means: tuple[Any, ...] = values["background_means"], values["type_shares"]
     means += values.get("link") and Link(**values["link"]), values.get("slots")
     centre, draws = (
@@ -110,31 +116,43 @@ def _describe(term: Any) -> dict[str, Any]:
     if isinstance(term, Product):
         values["by"] = [_describe(shape) | {"rates": rates} for shape, rates in term.by]
     if isinstance(term, Map):
-        values |= {key: getattr(term, key) for key in ("layers", "edges", "folds")}
+        values |= term.blobs._asdict() | {"span": term.span}
     if isinstance(term, Radial):
         values |= {"splits": list(term.splits), "spacing": term.spacing}
     return values
 
 
-def _term(values: dict[str, Any], plane: Plane | None, estimate: dict[str, Any]) -> Term:
+def _term(
+    values: dict[str, Any], plane: Plane | None, estimate: dict[str, Any], ground: Any = None
+) -> Term:
     if values["kind"] not in KINDS:
         raise InputError(f"the file holds a {values['kind']!r} term, which needs a newer hawkax")
     cls, keys = KINDS[values["kind"]]
     fields = {key: values[key] for key in keys}
     if cls is Map:
         fields |= {"term": _term(values["in_time"], plane, estimate), "plane": plane}
-        count = len(fields["shares"])  # without these keys, each blob is a layer and is in no fold
-        plain = {"layers": np.arange(count), "edges": np.zeros(0), "folds": np.full(count, -1)}
-        fields |= {key: values.get(key, default) for key, default in plain.items()}
+        fields |= {"blobs": _blobs(values), "span": values.get("span", np.array([-np.inf, np.inf]))}
     if cls is Product:
         fields["term"] = _term(values["in_time"], plane, estimate)
         fields["by"] = tuple((_term(one, plane, estimate), one["rates"]) for one in values["by"])
-    if cls is Radial:
+    if issubclass(cls, Radial):
         fields |= {
             "plane": plane,
             "splits": tuple(values.get("splits", (1, 1))),
             "spacing": values.get("spacing"),
         }
+    if cls is Grounded:
+        fields["ground"] = ground
     if cls is Exponentials:
         fields["decays"] = estimate["decays"]
     return cls(**fields)
+
+
+def _blobs(values: dict[str, Any]) -> Blobs:
+    """Where keys are absent, each blob is upright, is a layer, and is blind only in its fold."""
+    count = len(values["shares"])
+    plain = {"angles": np.zeros(count), "layers": np.arange(count), "blind": np.zeros((count, 2))}
+    if len(edges := values.get("edges", ())):
+        folds = values["folds"][:, None]
+        plain["blind"] = edges[np.maximum(folds + np.array([-1, 0]), 0)] * (folds > 0)
+    return Blobs(*((plain | values)[key] for key in Blobs._fields))

@@ -13,6 +13,7 @@ from hawkax.hawkes.records.frame import Frame, Record
 from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.term_design import on_host
+from hawkax.hawkes.terms.blobs import Blobs
 from hawkax.hawkes.terms.maps import Map
 from hawkax.hawkes.terms.process import Findings, Process
 from hawkax.hawkes.terms.radial import Radial
@@ -24,9 +25,8 @@ NODES, AREAS, MARKS = (
     np.array([[0, 1.0], [1, 3]]),
 )
 PLANE = Plane(np.array([[0, 3.0], [0, 2]]), False)
-BLOB = np.array([[1, 0.5]]), np.array([[0.4, 0.7]]), np.ones(1)
-BLOB += np.zeros(1, int), np.zeros(0), np.full(1, -1)  # one layer, in no fold
-TERMS = [Map(Cycle(np.linspace(0, 2.5, 4)), PLANE, *BLOB)] + [
+BLOB = Blobs.layer(np.array([[1, 0.5]]), np.array([[0.4, 0.7]]))
+TERMS = [Map(Cycle(np.linspace(0, 2.5, 4)), PLANE, BLOB, np.zeros(2))] + [
     Radial(NODES, areas=AREAS, plane=PLANE, source=k, typical_marks=MARKS[k]) for k in (0, 1)
 ]
 RATES = RNG.uniform(0.02, 0.25, (2, 30)) * np.where(np.arange(30) < 6, 4, 1)

@@ -10,6 +10,7 @@ from matplotlib.path import Path
 
 import hawkax as hx
 from experiments import earthquakes
+from hawkax.hawkes.inference import in_space
 from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.records.polygons import Outlook, contains
 from hawkax.hawkes.records.projection import Plane
@@ -99,21 +100,31 @@ def test_sampled_pairs_add_up_to_all_of_them():
         assert ratios.mean() == pytest.approx(1, abs=spread / 8)
 
 
-@pytest.mark.slow
-def test_children_along_faults_are_found_in_a_polygon():
-    rng, parts = np.random.default_rng(0), []
+def on_faults(seed, thickness):
+    rng, parts = np.random.default_rng(seed), []
     times, ways = rng.uniform(0, 1000, 1200), rng.choice([[1, 0.2], [0.2, 1]], 1200)
-    places = rng.uniform(1, 9, (1200, 1)) * ways + rng.normal(0, 0.02, (1200, 2))
+    places = rng.uniform(1, 9, (1200, 1)) * ways + rng.normal(0, thickness, (1200, 2))
     while len(times):
         parts.append((times, places))
         of = np.repeat(np.arange(len(times)), rng.poisson(1 / 3, len(times)))
         times, ways = times[of] + rng.exponential(0.3, len(of)), ways[of]
         places = places[of] + rng.normal(0, 0.2, (len(of), 1)) * ways
-        places += rng.normal(0, 0.02, places.shape)
+        places += rng.normal(0, thickness, places.shape)
     times, places = map(np.concatenate, zip(*parts, strict=True))
-    events = hx.Events(times, locations=places, region=[(-1, -1), (14, 0), (0, 14)])
-    fit = hx.hawkes.fit(events)
+    return hx.Events(times, locations=places, region=[(-1, -1), (14, 0), (0, 14)])
+
+
+@pytest.mark.slow
+def test_ellipses_line_up_with_faults(monkeypatch):
+    monkeypatch.setattr(in_space, "grounded", lambda *_: None)
+    fit = hx.hawkes.fit(on_faults(0, 0.02))
     assert fit.parameters["alignment"].interval()[0] > 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "thickness"), [(0, 0.02), (2, 0.02), (1, 0)])
+def test_children_along_faults_are_found_in_a_polygon(seed, thickness):
+    fit = hx.hawkes.fit(events := on_faults(seed, thickness))
     assert fit.branching_ratio.mean == pytest.approx(1 / 3, abs=0.06)
     on, off = fit.intensity(events, 0.0, locations=[(5, 1), (4, 4)])
     assert on > 50 * off

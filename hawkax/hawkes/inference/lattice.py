@@ -113,15 +113,14 @@ def best_of(candidates: Iterable[Candidate]) -> Candidate:
     return max(candidates, key=lambda candidate: candidate.score)
 
 
-def weights(candidates: Iterable[Candidate], peaked: bool = False) -> Float[np.ndarray, " k"]:
+def weights(candidates: Iterable[Candidate]) -> Float[np.ndarray, " k"]:
     """Posterior probabilities of the candidates.
 
     A search tries most priors at the likeliest ends of the kernel, so a plain sum would overrate
-    those. Unless `peaked`, each end weighs as much as its best candidate.
+    those. So each end weighs as much as its best candidate.
     """
     scores, cuts = np.array([(each.score, each.setting["cut"]) for each in candidates]).T
     odds, cuts = np.exp(scores - scores.max()), cuts.astype(int)
-    if not peaked:
-        np.maximum.at(best := np.zeros(cuts.max() + 1), cuts, odds)
-        odds *= best[cuts] / np.bincount(cuts, odds)[cuts]
+    np.maximum.at(best := np.zeros(cuts.max() + 1), cuts, odds)
+    odds *= best[cuts] / np.bincount(cuts, odds)[cuts]
     return odds / odds.sum()

@@ -44,7 +44,6 @@ class Problem:
         links: by [target, source], those that the user allows; by default all.
         chosen: the types to fit, where a few of them serve to choose the prior; by default all.
         inhibits: whether the kernels are to be signed, with no exciting fit to set against them.
-        has_places: whether the record has, even if this problem is of its times alone.
         searches, rehearsals: those that are finished, and their pilots, by the prior's options.
     """
 
@@ -62,7 +61,6 @@ class Problem:
     links: Bool[np.ndarray, "types sources"] | None = None
     chosen: Int[np.ndarray, " some"] | None = None
     inhibits: bool = False
-    has_places: bool = False
     searches: dict[str, Any] = field(default_factory=dict, init=False)
     rehearsals: dict[str, Any] = field(default_factory=dict, init=False)
 

@@ -60,14 +60,9 @@ class Stage(NamedTuple):
         return self.kernels.mass(self.search.problem.mix @ self.rates)
 
     def quantile(self, axis: str, q: float) -> int:
-        """Of the index on one axis.
-
-        With places it keeps near the peak, since a tail that the times barely allow would stand in
-        for the finest detail of the background's map.
-        """
-        shares = weights(self.found, peaked=self.search.problem.has_places)
+        """Of the index on one axis."""
         indices = [candidate.setting[axis] for candidate in self.found]
-        return int(np.quantile(indices, q, weights=shares, method="inverted_cdf"))
+        return int(np.quantile(indices, q, weights=weights(self.found), method="inverted_cdf"))
 
     def place(self, kernels: Kernels) -> Kernels:
         """Some kernels, on the nodes that this search asks for."""
@@ -103,7 +98,7 @@ def _choose(problem: Problem, kernels: Kernels, prior: dict[str, Any]) -> Stage:
     evidence = np.logaddexp.reduce(list(ends.values())) + np.log(stage.kernels.axes["cut"].step)
     # An explosive cascade's growth fixes its ratio only for a given end, so every end must count.
     fades, end = _fades_at(stage), stage.kernels.nodes[-1]
-    explodes = not (fades or problem.has_places) and stage.ratio > 1
+    explodes = not (fades or problem.pooled) and stage.ratio > 1
     if (reach := min(stage.kernels.limit, 4 * end) if explodes else fades) > 1.5 * end:
         longer = replace(stage.kernels, grid=stage.kernels.grid._replace(reach=reach))
         stage = _reshape(_search(problem, problem.history, longer, stage))
@@ -217,8 +212,8 @@ def _search(
             on, new = last.search.on, kernels.carried(last.kernels, old)
             rates = None if new is None else np.hstack([*backgrounds, new])
             for family in problem.backgrounds if history is problem.history else ():
-                family.redraw(partial(_background_chances, last))
-        del last.search.targets
+                family.redraw(partial(background_chances, last))
+            del last.search.targets
     shape = {
         each.field: last.search.shape.get(each.field, 0.0) if last else 0.0
         for each in problem.shapes
@@ -261,7 +256,7 @@ def _in_space(problem: Problem, prior: dict[str, Any]) -> Stage:
     return _search(problem, problem.history, stage.kernels, stage)
 
 
-def _background_chances(stage: Stage) -> Float[np.ndarray, " events"]:
+def background_chances(stage: Stage) -> Float[np.ndarray, " events"]:
     """Of every event. One that is given, and not scored, is taken to be background."""
     search, history = stage.search, stage.search.problem.history
     found, first = np.ones(len(history.timeline.times)), search.priors.first

@@ -10,7 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from hawkax.hawkes.records import regions
 from hawkax.hawkes.records.events import Events
+
+_TRIES = 50  # to land inside the region
 
 
 class Rounding(NamedTuple):
@@ -72,6 +75,33 @@ def spread(
     firsts = result.times[events.offsets[:-1][full]]
     result.windows[full, 0] = np.minimum(events.windows[full, 0], firsts)
     return result, rows
+
+
+def scatter(events: Events, seed: int) -> Events:
+    """With events that share a location moved apart, within a square that seldom holds another.
+
+    At a shared location a density has no bound, so the sharpest term would take every repeat.
+    """
+    from scipy.spatial import KDTree
+
+    if (locations := events.locations) is None or events.region is None or locations.shape[1] != 2:
+        return events
+    distinct, which, counts = np.unique(locations, axis=0, return_inverse=True, return_counts=True)
+    if not len(moving := np.flatnonzero(counts[which] > 1)):
+        return events
+    gaps = KDTree(distinct).query(distinct, [2], p=np.inf)[0]
+    widest = np.ptp(regions.bounds(events.region), axis=1).min() / 10
+    side, rng = (
+        min(np.quantile(gaps, 0.1, method="lower"), widest),
+        np.random.default_rng([seed, 3]),
+    )
+    result = copy.copy(events)
+    result.locations = locations.copy()
+    for _ in range(_TRIES):
+        moved = locations[moving] + rng.uniform(-side / 2, side / 2, (len(moving), 2))
+        inside = regions.holds(events.region, moved, events.geographic)
+        result.locations[moving[inside]], moving = moved[inside], moving[~inside]
+    return result
 
 
 def _shuffled_ties(events: Events, tied: np.ndarray, seed: int) -> np.ndarray | None:

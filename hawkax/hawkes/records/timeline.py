@@ -103,6 +103,21 @@ class Timeline:
         stop = head + np.searchsorted(self.times[head:tail], moved)
         return Queries(moved, np.full(len(moved), head), stop)
 
+    def head(self, count: int) -> "Timeline":
+        """Of the first events alone, watched until the last of them."""
+        end = self.times[count - 1]
+        opens, closes = (side.take(self.opens.times <= end) for side in (self.opens, self.closes))
+        return replace(
+            self,
+            times=self.times[:count],
+            offsets=np.minimum(self.offsets, count),
+            scored=self.scored.take(self.scored.stop < count),
+            opens=opens,
+            closes=Queries(
+                np.minimum(closes.times, end), closes.first, np.minimum(closes.stop, count)
+            ),
+        )
+
     def after(self, earlier: Events) -> "Timeline":
         """Cover only what follows `earlier`, a leading part of the same events."""
         stops = self.offsets[:-1] + np.diff(earlier.offsets)

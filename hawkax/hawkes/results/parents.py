@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hawkax.core.errors import InputError
-from hawkax.hawkes.rows.history import History, Pairs
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.rows.parents import Pairs
 from hawkax.hawkes.rows.statistics import refuse_too_many_pairs
 from hawkax.hawkes.terms.process import Process
 

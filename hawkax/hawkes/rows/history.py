@@ -6,10 +6,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from hawkax.hawkes.records.bins import SLICES, sliced
 from hawkax.hawkes.records.detection import Blindness, Detection
@@ -17,14 +15,11 @@ from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.records.polygons import Places
 from hawkax.hawkes.records.timeline import Queries, Timeline
-from hawkax.hawkes.rows.hats import HatSums, hat_integrals
-from hawkax.hawkes.rows.statistics import pad, padded_size
+from hawkax.hawkes.rows.hats import hat_integrals
+from hawkax.hawkes.rows.parents import Parents
 from hawkax.hawkes.rows.unseen import Unseen
 
 CHUNK = 8192
-_PAIRS_AT_ONCE = 2**21
-
-Pairs = tuple[Int[np.ndarray, " p"], Int[np.ndarray, " p"], Float[np.ndarray, " p"]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +73,12 @@ class History:
     def over(self, timeline: Timeline) -> "History":
         """With a likelihood that covers another part of the same events."""
         return replace(self, timeline=timeline)
+
+    def head(self, count: int) -> "History":
+        """The first events alone, of a record that is not in bins."""
+        columns = {name: getattr(self, name) for name in ("types", "marks", "places")}
+        kept: Any = {name: None if own is None else own[:count] for name, own in columns.items()}
+        return replace(self, timeline=self.timeline.head(count), _kept={}, **kept)
 
     def scored(self, target: int | None = None, fading: float = 0.0) -> "Points":
         """The scored events, of one type or of all, each at its own place."""
@@ -230,7 +231,7 @@ class Points:
         """The points in runs of bounded length; one empty run if there are none."""
         return (self.take(slice(k, k + CHUNK)) for k in range(0, max(len(self), 1), CHUNK))
 
-    def parents(self, term: Any) -> "Parents":
+    def parents(self, term: Any) -> Parents:
         """The events of a triggering term's source, each weighted by its productivity."""
         history, (timeline, chosen, ranks) = self.history, self.history.source(term.source)
         queries, weights = self.queries, None
@@ -244,7 +245,7 @@ class Points:
                 ("weights", term.source), key, lambda: np.asarray(term.productivity(marks[chosen]))
             )
         unseen = history.unseen and (history.unseen.source(term.source), self.queries)
-        return Parents(history, timeline, chosen, weights, queries, key, unseen)
+        return Parents(history.kept, timeline, chosen, weights, queries, key, unseen)
 
 
 @dataclass(frozen=True, eq=False)
@@ -308,96 +309,3 @@ class Bins(Points):
             for share in (np.arange(SLICES) + 0.5) / SLICES:
                 rows[~own] += hat_integrals(share * self.widths[~own], term.nodes) * (rate / SLICES)
         return rows
-
-
-@dataclass(frozen=True, eq=False)
-class Parents:
-    """Weighted events, as seen from some queries.
-
-    Attributes:
-        key: names the events, then their weights.
-        unseen: those outside the watch, and the queries among events of every type. They count in
-            `sums` and `integrals` alone.
-    """
-
-    history: History
-    timeline: Timeline
-    chosen: Any
-    weights: Float[np.ndarray, " events"] | None
-    queries: Queries
-    key: tuple[Any, ...]
-    unseen: tuple[Unseen, Queries] | None = None
-
-    def positions(self, parents: Int[np.ndarray, " p"]) -> Int[np.ndarray, " p"]:
-        """Where these parents stand among the events of every type."""
-        return parents if isinstance(self.chosen, slice) else self.chosen[parents]
-
-    def sums(self, nodes: np.ndarray, out: np.ndarray | None = None, column: int = 0) -> np.ndarray:
-        """sum_j weight_j hat_g(lag_j) for each query; added to `out` from `column` on, if given."""
-        out = np.zeros((len(self.queries.times), len(nodes))) if out is None else out
-        self._hats(nodes).add_to(out, self.queries, column)
-        if self.unseen is not None:
-            unseen, queries = self.unseen
-            out[: len(queries.times), column : column + len(nodes)] += unseen.sums(queries, nodes)
-        return out
-
-    def integrals(self, nodes: Float[np.ndarray, " g"]) -> Float[np.ndarray, "q g"]:
-        """The same sums of each hat's integral up to the lag."""
-        seen = self._hats(nodes).integrals(self.queries)
-        return seen + self.unseen[0].integrals(self.unseen[1], nodes) if self.unseen else seen
-
-    def total(self, stop: Int[np.ndarray, " q"]) -> Float[np.ndarray, " q"]:
-        """The weight of each query's history before `stop`."""
-        if self.weights is None:
-            return stop - self.queries.first
-        totals = self._kept("totals", None, lambda: np.append(0, np.cumsum(self.weights)))  # type: ignore[arg-type]
-        return totals[stop] - totals[self.queries.first]
-
-    def decayed(self, decays: np.ndarray, stop: np.ndarray, lifts: Any = 0.0) -> np.ndarray:
-        """sum_j weight_j exp(lift - decay lag_j) over each query's history before `stop`."""
-        if not len(self.timeline.times):
-            return np.zeros((len(stop), len(decays)))
-        at_events = self._kept("decayed", decays.tobytes(), lambda: self._decayed(decays))
-        lags = np.maximum(self.queries.times - self.timeline.times[stop - 1], 0)
-        exponents = np.reshape(lifts, (-1, 1)) - np.outer(lags, decays)
-        exponents[stop <= self.queries.first] = -np.inf
-        return at_events[stop - 1] * np.exp(exponents, out=exponents)
-
-    def pairs(self, support: float) -> Iterator[Pairs]:
-        """(query, parent, lag) for the pairs within the support, in runs of bounded length."""
-        reach = self.timeline.reach(self.queries, support)
-        runs = np.cumsum(self.queries.stop - reach) // _PAIRS_AT_ONCE
-        edges = [0, *(np.flatnonzero(np.diff(runs)) + 1).tolist(), len(runs)]
-        for part in map(slice, edges, edges[1:]):
-            query, parent, lags = self.timeline.pairs(self.queries.take(part), reach[part])
-            yield query + part.start, parent, lags
-
-    def _kept(self, name: str, version: Any, make: Any) -> Any:
-        return self.history.kept((name, self.key[0]), (self.key, version), make)
-
-    def _hats(self, nodes: np.ndarray) -> HatSums:
-        nodes = np.asarray(nodes, float)
-        make = lambda: HatSums(self.timeline, nodes, self.weights)  # noqa: E731
-        return self._kept("hats", nodes.tobytes(), make)
-
-    def _decayed(self, decays: np.ndarray) -> np.ndarray:
-        def padded() -> tuple[Array, Array]:
-            times, offsets = self.timeline.times, self.timeline.offsets
-            gaps = pad(np.diff(times, prepend=0), size := padded_size(len(times)), 0)
-            gaps[offsets[:-1][np.diff(offsets) > 0]] = np.inf
-            weights = np.ones(size) if self.weights is None else pad(self.weights, size, 0)
-            return jax.device_put((gaps, weights))
-
-        return np.asarray(_ozaki(*self._kept("gaps", None, padded), decays))
-
-
-@jax.jit
-def _ozaki(gaps: Array, weights: Array, decays: Array) -> Float[Array, "n k"]:
-    """The decayed sum just after each event, by the recursion of Ozaki (1979)."""
-
-    def advance(total: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        total = step[0] * total + step[1]
-        return total, total
-
-    factors = jnp.exp(-jnp.outer(gaps, decays))
-    return jax.lax.scan(advance, jnp.zeros_like(decays), (factors, weights))[1]

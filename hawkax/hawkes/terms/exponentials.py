@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from hawkax.hawkes.model.axis import LagAxis
-from hawkax.hawkes.rows.history import Pairs, Points
+from hawkax.hawkes.rows.history import Points
+from hawkax.hawkes.rows.parents import Pairs
 from hawkax.hawkes.terms.curves import Decaying
 from hawkax.hawkes.terms.trigger import Trigger, Triggering
 

@@ -9,12 +9,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from hawkax.hawkes.records.polygons import Metrics, Outlook
+from hawkax.hawkes.records.polygons import Metrics, Outlook, Places
 from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.rows.graded import Graded
 from hawkax.hawkes.rows.hats import hat_masses, hat_values
-from hawkax.hawkes.rows.history import History, Pairs, Parents, Points
+from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.rows.neighbours import Guide, runs, sampler
+from hawkax.hawkes.rows.parents import Pairs, Parents
 from hawkax.hawkes.rows.passes import in_threads
 from hawkax.hawkes.rows.surroundings import surroundings
 from hawkax.hawkes.terms.base import Term
@@ -25,13 +26,19 @@ from hawkax.hawkes.terms.trigger import Trigger, corners
 _MOST_CROWDING = 3.0  # in the log of the distance to neighbours, from what is typical
 
 
-class _Lagged(NamedTuple):
+class Lagged(NamedTuple):
     """What no shape changes of some pairs: a slot by [query, node], and two weights from there."""
 
     slot: Int[np.ndarray, " p"]
     parent: Int[np.ndarray, " p"]
     weights: Float[np.ndarray, "2 p"]
     apart: Float[np.ndarray, "2 p"]
+
+    def measured(self, table: Float[np.ndarray, "5 events"]) -> tuple[np.ndarray, np.ndarray]:
+        """Each pair's pi r^2 in its parent's ellipse, and its two weights times the parent's."""
+        (x, y), parent = self.apart, self.parent.astype(np.intp)
+        a, b, c, d, weights = (row[parent] for row in table)
+        return (a * x + b * y) ** 2 + (c * x + d * y) ** 2, self.weights * weights
 
 
 class Radial(Trigger):
@@ -63,15 +70,11 @@ class Radial(Trigger):
         if at.places is None:
             fine, table = self._lags[:2]
             return np.hstack([parents.sums(fine) @ table.T for parents in self._by_ring(at)])
-        rows, pairs, table = (
-            np.zeros((len(at), self.size)),
-            self._pairs(at),
-            self._table(at.history),
-        )
+        rows, pairs, spread = np.zeros((len(at), self.size)), self._pairs(at), self._corners(at)
 
         def add(part: slice) -> None:
             own = rows[part].reshape(-1)
-            for slots, shares in self._corners(table, pairs(part.start, part.stop)):
+            for slots, shares in spread(part.start, pairs(part.start, part.stop)):
                 own += np.bincount(slots, shares, len(own))
 
         in_threads(add, runs(at))
@@ -136,11 +139,12 @@ class Radial(Trigger):
 
     def _curve(self, rates: np.ndarray, distance: float | None = None) -> PiecewiseLinear:
         """Summed over all displacements, or else per unit of area at one distance."""
-        rings, rates = self._rings, rates.reshape(*rates.shape[:-1], -1, len(self.nodes))
-        weights = rings.masses
-        if distance is not None:
-            weights = PiecewiseLinear(*rings[:2])(np.array([np.pi * distance**2]))[:, 0]
+        rates = rates.reshape(*rates.shape[:-1], -1, len(self.nodes))
+        weights = self._rings.masses if distance is None else self._profile(distance)
         return PiecewiseLinear(self._lags.fine, weights @ rates @ self._lags.table)
+
+    def _profile(self, distance: float) -> Float[np.ndarray, " rings"]:
+        return PiecewiseLinear(*self._rings[:2])(np.array([np.pi * distance**2]))[:, 0]
 
     def _tabulated(self, rates: np.ndarray, longest: float) -> tuple["Radial", np.ndarray]:
         fine = rates.reshape(*rates.shape[:-1], -1, len(self.nodes)) @ self._lags.table
@@ -168,9 +172,10 @@ class Radial(Trigger):
         query, parent, lags = pairs
         cell, *weights = self._lags.at(lags)
         apart = (at.places[query] - at.history.places[parent]).T  # type: ignore[index]
-        lagged = _Lagged(cell, parent, np.array(weights), apart)
-        corners = self._corners(self._table(at.history, weighted=False), lagged)
-        return sum(rates[types, column] * shares for column, shares in corners)  # type: ignore[return-value]
+        asked, query = np.unique(query, return_inverse=True)
+        lagged = Lagged(query * self.size + cell, parent, np.array(weights), apart)
+        found = self._corners(at.take(asked), weighted=False)(0, lagged)
+        return sum(rates[types, slot % self.size] * shares for slot, shares in found)  # type: ignore[return-value]
 
     def _channels(self, rates: np.ndarray) -> Float[np.ndarray, "paths channels g"]:
         masses = np.repeat(self._rings.masses, len(self.nodes))
@@ -178,15 +183,20 @@ class Radial(Trigger):
 
     def _born(self, parents: Brood, channel: np.ndarray, lags: np.ndarray, run: Run) -> Brood:
         """A child takes its parent's surroundings for its own."""
-        (types, ring), (fine, table, *_) = np.divmod(channel, len(self.areas)), self._rings
+        types, ring = np.divmod(channel, len(self.areas))
+        moved = parents._replace(places=self._landed(parents, ring, run))
+        children = super()._born(moved, types, lags, run)
+        return children.take(self.plane.contains(children.places))
+
+    def _landed(self, parents: Brood, ring: np.ndarray, run: Run) -> Places:
+        """Where a child of each parent falls, from each of these rings."""
+        fine, table, *_ = self._rings
         running = np.cumulative_sum(table * hat_masses(fine), axis=1, include_initial=True)
         radii = np.sqrt(run.rng.triangular(*corners(fine)[:, run.pick(running, ring)]) / np.pi)
         angles = run.rng.uniform(0, 2 * np.pi, len(ring))
         metrics, scales = self._ellipses(parents, parents.paths)
         steps = (scales * radii * [np.cos(angles), np.sin(angles)]).T
-        places = parents.places + np.linalg.solve(metrics, steps[..., None])[..., 0]
-        children = super()._born(parents._replace(places=places), types, lags, run)
-        return children.take(self.plane.contains(children.places))
+        return parents.places + np.linalg.solve(metrics, steps[..., None])[..., 0]
 
     def _ellipses(self, events: Brood, draws: Any = None) -> tuple[Metrics, np.ndarray]:
         """Each parent's metric, which keeps areas, and its scale."""
@@ -223,15 +233,15 @@ class Radial(Trigger):
         lag, near = (nodes[len(nodes) // 7 + 1] for nodes in (self.nodes, self.areas))
         return Guide(float(lag), float(near / np.pi), float(self.areas[-1] / np.pi), self._reach)
 
-    def _pairs(self, at: Points) -> Callable[[int, int], _Lagged]:
+    def _pairs(self, at: Points) -> Callable[[int, int], Lagged]:
         """From the ends of a run of points to its pairs. A fit keeps them, in single precision."""
         history, parents, guide, lags = at.history, at.parents(self), self._guide, self._lags
         size, places, elapsed = self.size, at.places, at.elapsed
 
-        def make() -> Callable[[int, int], _Lagged]:
-            sample, real = sampler(at, parents, guide), _real(history)
+        def make() -> Callable[[int, int], Lagged]:
+            sample, real = sampler(at, parents, guide), precision(history)
 
-            def pairs(first: int, stop: int) -> _Lagged:
+            def pairs(first: int, stop: int) -> Lagged:
                 query, parent, counts = sample(part := slice(first, stop))
                 cell, *weights = lags.at(elapsed[part][query] - parents.timeline.times[parent])
                 parent = parents.positions(parent).astype(np.int32)
@@ -239,7 +249,7 @@ class Radial(Trigger):
                 both: Any = (
                     np.ascontiguousarray(values, real) for values in (counts * weights, apart)
                 )
-                return _Lagged((query * size + cell).astype(np.int32), parent, *both)
+                return Lagged((query * size + cell).astype(np.int32), parent, *both)
 
             return cache(pairs) if history.is_rough else pairs
 
@@ -254,19 +264,23 @@ class Radial(Trigger):
             if weighted and self.strength is not None:
                 weights *= self.productivity(history.marks)
             entries = metrics.reshape(-1, 4).T * np.sqrt(np.pi) / scales
-            return np.vstack([entries, weights]).astype(_real(history))
+            return np.vstack([entries, weights]).astype(precision(history))
 
         version = self._shape, self.strength and float(self.strength), weighted
         return history.kept(("parents", self.source), version, make)
 
-    def _corners(self, table: Float[np.ndarray, "5 events"], pairs: _Lagged) -> Iterator[Any]:
-        """The four slots around each pair, with what it adds to each."""
-        (x, y), parent = pairs.apart, pairs.parent.astype(np.intp)
-        a, b, c, d, weights = (row[parent] for row in table)
-        ring, *shares = self._rings.at((a * x + b * y) ** 2 + (c * x + d * y) ** 2)
-        slots, lagged = pairs.slot + ring * len(self.nodes), pairs.weights * weights
-        for i, j in np.ndindex(2, 2):
-            yield slots + (i * len(self.nodes) + j), shares[i] * lagged[j]
+    def _corners(self, at: Points, weighted: bool = True) -> Callable[[int, Lagged], Iterator[Any]]:
+        """From the pairs of a run that begins at some point, to slots and what each pair adds."""
+        table = self._table(at.history, weighted)
+
+        def spread(first: int, pairs: Lagged) -> Iterator[Any]:
+            areas, lagged = pairs.measured(table)
+            ring, *shares = self._rings.at(areas)
+            slots = pairs.slot + ring * len(self.nodes)
+            for i, j in np.ndindex(2, 2):
+                yield slots + (i * len(self.nodes) + j), shares[i] * lagged[j]
+
+        return spread
 
     def _by_ring(self, at: Points) -> list[Parents]:
         """The parents, weighted by what each ring around them adds to the whole region."""
@@ -292,5 +306,6 @@ class Radial(Trigger):
         return found
 
 
-def _real(history: History) -> type:
+def precision(history: History) -> type:
+    """Of what is kept for each pair or parent: single within a fit."""
     return np.float32 if history.is_rough else np.float64

@@ -16,6 +16,8 @@ from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.surroundings import surroundings
 from hawkax.hawkes.terms.base import Setting
 from hawkax.hawkes.terms.curves import PiecewiseLinear
+from hawkax.hawkes.terms.ground import Ground
+from hawkax.hawkes.terms.grounded import Grounded
 from hawkax.hawkes.terms.kernel_options import Grid, lengthscale, scale_surprise
 from hawkax.hawkes.terms.kernel_priors import Kernels, Quantile
 from hawkax.hawkes.terms.radial import Radial
@@ -35,6 +37,7 @@ class RadialKernels(Kernels):
     Attributes:
         area, finest: how far the rings extend, and the least area that is worth resolving.
         spacing: as for `Radial`.
+        ground: what the children keep to, if anything.
     """
 
     plane: Plane = field(kw_only=True)
@@ -42,6 +45,7 @@ class RadialKernels(Kernels):
     finest: float = field(kw_only=True)
     learns_area: bool = field(kw_only=True)
     spacing: Float[np.ndarray, " 2"] = field(kw_only=True)
+    ground: Ground | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, kernels: Kernels, plane: Plane, history: History, radius: Any) -> "RadialKernels":
@@ -66,7 +70,9 @@ class RadialKernels(Kernels):
     @cached_property
     def areas(self) -> Float[np.ndarray, " rings"]:
         """The nodes in pi r^2."""
-        return LagAxis(self.area, self.finest).nodes(14 if len(self.sources) == 1 else 10)
+        return LagAxis(self.area, self.finest).nodes(
+            14 if len(self.sources) == 1 and self.ground is None else 10
+        )
 
     @cached_property
     def axes(self) -> dict[str, range]:  # type: ignore[override]
@@ -112,7 +118,7 @@ class RadialKernels(Kernels):
             area = min(area, _SPARE * used) if self.learns_area else area
             finest = min(max(finest, other.areas[best["ring_warp"]] / 16), area / 100)
         elif self.learns_support:
-            reach = min(max(reach, min(10 * end, self.census.steady_lag)), self.limit)
+            reach = min(max(reach, self.census.steady_lag), self.limit)
         grid = Grid(reach, min(offset, end) / 3, 0.25 if reach < 1e3 * offset else 0.05)
         return replace(self, grid=grid, area=area, finest=finest)
 
@@ -152,6 +158,8 @@ class RadialKernels(Kernels):
             "splits": (_SPLITS, _SPLITS),
             "spacing": self.spacing,
         }
+        if self.ground is not None:
+            return Grounded(nodes, areas=self.areas, ground=self.ground, **shared, **source)
         return Radial(nodes, areas=self.areas, **shared, **source)
 
     @property

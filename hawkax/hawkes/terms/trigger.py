@@ -15,7 +15,8 @@ from hawkax.core.constraints import hyperparameter
 from hawkax.core.linalg import stable_cholesky
 from hawkax.hawkes.model.axis import LagAxis, place
 from hawkax.hawkes.rows.hats import hat_masses, locate
-from hawkax.hawkes.rows.history import Pairs, Parents, Points
+from hawkax.hawkes.rows.history import Points
+from hawkax.hawkes.rows.parents import Pairs, Parents
 from hawkax.hawkes.rows.statistics import checked_nodes
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.curves import Curve, PiecewiseLinear

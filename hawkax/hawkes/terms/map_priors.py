@@ -1,0 +1,71 @@
+"""The priors on offer for a background in space."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from hawkax.hawkes.records.projection import Plane
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.terms.base import Family, Setting, leading
+from hawkax.hawkes.terms.ground import Ground
+from hawkax.hawkes.terms.layers import CORNERS, Sample, layered
+from hawkax.hawkes.terms.maps import Map
+
+_RANK_IN_TIME = 5
+
+
+class Maps(Family):
+    """The priors of a family in time, for each density. The layers' levels learn a variance.
+
+    The map is even until it is drawn on a record. It then has a broad blob at each corner,
+    without which a long and wide kernel would stand in for a smooth gradient, and layers of blobs.
+    """
+
+    terms: list[Map]
+
+    def __init__(self, in_time: Family, plane: Plane) -> None:
+        self.in_time, self.longest_lag, self.held = in_time, in_time.longest_lag, 0.0
+        self.terms = [Map.uniform(in_time.terms[0], plane)]
+        self._drawn_on: tuple[History, float, Ground | None] | None = None
+
+    def on(self, history: History, finest: float, ground: Ground | None) -> "Maps":
+        """Maps to be drawn on a record. They hold any ground, lest its kernel supply that."""
+        maps = Maps(self.in_time, self.terms[0].plane)
+        maps._drawn_on = history, finest, ground
+        return maps
+
+    @property
+    def axes(self) -> dict[str, range]:
+        return self.in_time.axes
+
+    def starts(self) -> list[dict[str, int]]:
+        return self.in_time.starts()
+
+    def redraw(self, chances: Callable[[], Float[np.ndarray, " events"]]) -> None:
+        if self._drawn_on is None:
+            return
+        (history, finest, ground), (term,) = self._drawn_on, self.terms
+        sample = Sample.of(history, term.plane, finest, chances())
+        self.terms = [replace(term, blobs=layered(sample, ground), span=sample.times[[0, -1]])]
+
+    def factor(self, setting: Setting) -> Float[np.ndarray, "k q"]:
+        factor = self.in_time.factor(setting)
+        if self.axes:  # after the level, only the slowest changes of each layer can be afforded
+            changes = leading(factor[:, 1:], np.ones(len(factor)), _RANK_IN_TIME)
+            factor = np.column_stack([factor[:, 0], changes])
+        return self.terms[0].factor(factor)
+
+    def groups(self, weights: int) -> Float[np.ndarray, "groups q"]:
+        densities = self.terms[0].count
+        levels = np.arange(weights) % (weights // densities) == 0
+        levels[: (1 + len(CORNERS)) * weights // densities] = False
+        return np.vstack([levels, np.tile(self.in_time.groups(weights // densities), densities)])
+
+    def surprise(self, setting: Setting, rates: Float[np.ndarray, " k"]) -> float:
+        return self.in_time.surprise(setting, rates)
+
+    def describe(self, setting: Setting, variance: float) -> dict[str, Any]:
+        return self.in_time.describe(setting, variance)
