@@ -77,7 +77,8 @@ class RadialKernels(Kernels):
     @cached_property
     def axes(self) -> dict[str, range]:  # type: ignore[override]
         count = len(self.areas)
-        rings = {"ring_cut": range(3, count), "ring_warp": range(1, count, 2)}
+        least = 3 if self.background else count - 1  # in a cascade, no event may be out of reach
+        rings = {"ring_cut": range(least, count), "ring_warp": range(1, count, 2)}
         rings |= {"ring_scale": range(-2, 6), "ring_tilt": range(len(_TILTS)), "start": range(1)}
         return Kernels.axes.func(self) | rings  # type: ignore[attr-defined]
 
