@@ -1,4 +1,4 @@
-"""Records whose background is uneven in space but steady in time, fitted with no options."""
+"""Records whose background is uneven in space, at a steady total rate, fitted with no options."""
 
 from collections.abc import Callable
 from typing import Any
@@ -61,6 +61,20 @@ SHAPES: dict[str, Draw] = {
     "fractal": _fractal,
     "rounded": lambda rng, count: rng.normal(SIDE / 2, 1, (count, 2)),
 }
+
+
+def _crossing(rng: np.random.Generator, places: np.ndarray, ages: np.ndarray) -> np.ndarray:
+    east = rng.random(len(ages)) < 0.1 + 0.8 * ages
+    return np.column_stack([(places[:, 0] + 1 + (SIDE - 2) * east) / 2, places[:, 1]])
+
+
+def _new_spot(rng: np.random.Generator, places: np.ndarray, ages: np.ndarray) -> np.ndarray:
+    there = (ages > 0.6) & (rng.random(len(ages)) < 0.2)
+    return np.where(there[:, None], rng.normal(3, 0.2, places.shape), places)
+
+
+# These begin as even, and change with the share of the record that has passed.
+MOVES = {"crossing": _crossing, "new_spot": _new_spot}
 # Under "kept", each child moves to the nearest of the background's places.
 LAGS: dict[str, Draw] = {
     **dict.fromkeys(("none", "short", "kept"), lambda rng, count: rng.exponential(LAG, count)),
@@ -73,8 +87,12 @@ def record(shape: str, kernel: str, seed: int, events: int = 2000) -> hx.Events:
     """About so many events in a square, from a simulator apart from the library's."""
     rng, ratio = np.random.default_rng(stream(shape, kernel, seed)), RATIO * (kernel != "none")
     times, parts = rng.uniform(0, END, rng.poisson(events * (1 - ratio))), []
-    ground = SHAPES[shape](rng, len(times) * (3 if kernel == "kept" else 1))
+    ground = (_even if shape in MOVES else SHAPES[shape])(
+        rng, len(times) * (3 if kernel == "kept" else 1)
+    )
     places = ground[: len(times)]
+    if shape in MOVES:
+        places = MOVES[shape](rng, places, times / END)
     while len(times):
         kept = (times < END) & np.all((places > 0) & (places < SIDE), axis=1)
         parts.append((times := times[kept], places := places[kept]))

@@ -236,10 +236,18 @@ def pose(
             ]
         if frame.plane is None:
             return accounts
-        # A map has many columns for each one in time, so shapes that were not asked for are fixed.
+        # A map has many columns for each one in time, so shapes that were not asked for are fixed,
+        # unless the types differ in them.
         found, times, *_ = accounts[0]
-        times = problem(None, found, bare) if found and plan.kind == "auto" else times
-        placed = in_space.with_places(times, frame.plane, history, plan.radius, plan.is_baseline)
+        if found and plan.kind == "auto":
+            options = [problem(None, found, bare), times]
+            if history.types is not None and not plan.is_baseline:
+                options.sort(key=lambda each: -zoom.choose(each, prior).evidence)
+            times = options[0]
+        moves = plan.kind == "smooth" or (plan.kind == "auto" and suspects.AFTERSHOCKS not in notes)
+        placed = in_space.with_places(
+            times, frame.plane, history, plan.radius, plan.is_baseline, moves
+        )
         return [Account(found, placed if plan.is_baseline else in_space.mapped(placed, prior))]
 
     accounts = settled(plain := weigh(shapes, problem, prior, may_go_on), bare)

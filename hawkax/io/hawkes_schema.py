@@ -152,6 +152,7 @@ def _blobs(values: dict[str, Any]) -> Blobs:
     """Where keys are absent, each blob is upright, is a layer, and is blind only in its fold."""
     count = len(values["shares"])
     plain = {"angles": np.zeros(count), "layers": np.arange(count), "blind": np.zeros((count, 2))}
+    plain["lasts"] = np.ones(count, bool)
     if len(edges := values.get("edges", ())):
         folds = values["folds"][:, None]
         plain["blind"] = edges[np.maximum(folds + np.array([-1, 0]), 0)] * (folds > 0)

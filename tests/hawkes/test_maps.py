@@ -93,13 +93,24 @@ def test_no_event_gains_from_its_own_place():
     events = places.record("even", "none", 0, 600)
     history = History.of(events, frame := Frame.of(events), True)
     sample = Sample.of(history, frame.plane, 0.01)
-    blobs = layered(sample, ground_of(sample))
+    blobs = layered(dataclasses.replace(sample, moves=True), ground_of(sample))
     own, fresh = (
         np.log(blobs.densities(frame.plane, at, sample.times) + 1e-3).mean(axis=0)
         for at in (sample.places, places.SHAPES["even"](np.random.default_rng(0), len(events)))
     )
     assert blobs.depth > 5
     assert np.max(own - fresh) < 0.1
+
+
+def test_a_layer_that_moves_ends_where_the_record_did():
+    events = places.record("crossing", "none", 0)
+    history = History.of(events, frame := Frame.of(events), True)
+    sample = Sample.of(history, frame.plane, 0.01)
+    blobs, grid = sample._moving(np.arange(len(events)), sample.weights, 0.3), 2.5 * GRID[::3]
+    for time, east in ((100, 0.18), (900, 0.82), (np.nan, 0.85)):
+        density = blobs.densities(frame.plane, grid, np.full(len(grid), time))[:, 0]
+        assert density.mean() * 100 == pytest.approx(1, abs=0.02)
+        assert density @ (grid[:, 0] > 5) / density.sum() == pytest.approx(east, abs=0.15)
 
 
 def test_only_shared_locations_are_scattered_and_they_stay_in_their_cells():
@@ -130,8 +141,8 @@ def test_the_head_of_a_record_is_the_record_until_then():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("shape", ["streets", "addresses", "spots"])
-def test_independent_events_at_fine_places_trigger_nothing(shape):
+@pytest.mark.parametrize("shape", ["streets", "addresses", "spots", "crossing", "new_spot"])
+def test_independent_events_at_fine_or_shifting_places_trigger_nothing(shape):
     fit = hx.hawkes.fit(places.record(shape, "none", 0, 1200))
     assert fit.branching_ratio.mean < 0.04
     assert fit.branching_ratio.interval()[0] == 0
@@ -166,3 +177,29 @@ def test_children_that_keep_to_the_sites_are_found_and_forecast_there(count):
     apart = future.events.locations[:, None] - np.unique(events.locations, axis=0)
     by_chance = apart.shape[1] * np.pi * 0.1**2 / 8**2
     assert np.mean(np.linalg.norm(apart, axis=2).min(axis=1) < 0.1) > 3 * by_chance
+
+
+@pytest.mark.slow
+def test_types_that_drift_apart_trigger_nothing():
+    events = places.record("even", "none", 0, 600)
+    types = np.random.default_rng(0).random(len(events)) < 0.1 + 0.8 * events.times / places.END
+    typed = hx.Events(events.times, types=np.where(types, "a", "b"), locations=events.locations)
+    assert hx.hawkes.fit(typed).spectral_radius.mean < 0.08
+
+
+@pytest.mark.slow
+def test_cascades_with_places_keep_every_event_in_reach():
+    rng, sequences = np.random.default_rng(0), []
+    for _ in range(60):
+        parts = [np.append(0, rng.uniform(3, 7, 2))[None]]
+        while len(parts[-1]):
+            parents = parts[-1].repeat(rng.poisson(0.8, len(parts[-1])), axis=0)
+            lags, steps = rng.exponential(1, len(parents)), rng.normal(0, 0.1, (len(parents), 2))
+            parts.append(parents + np.column_stack([lags, steps]))
+        sequences.append(np.vstack(parts))
+    times, locations = ([rows[:, k] for rows in sequences] for k in (0, slice(1, None)))
+    events = hx.Events(times, locations=locations, start=0, end=100, region=[(0, 10)] * 2)
+    share = 1 - 60 / len(events)
+    assert hx.hawkes.fit(events, background=False).branching_ratio.mean == pytest.approx(
+        share, abs=0.06
+    )

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import hawkax as hx
-from experiments import earthquakes, links, slow_triggering
+from experiments import earthquakes, links, places, slow_triggering
 from hawkax import embeddings, gp, iv, kernels, robust
 from hawkax.core.precision import in_float64
 from hawkax.io.saved import FORMAT_VERSION
@@ -148,6 +148,7 @@ def makers():
         "hawkes_features": (_hawkes, [["types", "marks", "locations"]], {"period": 5}),
         "hawkes_etas": (_hawkes, [["marks", "locations"]], {"method": "etas"}),
         "hawkes_polygon": (_hawkes, [["marks", "locations", "region"]], {}),
+        "hawkes_grounded": (_small_fit, [places.record("streets", "kept", 0, 300)], {}),
         "hawkes_counts": (_counts, (), {}),
         "hawkes_mainshock": (_mainshock, (), {}),
         "hawkes_under_way": (_small_fit, [slow_triggering.windows(0)], {}),

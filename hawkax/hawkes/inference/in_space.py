@@ -14,11 +14,10 @@ from hawkax.hawkes.terms.radial_priors import RadialKernels
 from hawkax.hawkes.terms.sources import sources_of
 
 _TRIAL_EVENTS = 2048  # from the start of a record that has over twice as many
-_CLEARLY = 5.0  # nats
 
 
 def with_places(
-    times: Problem, plane: Plane, whole: History, radius: Any, is_baseline: bool
+    times: Problem, plane: Plane, whole: History, radius: Any, is_baseline: bool, moves: bool
 ) -> Problem:
     """With even maps. The times alone stay with it, to say where its nodes belong."""
     frame, history = replace(times.frame, plane=plane), replace(times.history, places=whole.places)
@@ -35,7 +34,7 @@ def with_places(
         times,
         frame=frame,
         history=history,
-        backgrounds=[Maps(family, plane) for family in times.backgrounds],
+        backgrounds=[Maps(family, plane, moves) for family in times.backgrounds],
         kernels=RadialKernels.of(times.kernels, plane, history, radius),
         shapes=shapes,
         pooled=pooled,
@@ -53,7 +52,9 @@ def mapped(problem: Problem, prior: dict[str, Any]) -> Problem:
     first, *others = problem.backgrounds
     kernels: Any = problem.kernels
     maps = first.on(problem.history, kernels.spacing[1], kernels.ground)  # type: ignore[attr-defined]
-    chances = zoom.background_chances(zoom.choose(problem.pooled, prior))
+    chances = zoom.background_chances(stage := zoom.choose(problem.pooled, prior))
+    # A heavy tail also keeps a place busy for long, and a map that moved would explain it away.
+    maps.moves &= not (stage.chances.max() > 0.5 and zoom.is_heavy(stage))
     maps.redraw(lambda: chances[: len(problem.history.timeline.times)])
     return replace(problem, backgrounds=[maps, *others])
 
@@ -69,13 +70,17 @@ def grounded(problem: Problem, prior: dict[str, Any]) -> Problem | None:
         own = replace(problem, history=history, kernels=replace(kernels, ground=ground))
         return mapped(replace(own, census=Census.of(history.timeline)), prior)
 
-    is_short = len(whole.timeline.times) <= 2 * _TRIAL_EVENTS
-    free = problem if is_short else posed(whole.head(_TRIAL_EVENTS), False)
-    if (rival := posed(free.history, True)).kernels.ground is None:  # type: ignore[attr-defined]
-        return None
-    without, with_it = (zoom.rehearse(each, prior).found[0].score for each in (free, rival))
-    if not is_short:
-        free.history.forget()
-    if not with_it > without + _CLEARLY:
-        return None
-    return rival if is_short else posed(whole, True)
+    def winner(free: Problem) -> Problem | None:
+        if (rival := posed(free.history, True)).kernels.ground is None:  # type: ignore[attr-defined]
+            return None
+        without, with_it = (zoom.rehearse(each, prior) for each in (free, rival))
+        # Neither is the truth, so their scores differ by chance as the root of the count.
+        margin = len(without.search.history.timeline.scored.times) ** 0.5 / 2
+        return rival if with_it.found[0].score > without.found[0].score + margin else None
+
+    if len(whole.timeline.times) > 2 * _TRIAL_EVENTS:  # a long record's ground is costly
+        is_hinted = winner(posed(head := whole.head(_TRIAL_EVENTS), False)) is not None
+        head.forget()
+        if not is_hinted:
+            return None
+    return winner(problem)

@@ -59,6 +59,13 @@ class Stage(NamedTuple):
         """The children of a typical event."""
         return self.kernels.mass(self.search.problem.mix @ self.rates)
 
+    @property
+    def end(self) -> float:
+        """A lag by which the kernel has probably ended."""
+        return float(
+            self.kernels.nodes[max(self.found[0].setting["cut"], self.quantile("cut", 0.8))]
+        )
+
     def quantile(self, axis: str, q: float) -> int:
         """Of the index on one axis."""
         indices = [candidate.setting[axis] for candidate in self.found]
@@ -269,6 +276,12 @@ def background_chances(stage: Stage) -> Float[np.ndarray, " events"]:
     return found
 
 
+def is_heavy(stage: Stage) -> bool:
+    """Whether the kernel's mass is spread over many decades of lag, as under Omori's law."""
+    curve = stage.kernels.terms[0]._curve(stage.rates.sum(axis=0))
+    return bool(curve.integral(np.array([stage.end / HEAVY[0]]))[0] > HEAVY[1] * mass(curve))
+
+
 def _fades_at(stage: Stage) -> float:
     """How far to carry a heavy tail, which fades from view without ending; or else 0.
 
@@ -276,14 +289,12 @@ def _fades_at(stage: Stage) -> float:
     be told from drift.
     """
     kernels, best = stage.kernels, stage.found[0].setting
-    curve = kernels.terms[0]._curve(stage.rates.sum(axis=0))
-    end = kernels.nodes[max(best["cut"], stage.quantile("cut", 0.8))]
-    if not curve.integral(np.array([end / HEAVY[0]]))[0] > HEAVY[1] * mass(curve):
+    if not is_heavy(stage):
         return 0.0
     if not kernels.learns_support:
         return kernels.limit
     smooth = stage.quantile("scale", 0.5) <= 3 if "scale" in best else False
-    return smooth * min(kernels.limit, kernels.census.steady_lag, 20 * end)
+    return smooth * min(kernels.limit, kernels.census.steady_lag, 20 * stage.end)
 
 
 def _sees_further(stage: Stage) -> bool:

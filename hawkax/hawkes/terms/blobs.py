@@ -20,6 +20,7 @@ class Blobs(NamedTuple):
         shares, layers: each blob's weight in its layer, and that layer's number.
         blind: a blob is left out after the first of these times, up to the second. If the first is
             the later, the stretch wraps round.
+        lasts: whether it counts outside the fitted time.
     """
 
     centres: Float[np.ndarray, "blobs 2"]
@@ -28,6 +29,7 @@ class Blobs(NamedTuple):
     shares: Float[np.ndarray, " blobs"]
     layers: Int[np.ndarray, " blobs"]
     blind: Float[np.ndarray, "blobs 2"]
+    lasts: Bool[np.ndarray, " blobs"]
 
     @classmethod
     def layer(
@@ -37,7 +39,7 @@ class Blobs(NamedTuple):
         pairs, ones = np.ones(centres.shape), np.ones(len(centres))
         shares = shares * ones / np.sum(shares * ones)
         layers = np.zeros(len(centres), int)
-        return cls(centres, widths * pairs, angles * ones, shares, layers, blind * pairs)
+        return cls(centres, widths * pairs, angles * ones, shares, layers, blind * pairs, ones > 0)
 
     @classmethod
     def stack(cls, layers: list["Blobs"]) -> "Blobs":
@@ -63,9 +65,11 @@ class Blobs(NamedTuple):
         )
 
     def seen(self, times: Float[np.ndarray, " n"], among: Any = ...) -> Bool[np.ndarray, "n blobs"]:
-        """Whether each blob counts at each time. At NaN, all do."""
+        """Whether each blob counts at each time. NaN stands for any outside the fitted time."""
         now, (first, last) = times[:, None], self.blind[among].T
-        return np.isnan(now) | ((now > first) ^ (now > last) ^ (first <= last))
+        return np.where(
+            np.isnan(now), self.lasts[among], (now > first) ^ (now > last) ^ (first <= last)
+        )
 
     def densities(
         self, plane: Plane, places: Places, times: Float[np.ndarray, " n"]
@@ -89,7 +93,7 @@ class Blobs(NamedTuple):
 
     def draw(self, plane: Plane, layers: Int[np.ndarray, " n"], run: Run) -> Places:
         """A place from each of these layers."""
-        weights = self.shares * (self.layers == np.arange(self.depth)[:, None])
+        weights = self.shares * self.lasts * (self.layers == np.arange(self.depth)[:, None])
         blobs = run.pick(np.cumulative_sum(weights, axis=1, include_initial=True), layers)
         places, missing = np.zeros((len(layers), 2)), np.arange(len(layers))
         while len(own := blobs[missing]):
@@ -112,5 +116,5 @@ class Blobs(NamedTuple):
             changes = np.cumulative_sum(np.append(-shares, shares)[order], include_initial=True)
             early = shares @ (blind[:, 0] <= blind[:, 1])
             counted = early + changes[np.searchsorted(edges[order], times)]
-            found[:, k] = np.where(np.isnan(times), shares.sum(), counted)
+            found[:, k] = np.where(np.isnan(times), shares @ self.lasts[own], counted)
         return found

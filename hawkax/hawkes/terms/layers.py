@@ -25,23 +25,29 @@ from hawkax.hawkes.terms.ground import Ground
 
 CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 _BLOCKS, _BLIND, _BLIND_ON_LINES = 16, 4, 7  # of time. No kernel is as long as half of them.
+_A_WHILE = 3  # blocks
 _ROUND = (1, 2), (1, 6), (4, 4), (16, 3)  # events for each blob, and neighbours that set its width
 _ON_LINES = 5, 14  # neighbours
 _STEP, _CELL, _IN_A_CELL = 3.0, 1.5, 16  # between fixed widths; a cell's side in those; its blobs
 _JUDGES, _IDLE, _TYPES_MAPPED = 1024, 0.01, 12
 
 
-def layered(sample: "Sample", ground: Ground | None) -> Blobs:
-    """A broad blob at each corner, the layers that are of use, and one for each common type."""
+def layered(sample: "Sample", ground: Ground | None, merges: bool = False) -> Blobs:
+    """A broad blob at each corner, any ground, the useful layers, and one for each common type.
+
+    With `merges` the useful layers are one too, for a map that has many columns for each.
+    """
     plane, types = sample.plane, sample.types
     # Moved towards the region, a corner's blob always has a fair share inside it.
     apart = (CORNERS * plane.sides)[:, None] - plane.corners
     ends = plane.corners[np.argmin(np.sum(apart**2, axis=2), axis=1)]
     layers = [Blobs.layer(end[None], plane.sides / 2) for end in ends]
-    layers += sample.useful()[0] + ([ground.blobs] if ground else [])
-    for kind in np.argsort(-np.bincount(types))[: _TYPES_MAPPED * types.any()]:
-        own, parts = sample.take(types == kind).useful()
-        layers += [Blobs.stack(own).merged(parts)] if own else []
+    layers += [ground.blobs] if ground else []
+    common = np.argsort(-np.bincount(types))[: _TYPES_MAPPED * types.any()]
+    for own in [sample, *(sample.take(types == kind) for kind in common)]:
+        useful, parts = own.useful()
+        is_one = useful and (merges or own is not sample)
+        layers += [Blobs.stack(useful).merged(parts)] if is_one else useful
     return Blobs.stack(layers)
 
 
@@ -60,6 +66,7 @@ class Sample:
     Attributes:
         finest: the least distance that is resolved.
         by_block: whether a blob stays blind to the end of its own block of time.
+        moves: whether the background may shift from place to place as time goes by.
     """
 
     plane: Plane
@@ -69,6 +76,7 @@ class Sample:
     types: Int[np.ndarray, " n"]
     weights: Float[np.ndarray, " n"]
     by_block: bool = False
+    moves: bool = False
 
     @classmethod
     def of(cls, history: History, plane: Plane, finest: float, chances: Any = 1.0) -> "Sample":
@@ -100,24 +108,45 @@ class Sample:
         return [layers[k] for k in kept], parts[kept]
 
     def _of_fixed_widths(self) -> Iterator[Blobs]:
-        """In a crowded cell, a blob also stands for the events there since the last one."""
-        width = np.sqrt(self.plane.area) / 10
+        width = np.sqrt(self.plane.area) / 10 * _STEP
         while width > self.finest / 2:
-            cells = np.unique(self.places // (_CELL * width) @ [1, 1j], return_inverse=True)[1]
-            order, totals = np.argsort(cells, kind="stable"), np.bincount(cells, self.weights)
-            steps = np.cumsum((self.weights / totals[cells])[order] * _IN_A_CELL)
-            last = np.diff(np.floor(steps + 1e-6), prepend=0) > 0
-            shares = np.diff(np.cumsum(self.weights[order])[last], prepend=0)
-            kept = shares > 0.02 * self.weights.mean()
-            yield self._circles(order[last][kept], width, shares[kept])
+            yield self._circles(*self._thinned(width, _IN_A_CELL), width)
+            if self.moves:
+                yield self._moving(*self._thinned(width, 3 * _IN_A_CELL), width)
             width /= _STEP
+
+    def _thinned(self, width: float, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """Picks and shares. In a crowded cell, each stands for the events there since the last."""
+        cells = np.unique(self.places // (_CELL * width) @ [1, 1j], return_inverse=True)[1]
+        order, totals = np.argsort(cells, kind="stable"), np.bincount(cells, self.weights)
+        steps = np.cumsum((self.weights / totals[cells])[order] * most)
+        last = np.diff(np.floor(steps + 1e-6), prepend=0) > 0
+        shares = np.diff(np.cumsum(self.weights[order])[last], prepend=0)
+        kept = shares > 0.02 * self.weights.mean()
+        return order[last][kept], shares[kept]
+
+    def _moving(self, picks: np.ndarray, shares: np.ndarray, width: float) -> Blobs:
+        """Each blob twice: for a while after its event, and for a while that ends before it."""
+        blobs, running = self._circles(picks, shares, width), np.cumsum(self.weights)
+        block, now = running[-1] / _BLOCKS, running[picks]
+        first, near, last = (
+            np.interp(now + blocks * block, running, self.times)
+            for blocks in (-1 - _A_WHILE, -1, _A_WHILE)
+        )
+        blinds = (last, self.times[picks]), (near, first)
+        lasts = now + _A_WHILE * block > running[-1], ~blobs.lasts
+        both = [
+            blobs._replace(blind=np.column_stack([np.nextafter(stop, np.inf), start]), lasts=own)
+            for (stop, start), own in zip(blinds, lasts, strict=True)
+        ]
+        return Blobs.stack(both).merged([0.5, 0.5])
 
     def _round(self) -> Iterator[Blobs]:
         for each, neighbours in _ROUND:
             picks, shares = self._picked(len(self.times) // each)
             if (steps := self._steps(picks, neighbours, _BLIND)) is not None:
                 squares = np.mean(np.abs(steps) ** 2, axis=1, keepdims=True) * _BLIND / _BLOCKS
-                yield self._circles(picks, np.sqrt(squares + 4 * self.finest**2), shares)
+                yield self._circles(picks, shares, np.sqrt(squares + 4 * self.finest**2))
 
     def _on_lines(self) -> Iterator[Blobs]:
         picks, shares = self._picked(len(self.times))
@@ -131,7 +160,7 @@ class Sample:
                     centres, widths, angles, shares, self._blind(picks, _BLIND_ON_LINES)
                 )
 
-    def _circles(self, picks: np.ndarray, radii: Any, shares: np.ndarray) -> Blobs:
+    def _circles(self, picks: np.ndarray, shares: np.ndarray, radii: Any) -> Blobs:
         stretch = self.plane.metrics(centres := self.places[picks]).diagonal(axis1=1, axis2=2)
         widths = np.minimum(radii, self.plane.sides.max()) / stretch
         return Blobs.layer(centres, widths, 0.0, shares, self._blind(picks, _BLIND))

@@ -22,18 +22,19 @@ class Maps(Family):
 
     The map is even until it is drawn on a record. It then has a broad blob at each corner,
     without which a long and wide kernel would stand in for a smooth gradient, and layers of blobs.
+    If it `moves`, some of those follow the events through time.
     """
 
     terms: list[Map]
 
-    def __init__(self, in_time: Family, plane: Plane) -> None:
+    def __init__(self, in_time: Family, plane: Plane, moves: bool) -> None:
         self.in_time, self.longest_lag, self.held = in_time, in_time.longest_lag, 0.0
-        self.terms = [Map.uniform(in_time.terms[0], plane)]
+        self.terms, self.moves = [Map.uniform(in_time.terms[0], plane)], moves
         self._drawn_on: tuple[History, float, Ground | None] | None = None
 
     def on(self, history: History, finest: float, ground: Ground | None) -> "Maps":
         """Maps to be drawn on a record. They hold any ground, lest its kernel supply that."""
-        maps = Maps(self.in_time, self.terms[0].plane)
+        maps = Maps(self.in_time, self.terms[0].plane, self.moves)
         maps._drawn_on = history, finest, ground
         return maps
 
@@ -49,7 +50,9 @@ class Maps(Family):
             return
         (history, finest, ground), (term,) = self._drawn_on, self.terms
         sample = Sample.of(history, term.plane, finest, chances())
-        self.terms = [replace(term, blobs=layered(sample, ground), span=sample.times[[0, -1]])]
+        sample = replace(sample, moves=self.moves)
+        blobs = layered(sample, ground, merges=bool(self.axes))
+        self.terms = [replace(term, blobs=blobs, span=sample.times[[0, -1]])]
 
     def factor(self, setting: Setting) -> Float[np.ndarray, "k q"]:
         factor = self.in_time.factor(setting)
