@@ -49,6 +49,11 @@ def trial(*, shape: str, ratio: float, seed: int, events: int = 3000) -> dict[st
     """The ratio's error and coverage. Even seeds name the unit, so the calendar is tried."""
     times, unit = record(shape, ratio, seed, events), None if seed % 2 else "hour"
     fit = hx.hawkes.fit(hx.Events(times, start=0, end=END, unit=unit), seed=seed)
+    return judged(fit, ratio)
+
+
+def judged(fit: hx.hawkes.Fit, ratio: float) -> dict[str, Any]:
+    """A fit against the true ratio."""
     lower, upper = fit.branching_ratio.interval()
     error = float(fit.branching_ratio.mean) - ratio
     return {

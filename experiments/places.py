@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 import hawkax as hx
+from experiments.backgrounds import judged
 from experiments.synthetic import stream
 
 END, SIDE, RATIO, LAG, SPREAD = 1000.0, 10, 0.4, 0.3, 0.1
@@ -107,12 +108,4 @@ def record(shape: str, kernel: str, seed: int, events: int = 2000) -> hx.Events:
 def trial(*, shape: str, kernel: str, seed: int, events: int = 2000) -> dict[str, Any]:
     """The ratio's error and coverage."""
     fit = hx.hawkes.fit(record(shape, kernel, seed, events), seed=seed)
-    ratio = RATIO * (kernel != "none")
-    lower, upper = fit.branching_ratio.interval()
-    error = float(fit.branching_ratio.mean) - ratio
-    return {
-        "bias": error,
-        "within_0.08": abs(error) < 0.08,
-        "covered": bool(lower <= ratio <= upper),
-        "link": float(fit.link_probability > 0.5),
-    }
+    return judged(fit, RATIO * (kernel != "none"))

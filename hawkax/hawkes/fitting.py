@@ -93,7 +93,7 @@ def fit(
         terms: your own `Term`s of time, which are added to the background with their priors.
         ties: "spread" moves tied and rounded times within their resolution, "merge" makes tied
             events of one type one, and "error" refuses ties.
-        seed: for spreading ties and for the draws behind intervals.
+        seed: for spreading ties and shared locations, and for the draws behind intervals.
         progress: called with a line of text at each stage.
         devices: JAX devices among which "variational" shards its design. If they belong to
             several processes, each makes this call, with the whole record or its own sequences.

@@ -122,6 +122,8 @@ def test_only_shared_locations_are_scattered_and_they_stay_in_their_cells():
     np.testing.assert_array_equal(moved.round(1), rounded)
     np.testing.assert_array_equal(events.locations, rounded)
     assert 0 <= moved.min() < moved.max() <= 1
+    noisy = hx.Events(events.times, locations=rounded + 1e-13 * events.times[:, None])
+    np.testing.assert_allclose(scatter(noisy, 0).locations, moved, atol=1e-9)
 
 
 def test_the_head_of_a_record_is_the_record_until_then():

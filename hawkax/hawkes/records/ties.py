@@ -1,4 +1,4 @@
-"""Undoing the rounding of event times.
+"""Undoing the rounding of event times and locations.
 
 Rounded times put lags on a lattice, with ties at lag 0. A flexible kernel would learn the lattice,
 so each event is moved to a random place in the interval that it was rounded from.
@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from hawkax.hawkes.records import regions
 from hawkax.hawkes.records.events import Events
 
+NOISE = 1e-6  # of a region's side. Locations this close are one.
 _TRIES = 50  # to land inside the region
 
 
@@ -86,15 +87,15 @@ def scatter(events: Events, seed: int) -> Events:
 
     if (locations := events.locations) is None or events.region is None or locations.shape[1] != 2:
         return events
-    distinct, which, counts = np.unique(locations, axis=0, return_inverse=True, return_counts=True)
+    sides = np.ptp(regions.bounds(events.region), axis=1)
+    _, first, which, counts = np.unique_all(
+        (locations @ [1, 1j] / (NOISE * sides.max() or 1)).round()
+    )
     if not len(moving := np.flatnonzero(counts[which] > 1)):
         return events
-    gaps = KDTree(distinct).query(distinct, [2], p=np.inf)[0]
-    widest = np.ptp(regions.bounds(events.region), axis=1).min() / 10
-    side, rng = (
-        min(np.quantile(gaps, 0.1, method="lower"), widest),
-        np.random.default_rng([seed, 3]),
-    )
+    gaps = KDTree(locations[first]).query(locations[first], [2], p=np.inf)[0]
+    side = min(np.quantile(gaps, 0.1, method="lower"), sides.min() / 10)
+    rng = np.random.default_rng([seed, 3])
     result = copy.copy(events)
     result.locations = locations.copy()
     for _ in range(_TRIES):

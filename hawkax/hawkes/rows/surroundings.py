@@ -1,7 +1,7 @@
 """What the nearest earlier events say of a place: how crowded it is, and how they line up."""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Complex, Float, Int
 
 from hawkax.hawkes.records.polygons import Metrics, Places
 
@@ -28,6 +28,31 @@ def surroundings(
         axis = np.mean(apart**2 / squares, axis=1)
         found[rows] = np.c_[np.log(squares[:, :_NEAREST]).mean(axis=1) / 2, axis.real, axis.imag]
     return found
+
+
+def lines(steps: Complex[np.ndarray, "n k"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each point, the line that most of its neighbours lie near, though others may cross it.
+
+    This is the least median of squares, and then principal components of the
+    inliers. It returns the move onto the line, the spread along and across it, and its angle.
+    """
+    ways, rows = np.exp(-1j * np.angle(steps)), np.arange(len(steps))
+    medians = np.array(
+        [np.sort(np.abs((steps * way[:, None]).imag))[:, len(ways.T) // 2] for way in ways.T]
+    )
+    best, points = medians.argmin(axis=0), np.column_stack([np.zeros(len(steps)), steps])
+    turned, across = points * ways[rows, best, None], 1.5 * medians[best, rows]
+    for _ in range(3):
+        near = np.abs(turned.imag) <= 2.5 * across[:, None]
+        counts = np.maximum(near.sum(axis=1), 1)
+        centred = points - (np.sum(points * near, axis=1) / counts)[:, None]
+        angles = np.angle(np.sum(centred**2 * near, axis=1)) / 2
+        turned = centred * np.exp(-1j * angles)[:, None]
+        along, across = (
+            np.sqrt(np.sum(part**2 * near, axis=1) / np.maximum(counts - 2, 1))
+            for part in (turned.real, turned.imag)
+        )
+    return -1j * turned[:, 0].imag * np.exp(1j * angles), np.column_stack([along, across]), angles
 
 
 def _nearest_earlier(places: Places) -> Int[np.ndarray, "n k"]:

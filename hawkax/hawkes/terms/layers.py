@@ -15,11 +15,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Float, Int
 
 from hawkax.hawkes.records.polygons import Places
 from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.rows.surroundings import lines
 from hawkax.hawkes.terms.blobs import Blobs
 from hawkax.hawkes.terms.ground import Ground
 
@@ -61,7 +62,9 @@ def ground_of(sample: "Sample") -> Ground | None:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Events in order of time, weighted by their chance of being background (Zhuang et al., 2002).
+    """Events in order of time, weighted by their chance of being background.
+
+    That weighting is from Zhuang, Ogata and Vere-Jones (2002).
 
     Attributes:
         finest: the least distance that is resolved.
@@ -108,7 +111,7 @@ class Sample:
         return [layers[k] for k in kept], parts[kept]
 
     def _of_fixed_widths(self) -> Iterator[Blobs]:
-        width = np.sqrt(self.plane.area) / 10 * _STEP
+        width = np.sqrt(self.plane.area) * 0.3
         while width > self.finest / 2:
             yield self._circles(*self._thinned(width, _IN_A_CELL), width)
             if self.moves:
@@ -152,7 +155,7 @@ class Sample:
         picks, shares = self._picked(len(self.times))
         for neighbours in _ON_LINES:
             if (steps := self._steps(picks, neighbours, _BLIND_ON_LINES)) is not None:
-                moves, widths, angles = _lines(steps)
+                moves, widths, angles = lines(steps)
                 centres = self.places[picks] + np.column_stack([moves.real, moves.imag])
                 centres = np.where(self.plane.contains(centres), centres.T, self.places[picks].T).T
                 widths = np.hypot(widths, self.finest / 4)
@@ -197,28 +200,3 @@ class Sample:
             nearest = KDTree(pool).query(places[own == block], range(1, count + 1))[1]
             found[own == block] = (pool[nearest] - places[own == block, None]) @ [1, 1j]
         return found
-
-
-def _lines(steps: Complex[np.ndarray, "n k"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each point, the line that most of its neighbours lie near, though others may cross it.
-
-    This is the least median of squares (Rousseeuw, 1984), and then principal components of the
-    inliers. It returns the move onto the line, the spread along and across it, and its angle.
-    """
-    ways, rows = np.exp(-1j * np.angle(steps)), np.arange(len(steps))
-    medians = np.array(
-        [np.sort(np.abs((steps * way[:, None]).imag))[:, len(ways.T) // 2] for way in ways.T]
-    )
-    best, points = medians.argmin(axis=0), np.column_stack([np.zeros(len(steps)), steps])
-    turned, across = points * ways[rows, best, None], 1.5 * medians[best, rows]
-    for _ in range(3):
-        near = np.abs(turned.imag) <= 2.5 * across[:, None]
-        counts = np.maximum(near.sum(axis=1), 1)
-        centred = points - (np.sum(points * near, axis=1) / counts)[:, None]
-        angles = np.angle(np.sum(centred**2 * near, axis=1)) / 2
-        turned = centred * np.exp(-1j * angles)[:, None]
-        along, across = (
-            np.sqrt(np.sum(part**2 * near, axis=1) / np.maximum(counts - 2, 1))
-            for part in (turned.real, turned.imag)
-        )
-    return -1j * turned[:, 0].imag * np.exp(1j * angles), np.column_stack([along, across]), angles

@@ -11,6 +11,7 @@ from scipy.special import exprel
 from hawkax.core import validate
 from hawkax.hawkes.model.axis import LagAxis
 from hawkax.hawkes.records.projection import Plane
+from hawkax.hawkes.records.ties import NOISE
 from hawkax.hawkes.rows.graded import Graded
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.surroundings import surroundings
@@ -59,6 +60,7 @@ class RadialKernels(Kernels):
         distinct = np.unique(places[-20_000:], axis=0)
         gaps = KDTree(distinct).query(distinct, [2])[0]
         finest = float(min(np.quantile(gaps, 0.1, method="lower") / 2, radius / 10))
+        finest = max(finest, min(NOISE * plane.sides.max(), radius / 10))
         metrics, offsets = plane.metrics(places), history.timeline.offsets
         logs = history.kept(
             "neighbours", finest, lambda: surroundings(places, metrics, offsets, finest)
