@@ -244,11 +244,11 @@ def pose(
             if history.types is not None and not plan.is_baseline:
                 options.sort(key=lambda each: -zoom.choose(each, prior).evidence)
             times = options[0]
-        moves = plan.kind == "smooth" or (plan.kind == "auto" and suspects.AFTERSHOCKS not in notes)
-        placed = in_space.with_places(
-            times, frame.plane, history, plan.radius, plan.is_baseline, moves
-        )
-        return [Account(found, placed if plan.is_baseline else in_space.mapped(placed, prior))]
+        placed = in_space.with_places(times, frame.plane, history, plan.radius, plan.is_baseline)
+        if not plan.is_baseline:
+            may_move, has_shocks = plan.kind in ("auto", "smooth"), suspects.AFTERSHOCKS in notes
+            placed = in_space.mapped(placed, prior, may_move, has_shocks)
+        return [Account(found, placed)]
 
     accounts = settled(plain := weigh(shapes, problem, prior, may_go_on), bare)
     if marked and not (plan.is_baseline or plan.inhibition) and (blind := _blinded(bare)):

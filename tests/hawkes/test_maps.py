@@ -162,6 +162,11 @@ def test_types_with_addresses_of_their_own_trigger_nothing():
 
 
 @pytest.mark.slow
+def test_a_heavy_tail_does_not_take_up_a_shifting_background():
+    assert places.trial(shape="crossing", kernel="heavy", seed=0)["within_0.08"]
+
+
+@pytest.mark.slow
 def test_slow_triggering_that_only_the_places_show_is_found():
     assert places.trial(shape="addresses", kernel="slow", seed=0)["within_0.08"]
 

@@ -14,10 +14,11 @@ from hawkax.hawkes.terms.radial_priors import RadialKernels
 from hawkax.hawkes.terms.sources import sources_of
 
 _TRIAL_EVENTS = 2048  # from the start of a record that has over twice as many
+_FAR_MORE = 0.1  # children of a typical event
 
 
 def with_places(
-    times: Problem, plane: Plane, whole: History, radius: Any, is_baseline: bool, moves: bool
+    times: Problem, plane: Plane, whole: History, radius: Any, is_baseline: bool
 ) -> Problem:
     """With even maps. The times alone stay with it, to say where its nodes belong."""
     frame, history = replace(times.frame, plane=plane), replace(times.history, places=whole.places)
@@ -34,29 +35,27 @@ def with_places(
         times,
         frame=frame,
         history=history,
-        backgrounds=[Maps(family, plane, moves) for family in times.backgrounds],
+        backgrounds=[Maps(family, plane) for family in times.backgrounds],
         kernels=RadialKernels.of(times.kernels, plane, history, radius),
         shapes=shapes,
         pooled=pooled,
     )
 
 
-def mapped(problem: Problem, prior: dict[str, Any]) -> Problem:
-    """With its first map drawn on the events that the times alone take for background.
+def mapped(problem: Problem, prior: dict[str, Any], may_move: bool, has_shocks: bool) -> Problem:
+    """With its first map drawn, which shifts through time if it may.
 
-    A map that began with fewer would be coarse, and a kernel that filled in for it would stay.
+    Aftershocks and heavy tails also keep a place busy for long, and such a map would explain them
+    away. So with those it stays still, unless it then has far more triggering than the times alone.
     """
     if not problem.backgrounds:
         return problem
-    assert problem.pooled is not None
-    first, *others = problem.backgrounds
-    kernels: Any = problem.kernels
-    maps = first.on(problem.history, kernels.spacing[1], kernels.ground)  # type: ignore[attr-defined]
-    chances = zoom.background_chances(stage := zoom.choose(problem.pooled, prior))
-    # A heavy tail also keeps a place busy for long, and a map that moved would explain it away.
-    maps.moves &= not (stage.chances.max() > 0.5 and zoom.is_heavy(stage))
-    maps.redraw(lambda: chances[: len(problem.history.timeline.times)])
-    return replace(problem, backgrounds=[maps, *others])
+    times = zoom.choose(problem.pooled, prior)  # type: ignore[arg-type]
+    if may_move and (has_shocks or (times.chances.max() > 0.5 and zoom.is_heavy(times))):
+        still = _drawn(problem, prior, moves=False)
+        if zoom.rehearse(still, prior).ratio < times.ratio + _FAR_MORE:
+            return still
+    return _drawn(problem, prior, may_move)
 
 
 def grounded(problem: Problem, prior: dict[str, Any]) -> Problem | None:
@@ -68,7 +67,8 @@ def grounded(problem: Problem, prior: dict[str, Any]) -> Problem | None:
     def posed(history: History, keeps: bool) -> Problem:
         ground = ground_of(Sample.of(history, plane, kernels.spacing[1])) if keeps else None  # type: ignore[arg-type]
         own = replace(problem, history=history, kernels=replace(kernels, ground=ground))
-        return mapped(replace(own, census=Census.of(history.timeline)), prior)
+        moves = problem.backgrounds[0].moves  # type: ignore[attr-defined]
+        return _drawn(replace(own, census=Census.of(history.timeline)), prior, moves)
 
     def winner(free: Problem) -> Problem | None:
         if (rival := posed(free.history, True)).kernels.ground is None:  # type: ignore[attr-defined]
@@ -84,3 +84,17 @@ def grounded(problem: Problem, prior: dict[str, Any]) -> Problem | None:
         if not is_hinted:
             return None
     return winner(problem)
+
+
+def _drawn(problem: Problem, prior: dict[str, Any], moves: bool) -> Problem:
+    """On the events that the times alone take for background.
+
+    A map that began with fewer would be coarse, and a kernel that filled in for it would stay.
+    """
+    (first, *others), kernels = problem.backgrounds, problem.kernels
+    assert isinstance(first, Maps)
+    assert isinstance(kernels, RadialKernels)
+    maps = first.on(problem.history, kernels.spacing[1], kernels.ground, moves)
+    chances = zoom.background_chances(zoom.choose(problem.pooled, prior))  # type: ignore[arg-type]
+    maps.redraw(lambda: chances[: len(problem.history.timeline.times)])
+    return replace(problem, backgrounds=[maps, *others])

@@ -27,14 +27,14 @@ class Maps(Family):
 
     terms: list[Map]
 
-    def __init__(self, in_time: Family, plane: Plane, moves: bool) -> None:
+    def __init__(self, in_time: Family, plane: Plane, moves: bool = False) -> None:
         self.in_time, self.longest_lag, self.held = in_time, in_time.longest_lag, 0.0
         self.terms, self.moves = [Map.uniform(in_time.terms[0], plane)], moves
         self._drawn_on: tuple[History, float, Ground | None] | None = None
 
-    def on(self, history: History, finest: float, ground: Ground | None) -> "Maps":
+    def on(self, history: History, finest: float, ground: Ground | None, moves: bool) -> "Maps":
         """Maps to be drawn on a record. They hold any ground, lest its kernel supply that."""
-        maps = Maps(self.in_time, self.terms[0].plane, self.moves)
+        maps = Maps(self.in_time, self.terms[0].plane, moves)
         maps._drawn_on = history, finest, ground
         return maps
 
