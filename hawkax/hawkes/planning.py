@@ -244,7 +244,9 @@ def pose(
             if history.types is not None and not plan.is_baseline:
                 options.sort(key=lambda each: -zoom.choose(each, prior).evidence)
             times = options[0]
-        placed = in_space.with_places(times, frame.plane, history, plan.radius, plan.is_baseline)
+        placed = in_space.with_places(
+            times, frame.plane, history.places, plan.radius, plan.is_baseline
+        )
         if not plan.is_baseline:
             may_move, has_shocks = plan.kind in ("auto", "smooth"), suspects.AFTERSHOCKS in notes
             placed = in_space.mapped(placed, prior, may_move, has_shocks)

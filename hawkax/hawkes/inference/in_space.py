@@ -18,10 +18,10 @@ _FAR_MORE = 0.1  # children of a typical event
 
 
 def with_places(
-    times: Problem, plane: Plane, whole: History, radius: Any, is_baseline: bool
+    times: Problem, plane: Plane, places: Any, radius: Any, is_baseline: bool
 ) -> Problem:
     """With even maps. The times alone stay with it, to say where its nodes belong."""
-    frame, history = replace(times.frame, plane=plane), replace(times.history, places=whole.places)
+    frame, history = replace(times.frame, plane=plane), replace(times.history, places=places)
     pooled, shapes = times, times.shapes
     if history.types is not None:
         alone = replace(times.history, targets=1, types=None, _kept={})

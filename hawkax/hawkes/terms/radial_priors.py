@@ -59,8 +59,8 @@ class RadialKernels(Kernels):
         # Between distinct places, so that those which were rounded to a grid are not resolved.
         distinct = np.unique(places[-20_000:], axis=0)
         gaps = KDTree(distinct).query(distinct, [2])[0]
-        finest = float(min(np.quantile(gaps, 0.1, method="lower") / 2, radius / 10))
-        finest = max(finest, min(NOISE * plane.sides.max(), radius / 10))
+        least = max(np.quantile(gaps, 0.1, method="lower") / 2, NOISE * plane.sides.max())
+        finest = float(min(least, radius / 10))
         metrics, offsets = plane.metrics(places), history.timeline.offsets
         logs = history.kept(
             "neighbours", finest, lambda: surroundings(places, metrics, offsets, finest)
