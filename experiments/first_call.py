@@ -1,19 +1,7 @@
 """Seconds from `import hawkax` to a first answer, with nothing compiled or cached."""
 
-import compileall
-import io
-import json
-import os
-import shutil
-import subprocess
-import sys
-import tempfile
-import zipfile
-from pathlib import Path
+from experiments import datasets, timing
 
-from experiments import datasets
-
-_ROOT = Path(__file__).parent.parent
 TASKS = {
     "catalogue": """
     events = hx.read_events(sys.argv[2], where={"type": "earthquake"})
@@ -57,14 +45,4 @@ def trial(*, task: str, seed: int, beside: str = "") -> dict[str, float]:
 
 def _timed(task: str, seed: int, commit: str) -> list[float]:
     data = [str(datasets.path_of("usgs_comcat_2013_raw").resolve())] if task == "catalogue" else []
-    with tempfile.TemporaryDirectory() as folder:
-        if commit:
-            command = ["git", "archive", "--format=zip", commit, "hawkax"]
-            packed = subprocess.check_output(command, cwd=_ROOT)
-            zipfile.ZipFile(io.BytesIO(packed)).extractall(folder)
-        else:
-            shutil.copytree(_ROOT / "hawkax", Path(folder, "hawkax"))
-        compileall.compile_dir(folder, quiet=1)  # as pip does
-        command = [sys.executable, "-c", _SCRIPT.format(TASKS[task]), str(seed), *data]
-        bare = {name: value for name, value in os.environ.items() if not name.startswith("JAX_C")}
-        return json.loads(subprocess.check_output(command, cwd=folder, env=bare))
+    return timing.in_fresh_python(["-c", _SCRIPT.format(TASKS[task]), str(seed), *data], commit)

@@ -1,0 +1,1 @@
+"""One record of what the default Hawkes fit does, on every kind of data that it takes."""

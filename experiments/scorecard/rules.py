@@ -1,0 +1,179 @@
+"""The rules that override or adjust a score in the Hawkes fit, and how to switch each one off.
+
+The library has no switch for these. A rule is switched off by one change to a copy of its source.
+"""
+
+from typing import NamedTuple
+
+
+class Rule(NamedTuple):
+    """Text in a file of hawkax/hawkes, its replacement, and the cases that the rule touches."""
+
+    file: str
+    text: str
+    replacement: str
+    cases: tuple[str, ...]
+
+
+_SHOCKS = ("main shocks", "miyagi", "miyagi, marks", "ogata", "marks: unrecorded events")
+_DOUBTS = ("drifts, few events", "slow: from empty")
+_TAKE_OFFS = ("drifts, few events", "slow: take-off")
+_TAILS = ("kernel: exp", "kernel: gamma", "kernel: omori")
+_EXPONENTIAL = ("drifts, exponential method", "slow: take-off, exponential method")
+_LINKS = ("links: sparse", "links: weak", "links: none")
+_SIGNED = ("inhibition", "links + inhibition", "nyse", "kernel: cos", "kernel: delay")
+_SHIFTING = ("places: shifting, heavy tail", "SCEDC_30")
+RULES = {
+    "no drift under aftershocks": Rule(
+        "backgrounds/aftershocks.py",
+        "return bool(taken.any() and",
+        "return bool(False and",
+        _SHOCKS,
+    ),
+    "prior against an aftershock sequence": Rule(
+        "backgrounds/aftershocks.py",
+        "_PRICE = 5.0",
+        "_PRICE = 0.0",
+        ("main shocks", "drifts, few events", "coal"),
+    ),
+    "no inhibition under aftershocks": Rule(
+        "fitting.py", "if AFTERSHOCKS in notes else", "if False else", _SHOCKS
+    ),
+    "no unseen events under aftershocks": Rule(
+        "planning.py", "or suspects.AFTERSHOCKS in notes\n", "or False\n", _SHOCKS
+    ),
+    "no inhibition with unrecorded events": Rule(
+        "fitting.py",
+        "problem.frame.detection)",
+        "False)",
+        ("marks: unrecorded events", "miyagi, marks"),
+    ),
+    "prior against a drift": Rule(
+        "backgrounds/suspects.py", "price=_CHOSEN + _RARE + ", "price=", _DOUBTS
+    ),
+    "prior against a drift from few events": Rule(
+        "backgrounds/suspects.py", "float(from_few + faster", "float(faster", _TAKE_OFFS
+    ),
+    "prior against a drift that multiplies": Rule(
+        "backgrounds/suspects.py", "from_few + faster**2 / 2)", "from_few)", _TAKE_OFFS
+    ),
+    "prior against a rough drift": Rule(
+        "terms/drift.py", "1.5 * np.log(2) * setting", "0 * setting", _DOUBTS
+    ),
+    "short kernels beside a drift": Rule("terms/drift.py", "self.length / 32", "np.inf", _DOUBTS),
+    "a drift's leeway in the draws": Rule(
+        "backgrounds/weighing.py", "min(0.75 * lead, _LEEWAY)", "0", _DOUBTS
+    ),
+    "a drift's leeway for other methods": Rule(
+        "backgrounds/weighing.py", "first.chance < expit(_LEEWAY)", "False", _EXPONENTIAL
+    ),
+    "prior against unseen events": Rule(
+        "backgrounds/weighing.py",
+        "_ONGOING = 0.5",
+        "_ONGOING = 0.0",
+        ("slow: windows", "slow: from empty", "slow: under way"),
+    ),
+    "unlikely backgrounds are dropped": Rule(
+        "backgrounds/weighing.py", "_IDLE = 0.03", "_IDLE = 1e-9", _DOUBTS
+    ),
+    "prior against a cycle": Rule(
+        "backgrounds/suspects.py",
+        "_CHOSEN if name in calendar else np.log(frequency) + 3",
+        "0.0",
+        ("faint cycle", "kernel: echo", "kernel: none", "comcat", "grasshopper"),
+    ),
+    "a strong cycle is not weighed": Rule(
+        "backgrounds/suspects.py",
+        "_DECISIVE = 10.0",
+        "_DECISIVE = np.inf",
+        ("cycles", "cycles, no triggering", "grasshopper"),
+    ),
+    "a constant beside a cycle": Rule(
+        "backgrounds/suspects.py",
+        'return self.family.kind == "periodic"',
+        "return False",
+        ("cycles", "cycles, no triggering"),
+    ),
+    "small jumps are dropped": Rule(
+        "backgrounds/jumps.py",
+        "_LEAST_RATIO = 1.4",
+        "_LEAST_RATIO = 1.0",
+        ("cycles", "drifts"),
+    ),
+    "short supports are dropped": Rule(
+        "inference/zoom.py", "if explodes else _lengthen(", "if True else _lengthen(", _TAILS
+    ),
+    "a heavy tail is carried on": Rule(
+        "inference/zoom.py",
+        "if not is_heavy(stage):",
+        "if True:",
+        ("kernel: omori", "marks", "ogata", "miyagi", "comcat"),
+    ),
+    "an explosive fit keeps every end": Rule(
+        "inference/zoom.py", "and stage.ratio > 1", "and False", ("slow: take-off",)
+    ),
+    "each end weighs as its best prior": Rule(
+        "inference/lattice.py",
+        "odds *= best[cuts] / np.bincount(cuts, odds)[cuts]",
+        "pass",
+        ("kernel: exp", "kernel: omori", "slow: take-off"),
+    ),
+    "prior against a late end": Rule(
+        "terms/kernel_priors.py",
+        "np.log1p(end * census.rate * self.background) / 2",
+        "0",
+        ("kernel: exp", "kernel: omori", "kernel: none"),
+    ),
+    "prior against an end beyond a tenth of the record": Rule(
+        "terms/kernel_priors.py",
+        "2 * max(np.log(end / usual), 0) ** 2",
+        "0",
+        ("kernel: omori", "drifts, few events", "coal"),
+    ),
+    "prior against an abrupt end": Rule(
+        "terms/kernel_priors.py",
+        "total += _ABRUPT_END *",
+        "total += 0 *",
+        ("kernel: exp", "kernel: gamma", "kernel: box", "kernel: cos"),
+    ),
+    "prior against a delay": Rule(
+        "terms/kernel_priors.py",
+        "total += _DELAY -",
+        "total += 0 -",
+        ("kernel: bump", "kernel: echo", "kernel: late_box", "kernel: none"),
+    ),
+    "links share a shape": Rule("inference/links.py", "if common.any():", "if False:", _LINKS),
+    "a weak link waits for a strong one": Rule(
+        "inference/links.py", "(likely & soon)", "likely", (*_LINKS, "links: twenty types")
+    ),
+    "a signed fit must be clearly negative": Rule(
+        "fitting.py", " and inhibits(signed))", ")", _SIGNED
+    ),
+    "a plain deficit skips the exciting fit": Rule(
+        "planning.py", "and is_plain(bare):", "and False:", ("taxi",)
+    ),
+    "a signed fit pays for each variance": Rule(
+        "inference/laplace.py", "penalty += groups.any(axis=1).sum()", "pass", _SIGNED
+    ),
+    "prior against unrecorded events": Rule(
+        "records/detection.py",
+        "_PRICE = 12.0",
+        "_PRICE = 0.0",
+        ("marks", "marks: unrecorded events", "drift + marks", "ogata, marks"),
+    ),
+    "a map stays still under heavy tails": Rule(
+        "inference/in_space.py",
+        "if may_move and (has_shocks",
+        "if False and (has_shocks",
+        _SHIFTING,
+    ),
+    "a still map may add little triggering": Rule(
+        "inference/in_space.py", "_FAR_MORE = 0.1", "_FAR_MORE = 1e9", _SHIFTING
+    ),
+    "margin for children that keep to sites": Rule(
+        "inference/in_space.py",
+        ".score + margin else",
+        ".score else",
+        ("places: fine", "marks + places", "comcat, places"),
+    ),
+}
