@@ -7,11 +7,12 @@ is compiled once, and each evaluation starts from the inner solution at the last
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
+
+from hawkax.core.compiling import namespace
+from hawkax.core.constraints import is_wrapped, rejoined, trainable
 
 _MEMORY = 20
 _LONGEST_STEP = 2.0
@@ -91,19 +92,27 @@ def descend(
 
 
 def logarithms(tree: PyTree) -> Float[np.ndarray, " n"]:
-    """The logarithms of all float arrays in `tree`, as one vector."""
-    leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
-    return np.log(np.concatenate([np.ones(0), *map(np.ravel, leaves)]))
+    """The logarithms of the float arrays in `tree`, as one vector.
+
+    Those that are held are left out, and one under a constraint enters as its free value.
+    """
+    parts = (np.log(leaf) if bare else leaf for leaf, bare in _free_leaves(tree))
+    return np.concatenate([np.ones(0), *map(np.ravel, parts)])
 
 
 def from_logarithms(position: Any, like: PyTree) -> PyTree:
-    """The inverse of `logarithms`, in NumPy for a NumPy vector."""
-    floats, rest = eqx.partition(like, eqx.is_inexact_array)
-    leaves, structure = jax.tree.flatten(floats)
-    values = np.exp(position) if isinstance(position, np.ndarray) else jnp.exp(position)
-    ends = np.cumsum([leaf.size for leaf in leaves], dtype=int)
-    parts = [values[e - a.size : e].reshape(a.shape) for a, e in zip(leaves, ends, strict=True)]
-    return eqx.combine(jax.tree.unflatten(structure, parts), rest)
+    """The inverse of `logarithms`, with constraints applied; in NumPy for a NumPy vector."""
+    (free, rest), parts, end = trainable(like), [], 0
+    for leaf, bare in _free_leaves(like):
+        part = position[end : (end := end + leaf.size)]
+        parts.append((namespace(part).exp(part) if bare else part).reshape(leaf.shape))
+    return rejoined(jax.tree.unflatten(jax.tree.structure(free), parts), rest)
+
+
+def _free_leaves(tree: PyTree) -> list[tuple[Any, bool]]:
+    """Each array that may move, and whether it has no constraint of its own."""
+    parts = jax.tree.leaves(trainable(tree)[0], is_leaf=is_wrapped)
+    return [(leaf, not is_wrapped(part)) for part in parts for leaf in jax.tree.leaves(part)]
 
 
 def _direction(memory: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:

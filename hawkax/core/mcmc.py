@@ -69,22 +69,39 @@ def diagnose(
 def mixing(
     draws: Float[np.ndarray, "draws chains k"],
 ) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, " k"]]:
-    """The rank-normalised split R-hat and bulk effective sample size (Vehtari et al., 2021).
+    """R-hat and the bulk effective sample size of Vehtari et al. (2021), from split chains.
 
-    A quantity that never moves gets an infinite R-hat and a size of 0.
+    R-hat is the greater of two: that of the ranks, which sees chains in different places, and that
+    of the ranked distances from the median, which sees chains of different spreads. A quantity
+    that never moves gets an infinite R-hat and a size of 0.
     """
-    from scipy import special, stats
-
     half = len(draws) // 2
     split = np.concatenate([draws[:half], draws[-half:]], axis=1)
-    total, moves = half * split.shape[1], np.ptp(split, axis=0).max(axis=0) > 0
-    ranks = stats.rankdata(split.reshape(total, -1), axis=0).reshape(split.shape)
-    scores, mcmc = special.ndtri((ranks[..., moves] - 0.375) / (total + 0.25)), tfp("numpy").mcmc
+    moves, mcmc = np.ptp(split, axis=0).max(axis=0) > 0, tfp("numpy").mcmc
+    split = split[..., moves]
     r_hat, size = np.full(len(moves), np.inf), np.zeros(len(moves))
     with np.errstate(all="ignore"):  # one stuck chain has no autocorrelation
-        # TFP returns Brooks and Gelman's ratio of variances; R-hat is its square root.
-        r_hat[moves] = np.sqrt(mcmc.potential_scale_reduction(scores))
+        distances = np.abs(split - np.median(split, axis=(0, 1)))
+        scores = _normal_scores(split)
+        r_hat[moves] = np.fmax(_r_hat(scores), _r_hat(_normal_scores(distances)))
         size[moves] = mcmc.effective_sample_size(
             scores, filter_beyond_positive_pairs=True, cross_chain_dims=1
         )
     return r_hat, np.nan_to_num(size)
+
+
+def _r_hat(draws: Float[np.ndarray, "draws chains k"]) -> Float[np.ndarray, " k"]:
+    """The root of the pooled variance over that within chains. TFP's has another correction."""
+    within, between = draws.var(axis=0, ddof=1).mean(axis=0), draws.mean(axis=0).var(axis=0, ddof=1)
+    return np.sqrt(1 - 1 / len(draws) + between / within)
+
+
+def _normal_scores(
+    draws: Float[np.ndarray, "draws chains k"],
+) -> Float[np.ndarray, "draws chains k"]:
+    """The normal quantile of each draw's rank among those of all the chains."""
+    from scipy import special, stats
+
+    total = draws.shape[0] * draws.shape[1]
+    ranks = stats.rankdata(draws.reshape(total, draws.shape[2]), axis=0).reshape(draws.shape)
+    return special.ndtri((ranks - 0.375) / (total + 0.25))

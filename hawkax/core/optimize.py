@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import paramax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from hawkax.core import validate
-from hawkax.core.constraints import frozen
-from hawkax.core.precision import exact_products
+from hawkax.core import implicit, validate
+from hawkax.core.constraints import as_floats, frozen, rejoined, trainable, unwrapped
+from hawkax.core.errors import InputError
 
 if TYPE_CHECKING:
     import optax
@@ -82,13 +81,15 @@ def init(
     tolerance: float | None = None,
 ) -> State:
     """The state before the first step. The arguments are those of `minimize`."""
-    template = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, params)
-    position = ravel_pytree(eqx.filter(template, eqx.is_inexact_array))[0]
+    template = as_floats(params, functools.partial(_takes, objective, args))
+    position = ravel_pytree(trainable(template)[0])[0]
+    if not position.size:
+        raise InputError("params holds no number that is free to move")
     position = jax.lax.convert_element_type(position, position.dtype)  # loops need strong types
     value, gradient = jax.value_and_grad(_flat)(position, objective, template, args)
     zero = jnp.zeros((), jnp.int32)
     status = _status(value, gradient, zero, tolerance)
-    inner = (optimizer or _lbfgs()).init(position)
+    inner = (optimizer or _lbfgs()).init(_as_tree(position, template))
     return State(position, value, gradient, inner, zero, zero, status, template)
 
 
@@ -104,17 +105,18 @@ def step(
     import optax
 
     function = functools.partial(_flat, objective=objective, template=state.template, args=args)
-    update, inner = optax.with_extra_args_support(optimizer or _lbfgs()).update(
-        state.gradient,
+    gradient = _as_tree(state.gradient, state.template)
+    updates, inner = optax.with_extra_args_support(optimizer or _lbfgs()).update(
+        gradient,
         state.optimizer_state,
-        state.position,
+        _as_tree(state.position, state.template),
         value=state.value,
-        grad=state.gradient,
-        value_fn=lambda x: jnp.nan_to_num(function(x), nan=jnp.inf, posinf=jnp.inf),
+        grad=gradient,
+        value_fn=lambda x: jnp.nan_to_num(function(_ravel(x)), nan=jnp.inf, posinf=jnp.inf),
     )
-    position = state.position + update
-    if optimizer is None:  # the line search has just evaluated both
-        value, gradient = (optax.tree_utils.tree_get(inner, name) for name in ("value", "grad"))
+    position = state.position + (update := _ravel(updates))
+    if optimizer is None:  # the line search, which comes last, has just evaluated both
+        value, gradient = inner[-1].value, _ravel(inner[-1].grad)
     else:
         value, gradient = jax.value_and_grad(function)(position)
     rounding = 8 * jnp.finfo(value.dtype).eps * jnp.abs(value)
@@ -143,29 +145,32 @@ def minimize(
     tolerance: float | None = None,
     progress: Callable[[int, float], None] | None = None,
 ) -> Solution:
-    """Minimise `objective(params, args)` over the float arrays in `params`.
+    """Minimise `objective(params, args)` over the numbers in `params`.
 
-    Works under `jit`, `vmap` and `grad`. The solution's `params` and `value` are differentiable
-    in `args`, by the implicit function theorem, at the cost of one dense Hessian; pass whatever
-    you differentiate through `args` rather than closing over it.
+    Works under `jit`, `vmap` and `grad`. The solution's `params` and `value` are differentiable to
+    any order, in `args` and in whatever the objective closes over, by the implicit function
+    theorem. That costs a dense Hessian, and holds only where the solution has converged.
 
     Args:
-        params: any pytree. Parts wrapped by `positive`, `bounded` or paramax are unwrapped.
-        optimizer: any Optax optimiser; L-BFGS by default.
+        params: any pytree. Parts wrapped by `positive`, `bounded` or paramax are unwrapped, and
+            `paramax.non_trainable` holds an array still. Integers move as floats do, except for
+            a module's sizes and any that the objective needs whole, such as indices.
+        optimizer: any Optax optimiser; L-BFGS by default. It sees the tree of `params`, with None
+            for what does not move, so masks and labels take that shape.
         tolerance: converged means no gradient entry is above this: by default 1e-6 in float64
             and 1e-3 in float32. If rounding stops the value from falling first, the status is
             converged when the gradient is below the tolerance's square root, else stalled.
         progress: called on the host with (steps, value) every ten steps; not under `jit`.
     """
     max_steps = int(min(validate.positive("max_steps", max_steps, or_zero=True), _MOST_STEPS))
-    frozen_params, frozen_args = frozen((params, args))
+    still, frozen_params, frozen_args = frozen((objective, params, args))
     settings = {"optimizer": optimizer, "tolerance": tolerance}
-    state = eqx.filter_jit(init)(objective, frozen_params, frozen_args, **settings)
+    state = eqx.filter_jit(init)(still, frozen_params, frozen_args, **settings)
     trace = jnp.full(min(max_steps, _LONGEST_TRACE) + 1, state.value)
     stride = max(max_steps, 1) if progress is None else _STEPS_PER_REPORT
     for stop in range(stride, max_steps + stride, stride):
         limit = jnp.asarray(min(stop, max_steps))
-        state, trace = _run(objective, state, trace, frozen_args, limit, settings)
+        state, trace = _run(still, state, trace, frozen_args, limit, settings)
         if progress is not None:
             progress(int(state.steps), float(state.value))
             if state.status != Status.RUNNING:
@@ -192,41 +197,37 @@ def _run(
 
 @eqx.filter_jit
 def _finish(objective: Objective, state: State, trace: Array, args: PyTree) -> Solution:
-    position, value = _at_optimum(args, objective=objective, state=state)
+    state, trace = frozen((state, trace))
+    function = functools.partial(_flat, objective=objective, template=state.template, args=args)
+    position, value = implicit.minimum(function, state.position, state.value)
     ended = jnp.where(state.idle_steps >= _PATIENCE, Status.STALLED, Status.OUT_OF_STEPS)
     status = jnp.where(state.status == Status.RUNNING, ended, state.status).astype(jnp.int32)
     trace = jnp.where(jnp.arange(len(trace)) <= state.steps, trace, state.value)
     return Solution(_params_at(position, state.template), value, status, state.steps, trace)
 
 
-@eqx.filter_custom_jvp
-def _at_optimum(args: PyTree, *, objective: Objective, state: State) -> tuple[Array, Array]:
-    return state.position, state.value
+def _takes(objective: Objective, args: PyTree, params: PyTree) -> bool:
+    """Whether the objective can be traced at these parameters, as it cannot with a float index."""
+    try:
+        eqx.filter_eval_shape(lambda params: objective(unwrapped(params), args), params)
+    except (TypeError, ValueError, IndexError):
+        return False
+    return True
 
 
-@_at_optimum.def_jvp
-@exact_products
-def _implicit_derivative(
-    primals: tuple[PyTree], tangents: tuple[PyTree], *, objective: Objective, state: State
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    def at_position(args: PyTree) -> tuple[Array, Array]:
-        return jax.value_and_grad(_flat)(state.position, objective, state.template, args)
+def _as_tree(vector: Array, template: PyTree) -> PyTree:
+    """A position or a gradient in the shape of the parameters, all in the vector's dtype."""
+    like = jax.tree.map(lambda leaf: jnp.asarray(leaf, vector.dtype), trainable(template)[0])
+    return ravel_pytree(like)[1](vector)
 
-    _, (value_change, gradient_change) = eqx.filter_jvp(at_position, primals, tangents)
-    hessian = jax.hessian(_flat)(state.position, objective, state.template, primals[0])
-    if value_change is None:
-        value_change = jnp.zeros_like(state.value)
-    if gradient_change is None:
-        gradient_change = jnp.zeros_like(state.position)
-    # Frozen parameters leave zero rows in the Hessian.
-    hessian = hessian + jnp.diag(jnp.all(hessian == 0, axis=0).astype(hessian.dtype))
-    moved = -jnp.linalg.solve(hessian, gradient_change)
-    return (state.position, state.value), (moved, value_change)
+
+def _ravel(tree: PyTree) -> Array:
+    return ravel_pytree(tree)[0]
 
 
 def _params_at(position: Array, template: PyTree) -> PyTree:
-    floats, rest = eqx.partition(template, eqx.is_inexact_array)
-    return paramax.unwrap(eqx.combine(ravel_pytree(floats)[1](position), rest))
+    free, rest = trainable(template)
+    return rejoined(ravel_pytree(free)[1](position), rest)
 
 
 def _flat(position: Array, objective: Objective, template: PyTree, args: PyTree) -> Array:

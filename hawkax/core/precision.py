@@ -7,11 +7,16 @@ from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
+
+from hawkax.core.compiling import namespace
+from hawkax.core.validate import require
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
 _LIMITING = threading.Lock()
+_VISIBLE = 0.05  # the share of a distance by which rounding may move its ends
 
 
 def in_float64(function: Callable[P, R]) -> Callable[P, R]:
@@ -23,6 +28,22 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def require_resolved(name: str, largest: Any, distance: Any, dtype: Any) -> Any:
+    """Whether `dtype` resolves a `distance` between numbers as large as `largest`.
+
+    Where the values are known and it does not, this raises. A Unix time in float32, for one, moves
+    in steps of two minutes.
+    """
+    if jnp.finfo(dtype).bits == 64:
+        return True
+    step = float(jnp.finfo(dtype).eps) * namespace(largest).abs(largest)
+    return require(
+        ~(step > _VISIBLE * distance),  # so that a NaN is left for the caller to report
+        f"{name} lie too far from 0 for {jnp.dtype(dtype).name} to tell them apart; subtract a "
+        "constant from them in float64, or work in float64 under jax.enable_x64(True)",
+    )
 
 
 def exact_products(function: Callable[P, R]) -> Callable[P, R]:

@@ -1,4 +1,4 @@
-"""Checks of scalar arguments, with messages that name the argument."""
+"""Checks of arguments, with messages that name the argument."""
 
 import difflib
 import inspect
@@ -7,7 +7,22 @@ import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
+import numpy as np
+
 from hawkax.core.errors import InputError
+
+
+def require(condition: Any, message: str) -> Any:
+    """Raise if an array of conditions is known and any fails; otherwise return whether all hold.
+
+    Under `jit` or `vmap` their values are not known. The caller then puts the result in a status.
+    """
+    if isinstance(condition, jax.core.Tracer):
+        return condition.all()
+    if not np.all(condition):
+        raise InputError(message)
+    return True
 
 
 def finite(name: str, value: Any) -> float:

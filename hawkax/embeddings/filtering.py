@@ -168,9 +168,10 @@ def kernel_filter(
     )
     same_length(states=x, observations=y)
     rank, half = checked_rank(rank, len(x), 10), len(x) // 2
-    for name, given in (("kernel_x", kernel_x), ("kernel_y", kernel_y)):
-        if given is not None:
-            require_kernel(given, name)
+    kernel_x, kernel_y = (
+        None if given is None else require_kernel(given, name)
+        for name, given in (("kernel_x", kernel_x), ("kernel_y", kernel_y))
+    )
     size_x, size_y = median_distance(x), median_distance(y)
     widths = _WIDTHS[:1] if kernel_x and kernel_y else _WIDTHS
     pairs = [(kernel_x or RBF(w * size_x), kernel_y or RBF(w * size_y)) for w in widths]

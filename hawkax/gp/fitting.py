@@ -7,11 +7,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+import paramax
 from jaxtyping import Float
 
 from hawkax.core import validate
 from hawkax.core.blocks import padded_rows
 from hawkax.core.compiling import quick_jit
+from hawkax.core.constraints import unwrapped
 from hawkax.core.diagnostics import Diagnostics, Progress, silent
 from hawkax.core.errors import InputError, warn
 from hawkax.core.memory import require_memory
@@ -74,6 +76,7 @@ def fit(
             "matern32", to start from values that suit the data.
         ard: give each feature a lengthscale of its own.
         optimize: learn the kernel's and the likelihood's hyperparameters, from those given.
+            An array that is wrapped in `paramax.non_trainable` is held, and a constraint is kept.
         standardize: scale each feature to zero mean and unit variance, and centre a real y.
         mean: the prior's constant mean; by default 0 for labels, and otherwise taken from y.
         inducing: a number of inducing points to place by k-means, or the points themselves.
@@ -98,7 +101,7 @@ def fit(
     same_length(x=points, y=values)
     anchors = _inducing_points(inducing, points, scaling, seed, chosen)
 
-    centre, variance = _level(chosen, values, standardize, mean)
+    centre, variance = _level(unwrapped(chosen), values, standardize, mean)
     if isinstance(likelihood, str) and isinstance(chosen, Noise):
         chosen = dataclasses.replace(chosen, scale=math.sqrt(variance) / 3)
     kernels = _kernels(kernel, points, variance)
@@ -200,7 +203,8 @@ def _level(
 def _kernels(kernel: Any, points: Float[np.ndarray, "n d"], variance: float) -> list[Kernel]:
     """The kernels to start from."""
     if not isinstance(kernel, str):
-        return [require_kernel(kernel)]
+        plain = require_kernel(kernel)  # one that is wrapped whole is held whole
+        return [kernel if isinstance(kernel, Kernel) else paramax.non_trainable(plain)]
     family = NAMED[validate.choice("kernel", kernel, NAMED)]
     return [family(width, variance) for width in lengthscale_ladder(points, 3)]
 

@@ -5,11 +5,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from hawkax.core.compiling import quick_jit
+from hawkax.core.constraints import unwrapped
 from hawkax.core.descent import descend, from_logarithms, logarithms
 from hawkax.core.diagnostics import Progress
 from hawkax.core.memory import patiently
@@ -40,12 +42,13 @@ class Learned(NamedTuple):
 def learn(
     starts: list[Model], data: Data, settings: Settings, max_steps: int, progress: Progress
 ) -> Learned:
-    """Climb from the best of `starts`. With no steps allowed, take the first as it is."""
+    """Climb from the best of `starts`. With no steps or nothing free, take the first as it is."""
     like, final = starts[0], tuple(map(np.asarray, _FINAL))
-    cold = quick_jit(starting_sites, light=True)(like[1], data)
-    if not max_steps:
-        posterior = quick_jit(solve)(*like, data, cold, final, settings, hold_sites=True)
-        return _concluded(like, posterior, np.zeros(1), True)
+    given = unwrapped(like)
+    cold = quick_jit(starting_sites, light=True)(given[1], data)
+    if not (max_steps and len(logarithms(like))):
+        posterior = quick_jit(solve)(*given, data, cold, final, settings, hold_sites=True)
+        return _concluded(given, posterior, np.zeros(1), True)
     # EP's evidence and the ELBO are stationary in free sites, so their gradients can hold them.
     hold = settings.method in ("ep", "vb") and (like[1].log_concave or settings.negative_sites)
     closed = type(like[1]).closed_form is not Likelihood.closed_form
@@ -84,7 +87,7 @@ def _concluded(model: Model, posterior: Posterior, trace: np.ndarray, searched: 
     settled = bool(np.asarray(posterior.residual) <= _ROUNDING)
     trace = np.append(trace[:-1], posterior.log_evidence)
     posterior = dataclasses.replace(posterior, converged=settled)  # type: ignore[arg-type]
-    return Learned(model, posterior, trace, searched and settled)
+    return Learned(jax.device_get(model), posterior, trace, searched and settled)
 
 
 def _loss(

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from hawkax.core import validate
 from hawkax.core.blocks import map_rows
+from hawkax.core.constraints import unwrapped
 from hawkax.core.errors import InputError
 from hawkax.core.optimize import minimize
 from hawkax.gp.likelihoods import Likelihood
@@ -37,7 +38,8 @@ class Projection(eqx.Module):
 def _project(
     likelihood: Likelihood, y: Array, mean: Array, variance: Array, method: str, p: float
 ) -> Projection:
-    return rowwise(functools.partial(_one, likelihood, method, p), y, mean, variance)
+    one = functools.partial(_one, likelihood, method, p)
+    return rowwise(one, y, mean, variance, rows=_BLOCK // _parts(method, p))
 
 
 def project(
@@ -63,12 +65,12 @@ def project(
     arrays = [jnp.asarray(a) for a in (y, cavity_mean, cavity_variance)]
     dtype = jnp.result_type(*arrays[1:], float)
     y, mean, variance = jnp.broadcast_arrays(*(a.astype(dtype) for a in arrays))
-    return _project(likelihood, y, mean, variance, method, float(p))
+    return _project(unwrapped(likelihood), y, mean, variance, method, float(p))
 
 
-def rowwise(function: Callable[..., Any], *arrays: Array) -> Any:
+def rowwise(function: Callable[..., Any], *arrays: Array, rows: int = _BLOCK) -> Any:
     """Apply a function of scalars to arrays of one shape, a block at a time if they are long."""
-    found = map_rows(jax.vmap(function), *(array.ravel() for array in arrays), rows=_BLOCK)
+    found = map_rows(jax.vmap(function), *(array.ravel() for array in arrays), rows=rows)
     return jax.tree.map(lambda values: values.reshape(arrays[0].shape), found)
 
 
@@ -76,6 +78,11 @@ def quadrature_floats(likelihood: Likelihood, rows: int) -> int:
     """How many floats the projections of this many rows hold at once."""
     closed = type(likelihood).closed_form is not Likelihood.closed_form
     return 0 if closed else _ROW_FLOATS * min(rows, _BLOCK)
+
+
+def _parts(method: str, p: float) -> int:
+    """Unless p is 2, the distance has a kink, which its second derivatives need resolved."""
+    return 1 if method == "ep" or p == 2 else 16
 
 
 def _one(
@@ -87,7 +94,7 @@ def _one(
         narrowed = matched if method == "ep" else transported
         return Projection(log_z, moved, narrowed, jnp.zeros_like(mean))
     marks = likelihood.breakpoints(y, mean, variance)
-    tilted = tilt(lambda f: likelihood.log_density(y, f), mean, variance, marks)
+    tilted = tilt(lambda f: likelihood.log_density(y, f), mean, variance, marks, _parts(method, p))
     shift, narrowed = match_moments(tilted) if method == "ep" else match_quantiles(tilted, p)
     return Projection(tilted.log_z, tilted.origin + shift, narrowed, tilted.error)
 

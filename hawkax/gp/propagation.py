@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from hawkax.core import fixed_point, validate
-from hawkax.core.constraints import frozen
+from hawkax.core.constraints import frozen, unwrapped
 from hawkax.core.errors import InputError
 from hawkax.core.estimate import Normal
 from hawkax.core.precision import exact_products
 from hawkax.gp import rules
 from hawkax.gp.likelihoods import Laplace, Likelihood
 from hawkax.gp.priors import Conditional, Dense, LowRank, Marginals, Sites, with_residual
-from hawkax.kernels.base import Kernel, as_points
+from hawkax.kernels.base import Kernel, as_points, resolves
 
 
 class Posterior(eqx.Module):
@@ -100,7 +100,8 @@ def propagate(
     """Approximate the posterior of f ~ GP(mean, kernel), given y_i ~ likelihood(f(x_i)).
 
     Everything returned is differentiable in the kernel, the likelihood, `mean`, `x` and
-    `inducing`, through the fixed point. Check `converged`: nothing here raises or warns for it.
+    `inducing`, through the fixed point and to any order. Check `converged`: nothing here raises
+    or warns for it.
 
     Args:
         method: "qp", "ep", "vb" or "laplace"; or a projection with the first four arguments and
@@ -116,7 +117,7 @@ def propagate(
         tolerance: on `residual`; by default 1e-7 in float64 and 1e-3 in float32.
     """
     settings = Settings(method, schedule, damping, negative_sites, max_sweeps)
-    x = as_points(x)
+    x, (kernel, likelihood) = as_points(x), unwrapped((kernel, likelihood))
     y, mean = jnp.asarray(y, x.dtype), jnp.asarray(mean, x.dtype)
     if y.shape != (len(x),):
         raise InputError(f"x has {len(x)} rows but y has shape {y.shape}")
@@ -124,7 +125,9 @@ def propagate(
     tolerance = tolerance or (1e-7 if x.dtype == jnp.float64 else 1e-3)
     limit = jnp.asarray(tolerance, x.dtype)
     data = Data(x, y, jnp.ones(len(x), bool) if mask is None else jnp.asarray(mask), mean, inducing)
-    return solve(kernel, likelihood, data, sites, (limit, 10 * limit), settings)
+    resolved = resolves(kernel, x)
+    found = solve(kernel, likelihood, data, sites, (limit, 10 * limit), settings)
+    return dataclasses.replace(found, converged=found.converged & resolved)
 
 
 @eqx.filter_jit

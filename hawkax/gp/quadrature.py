@@ -54,8 +54,12 @@ def tilt(
     mean: Float[Array, ""],
     variance: Float[Array, ""],
     breakpoints: Float[Array, " k"],
+    parts: int = 1,
 ) -> Tilted:
-    """exp(log_density(f)) N(f | mean, variance), normalised, on points that do not move with it."""
+    """exp(log_density(f)) N(f | mean, variance), normalised, on points that do not move with it.
+
+    Each panel is cut into `parts`, for the sake of an integrand that is rougher than the density.
+    """
     origin, scale = jax.lax.stop_gradient((mean, jnp.sqrt(variance)))
     marks, ladder = (breakpoints - origin) / scale, jnp.asarray(_LADDER, mean.dtype)
     for mark in marks:  # a rung just beside a sharp edge would stop panels shrinking towards it
@@ -64,6 +68,9 @@ def tilt(
     left, width, error = _refine(
         lambda u: jax.lax.stop_gradient(log_density(origin + scale * u)) - u**2 / 2, edges
     )
+    if parts > 1:
+        width = jnp.repeat(width / parts, parts)
+        left = jnp.repeat(left, parts) + width * (jnp.arange(len(width)) % parts)
     offsets, log_weights = _gaussian_rule(left, width, mean, variance)
     values = log_density(origin + offsets)
     log_z = logsumexp(log_weights + values)

@@ -70,6 +70,7 @@ def fit(
     with team.processes.together():
         (x, row_shape), (z, z_shape) = flattened(x), flattened(z)
         if validate.choice("method", method, ["auto", *METHODS]) == "auto":
+            options = {k: v for k, v in options.items() if (k, v is None) != ("model", True)}
             method = "neural" if len(row_shape) > 1 or "model" in options else "nystrom"
         validate.options(f"method {method!r}", options, METHODS[method])
         if devices is not None:
@@ -133,9 +134,10 @@ def _fit_kernel(
     pool_first_stage: bool = True,
     rank: int | None = None,
 ) -> Outcome:
-    for name, given in (("kernel", kernel), ("instrument_kernel", instrument_kernel)):
-        if given is not None:
-            require_kernel(given, name)
+    kernel, instrument_kernel = (
+        None if given is None else require_kernel(given, name)
+        for name, given in (("kernel", kernel), ("instrument_kernel", instrument_kernel))
+    )
     rank = None if rank is None else validate.integer("rank", rank, least=2)
     if rank is not None:
         size = min(rank, problem.count)

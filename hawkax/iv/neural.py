@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from hawkax.core import validate
 from hawkax.core.blocks import in_blocks
+from hawkax.core.constraints import trainable, unwrapped
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import InputError
 from hawkax.iv import risks
@@ -129,6 +130,7 @@ def _model(model: Any, shape: tuple[int, ...], seed: int) -> Any:
 
 @eqx.filter_jit
 def _apply(model: Any, rows: Array) -> Array:
+    model = unwrapped(model)
     dtype = jnp.result_type(*jax.tree.leaves(eqx.filter(model, eqx.is_inexact_array)))
     values = jax.vmap(model)(rows.astype(dtype))
     if values.size != len(rows):
@@ -146,7 +148,7 @@ def _step(model: Any, state: Any, settings: Array, x: Array, y: Array, features:
         residuals = (y - _apply(model, x)).astype(features.dtype)
         own = jnp.mean(residuals**2 * jnp.sum(features**2, axis=1))
         apart = (jnp.sum((residuals @ features) ** 2) / count - own) / (count - 1)
-        size = sum(jnp.sum(w**2) for w in jax.tree.leaves(model) if eqx.is_inexact_array(w))
+        size = sum(jnp.sum(w**2) for w in jax.tree.leaves(trainable(model)[0]))
         return apart + diagonal * (own - apart) + penalty * size
 
     moves, state = _adam().update(eqx.filter_grad(loss)(model), state)

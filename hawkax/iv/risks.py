@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from hawkax.core import validate
+from hawkax.core.constraints import as_floats
 from hawkax.core.errors import InputError
 from hawkax.core.precision import exact_products
 from hawkax.kernels.bandwidth import median_distance
@@ -70,6 +71,7 @@ def sandwich_covariance(
     With J the residuals' Jacobian and K the Gram matrix, it is `H^-1 (sum_i s_i s_i^T) H^-1`
     for `H = J^T K J` and `s_i = r_i (K J)_i`. The order is that of `ravel_pytree(params)`.
     """
+    params = as_floats(params)
     z, (flat, unravel) = as_points(z), ravel_pytree(params)
     jacobian = jax.jacfwd(lambda flat: _per_row(residuals(unravel(flat)), z))(flat)
     smoothed = gram_product(kernel, z, jacobian.reshape(len(z), -1), landmarks)

@@ -59,6 +59,7 @@ def posterior(
     """
     x, z = as_points(x), as_points(z)
     y = jnp.asarray(y, x.dtype)
+    validate.require(jnp.asarray(regularization) > 0, "regularization must be positive")
     scale = 1 / (jnp.asarray(regularization, x.dtype) * float(len(x)) ** 2)
     if not len(x) == len(y) == len(z):
         raise InputError(f"x, y and z have {len(x)}, {len(y)} and {len(z)} rows")

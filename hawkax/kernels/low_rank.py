@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hawkax.core.blocks import map_rows
+from hawkax.core.constraints import unwrapped
 from hawkax.core.linalg import invert_lower, stable_cholesky
 from hawkax.core.precision import exact_products
-from hawkax.kernels.base import Kernel, as_points
+from hawkax.kernels.base import Kernel, as_points, resolves
 
 _BLOCK = 2**21
 
@@ -27,6 +28,7 @@ def gram_product(
 ) -> Float[Array, "n k"]:
     """`kernel(x) @ right`, in blocks of rows; or in time linear in n, on `landmarks`."""
     x = as_points(x)
+    resolves(unwrapped(kernel), x)  # the blocks below are traced
     if landmarks is not None:
         features = nystrom_features(kernel, x, jnp.asarray(landmarks, x.dtype))
         return features @ (features.T @ right)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hawkax.core.compiling import namespace
-from hawkax.core.constraints import hyperparameter, require_positive
+from hawkax.core.constraints import hyperparameter, require_positive, unwrapped
 from hawkax.core.errors import InputError
 from hawkax.kernels.base import Kernel
 
@@ -112,8 +112,10 @@ def per_feature(kernel: Kernel, features: int) -> Kernel:
     """`kernel` with each single lengthscale repeated for every feature: its ARD form."""
 
     def widen(part: Any) -> Any:
-        if not isinstance(part, Stationary) or np.size(part.lengthscale) > 1:
+        if not isinstance(part, Stationary) or np.size(unwrapped(part.lengthscale)) > 1:
             return part
-        return eqx.tree_at(lambda k: k.lengthscale, part, np.full(features, part.lengthscale))
+        arrays, rest = eqx.partition(part.lengthscale, eqx.is_inexact_array)  # of any wrapper too
+        repeated = eqx.combine(jax.tree.map(lambda own: np.full(features, own), arrays), rest)
+        return eqx.tree_at(lambda k: k.lengthscale, part, repeated)
 
     return jax.tree.map(widen, kernel, is_leaf=lambda part: isinstance(part, Stationary))

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from hawkax.core import mcmc, validate
+from hawkax.core.constraints import unwrapped
 from hawkax.core.diagnostics import Diagnostics, Progress, silent
 from hawkax.core.errors import InputError, warn
 from hawkax.core.memory import require_memory
@@ -64,6 +65,7 @@ def fit(
         sweeps, chains: of the L1 sampler. The first fifth of each chain is discarded.
         progress: called with a line of text at each stage.
     """
+    loss = jax.device_get(unwrapped(loss))
     name = type(loss).__name__.lower() if isinstance(loss, Loss) else loss
     validate.choice("loss", name, LOSSES)
     quadratic = name in ("l2", "huber")
@@ -75,6 +77,8 @@ def fit(
         None if value is None else validate.positive(label, value)
         for label, value in (("noise", noise), ("regularization", regularization))
     )
+    if selection == "cp" and regularization is not None:
+        warn("regularization is given, so selection='cp' has nothing to choose; leave one out")
     runs = validate.integer("sweeps", sweeps, least=10), validate.integer("chains", chains)
     (scaling, points), values = Scaling.learn("x", x, standardize=standardize), as_vector("y", y)
     same_length(x=points, y=values)

@@ -1,5 +1,6 @@
 """The regularised estimate in a reproducing kernel Hilbert space, for any of the losses."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -7,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from hawkax.core.constraints import frozen
+from hawkax.core import implicit, validate
+from hawkax.core.constraints import frozen, unwrapped
 from hawkax.core.errors import InputError
 from hawkax.core.linalg import invert_lower, stable_cholesky
 from hawkax.core.precision import exact_products
-from hawkax.kernels.base import Kernel, as_points
+from hawkax.kernels.base import Kernel, as_points, resolves
 from hawkax.robust import interior_point
 from hawkax.robust.losses import L2, Loss
 
@@ -50,18 +52,20 @@ def solve(
     """Minimise `sum_i loss(y_i - f(x_i)) + regularization |f|^2`, through its dual.
 
     This is the posterior mode of a Gaussian field (Aravkin, Bell, Burke and Pillonetto, 2015).
-    The weights and the objective are differentiable, once, in everything but the loss's kind.
+    The weights and the objective are differentiable to any order, in all but the loss's kind.
     Converged means a gap below 1e-7 of the objective, or 1e-3 in float32.
 
     Args:
         landmarks: points whose span holds f, for a cost of n m^2 in place of n^3.
     """
-    x = as_points(x)
+    x, (kernel, loss) = as_points(x), unwrapped((kernel, loss))
     y, penalty = jnp.asarray(y, x.dtype), jnp.asarray(regularization, x.dtype)
     if y.shape != (len(x),):
         raise InputError(f"x has {len(x)} rows but y has shape {y.shape}")
     points = None if landmarks is None else as_points(landmarks).astype(x.dtype)
-    return _solve(kernel, loss, x, y, penalty, points)
+    usable = validate.require(penalty > 0, "regularization must be positive") & resolves(kernel, x)
+    found = _solve(kernel, loss, x, y, penalty, points)
+    return found if usable is True else replace(found, converged=found.converged & usable)
 
 
 @eqx.filter_jit
@@ -97,11 +101,18 @@ def _solve(
     else:
         wanted = 1e-11 if accurate else 1e-5
         found = interior_point.solve(still, frozen(y), frozen(tube), relative_gap, wanted)
-    # One Newton step from the optimum changes nothing, but has the optimum's derivative.
     s, stiffness = frozen(found[:2])
-    slope = y - q.times(s) - tube * jnp.sign(s)
-    moving = s + still.solver(stiffness)(slope - frozen(slope))
-    primal, dual = values(s)
+
+    def slope(moved: Array) -> Array:
+        return y - q.times(moved) - tube * jnp.sign(s)
+
+    # As the problem changes, each entry of s keeps its slope, unless the barrier pins it in place.
+    kept = frozen(slope(s))
+    moving = implicit.root(
+        lambda moved: slope(moved) - kept - stiffness * (moved - s), s, still.solver(stiffness)
+    )
+    primal, dual = values(moving)
+    dual -= bound * kept @ (moving - s)  # what the pinned entries' slight give would add
     weights = unit * moving if landmarks is None else jnp.sqrt(unit) * whiten @ (moving @ matrix)
     return Solution(
         kernel,

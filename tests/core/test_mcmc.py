@@ -17,6 +17,11 @@ def test_r_hat_sees_a_shifted_chain_a_drift_and_a_stuck_quantity():
     shifted = NOISE + np.array([0, 0, 0, 1.0])[None, :, None]
     drifting = NOISE + np.linspace(0, 2, 8000)[:, None, None]
     r_hat, _ = mixing(np.dstack([shifted, drifting, 0 * NOISE]))
-    assert r_hat[0] == pytest.approx(np.sqrt(1 + 9 / 8 * 3 / 14), abs=0.01)
+    assert r_hat[0] == pytest.approx(np.sqrt(1 + 3 / 14), abs=0.01)
     assert r_hat[1] > 1.1
     assert r_hat[2] == np.inf
+
+
+def test_r_hat_sees_a_chain_that_is_too_narrow():
+    r_hat, _ = mixing(NOISE * np.array([1, 1, 1, 0.05])[None, :, None])
+    assert r_hat[0] == pytest.approx(1.41, abs=0.02)

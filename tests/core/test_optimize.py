@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -131,3 +132,117 @@ def test_a_vast_limit_on_steps_takes_no_memory(limit):
 
     assert jax.eval_shape(run).trace.size < 2e6
     assert run().trace[-1] == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.parametrize("differentiate", [jax.jacfwd, jax.jacrev])
+def test_the_value_bends_as_the_optimum_moves(differentiate):
+    def least(a):  # a^2 / 2
+        return minimize(lambda x, a: (x - a) ** 2 + x**2, 0.0, a).value
+
+    assert differentiate(jax.grad(least))(0.7) == pytest.approx(1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("differentiate", [jax.jacfwd, jax.jacrev])
+def test_third_derivatives_hold_inside_a_scan_and_through_a_closure(differentiate):
+    def solution(a):  # the minimum of exp(x) - a x is at log a, with value a - a log a
+        def body(carry, _):
+            found = minimize(lambda x, _: jnp.exp(x) - a * x, 0.0, tolerance=1e-12)
+            return carry, jnp.stack([found.params, found.value])
+
+        return jax.lax.scan(body, None, length=1)[1][0]
+
+    third = jax.jit(differentiate(differentiate(differentiate(solution))))(2.0)
+    np.testing.assert_allclose(third, [2 / 2**3, 1 / 2**2], rtol=1e-6)
+
+
+def test_the_values_gradient_needs_no_isolated_optimum():
+    def least(a):
+        return minimize(lambda x, a: (x.sum() - 1) ** 2 + a**2, jnp.zeros(2), a).value
+
+    assert jax.grad(least)(3.0) == 6
+
+
+def from_targets(params, _):
+    return distance(jnp.hstack(jax.tree.leaves(params)), jnp.array([2.5, 0.5, 4.5]))
+
+
+@pytest.mark.parametrize(
+    "start",
+    [
+        lambda: positive((1, 0.3, 1)),
+        lambda: (1, 0.3, 1),
+        lambda: np.array([1, 1, 1]),
+        lambda: [positive(hx.core.Gamma(1, 10)), bounded(1, 0, 9)],
+    ],
+)
+def test_starts_written_as_integers_move(start):
+    found = minimize(from_targets, start())
+    np.testing.assert_allclose(np.hstack(jax.tree.leaves(found.params)), [2.5, 0.5, 4.5], rtol=1e-5)
+
+
+def test_integers_that_are_structure_stay_whole():
+    class Power(eqx.Module):
+        base: float
+        exponent: int
+
+    def objective(params, _):
+        power, values, index = params
+        return (power.base**power.exponent - 8) ** 2 + (values[index] - 1) ** 2
+
+    power, values, index = minimize(objective, (positive(Power(1, 3)), jnp.zeros(2), 1)).params
+    assert (power.exponent, index) == (3, 1)
+    np.testing.assert_allclose([power.base, *values], [2, 0, 1], atol=1e-5)
+
+
+def test_a_factor_of_integers_moves_below_its_diagonal():
+    found = minimize(distance, cholesky_factor(np.eye(2, dtype=int)), np.tril(np.ones((2, 2))))
+    assert found.params[1, 0] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "moved"),
+    [
+        (optax.partition({0: optax.sgd(0.3), 1: optax.set_to_zero()}, {"a": 0, "b": 1}), [1, 3]),
+        (
+            optax.chain(optax.sgd(0.3), optax.masked(optax.scale(0), {"a": True, "b": False})),
+            [2, 1],
+        ),
+    ],
+    ids=["partition", "masked"],
+)
+def test_optax_sees_the_users_tree(optimizer, moved):
+    def objective(params, _):
+        return (params["a"] - 1) ** 2 + (params["b"] - 1) ** 2
+
+    found = minimize(objective, {"a": 2.0, "b": 3.0}, optimizer=optimizer, max_steps=60)
+    np.testing.assert_allclose([found.params["a"], found.params["b"]], moved, atol=1e-6)
+    assert not found.converged  # one part still has a gradient
+
+
+def test_weight_decay_follows_its_mask_and_spares_what_is_held():
+    start = {"value": 2.0, "grad": 2.0, "held": paramax.non_trainable(jnp.array(2.0))}
+    decay = optax.adamw(0.1, weight_decay=1.0, mask={"value": True, "grad": False, "held": True})
+    state = init(lambda *_: 0.0, start, optimizer=decay)
+    found = step(lambda *_: 0.0, state, optimizer=decay).params
+    assert found == pytest.approx({"value": 1.8, "grad": 2, "held": 2})
+    assert minimize(lambda p, _: p["value"] ** 2 + p["grad"] ** 2, start).converged
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: positive((1.0, 0)), "above zero"),
+        (lambda: bounded(2.0, 0, 2), "strictly between"),
+        (lambda: cholesky_factor(-np.eye(2)), "positive diagonal"),
+        (lambda: minimize(distance, paramax.non_trainable(jnp.ones(1)), 0.0), "free to move"),
+    ],
+)
+def test_a_start_that_could_not_move_is_refused(call, message):
+    with pytest.raises(hx.InputError, match=message):
+        call()
+
+
+def test_a_traced_start_outside_its_constraint_shows_in_the_status():
+    run = jax.vmap(lambda start: minimize(distance, positive(start), 2.0).status)
+    assert run(jnp.array([1.0, 0, -1])).tolist() == [Status.CONVERGED] + [Status.NOT_FINITE] * 2

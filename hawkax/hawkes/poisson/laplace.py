@@ -1,5 +1,7 @@
 """The Laplace Bayesian Poisson process (Walder and Bishop, 2017): intensity f^2 / 2."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,12 +9,15 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from hawkax.core import implicit, validate
+from hawkax.core.constraints import unwrapped
 from hawkax.core.distributions import Gamma
 from hawkax.core.estimate import levels
 from hawkax.core.linalg import log_determinant, solve_lower
 from hawkax.core.precision import exact_products
 from hawkax.core.special import square_quantile
 from hawkax.hawkes.poisson.bases import Basis
+from hawkax.kernels.base import as_points
 
 _MAX_STEPS = 100
 
@@ -60,8 +65,6 @@ class LaplacePoisson(eqx.Module):
         return HalfSquare(features @ self.weights.mode, variance)
 
 
-@eqx.filter_jit
-@exact_products
 def laplace_poisson(
     basis: Basis,
     points: Float[ArrayLike, "n ..."],
@@ -71,15 +74,27 @@ def laplace_poisson(
 ) -> LaplacePoisson:
     """The Laplace approximation about the mode at which f is positive at every point.
 
-    Everything in the result is differentiable in the basis's hyperparameters.
+    Everything in the result is differentiable in the basis's hyperparameters, to any order.
 
     Args:
         points: the events of all sequences, between 0 and `basis.length`.
         limits: how far each sequence was watched; by default, one sequence over the whole domain.
         counts: a weight for each point. Zero marks padding.
     """
+    basis, rows = unwrapped(basis), as_points(points)
+    counts = jnp.ones(len(rows), rows.dtype) if counts is None else jnp.asarray(counts, rows.dtype)
+    inside = (rows >= 0) & (rows <= jnp.reshape(jnp.asarray(basis.length, rows.dtype), (1, -1)))
+    message = "points must lie between 0 and the basis's length; shift them, or lengthen it"
+    usable = validate.require(inside | (counts[:, None] == 0), message)
+    return _laplace_poisson(basis, rows, limits, counts, jnp.asarray(usable))
+
+
+@eqx.filter_jit
+@exact_products
+def _laplace_poisson(
+    basis: Basis, points: Array, limits: Any, counts: Array, usable: Array
+) -> LaplacePoisson:
     features = basis.features(points)
-    counts = jnp.ones(len(features), features.dtype) if counts is None else jnp.asarray(counts)
     ends = jnp.asarray(basis.length, features.dtype)[None] if limits is None else limits
     identity = jnp.eye(features.shape[1], dtype=features.dtype)
     precision = identity + jnp.sum(jax.vmap(basis.integral)(ends), axis=0).astype(features.dtype)
@@ -88,11 +103,15 @@ def laplace_poisson(
     flat = jnp.linalg.solve(weighted @ features + identity, weighted.sum(axis=1))
     start = flat * jnp.sqrt(2 * counts.sum() / jnp.maximum(flat @ precision @ flat, 1e-30))
     found = find_mode(*jax.lax.stop_gradient((features, counts, precision, start)))
-    # Newton's map is flat at its fixed point, so one more step carries the implicit derivative.
-    mode = found.mode + _newton(features, counts, precision, found.mode)[0]
+    still = jax.lax.stop_gradient(_newton(features, counts, precision, found.mode)[1])
+    mode = implicit.root(
+        jax.grad(lambda weights: log_density(features, counts, precision, weights)),
+        found.mode,
+        lambda right: cho_solve((still, True), right),
+    )
     cholesky = _newton(features, counts, precision, mode)[1]
     joint = log_density(features, counts, precision, mode) - counts.sum() * jnp.log(2)
-    weights = Laplace(mode, cholesky, found.converged)
+    weights = Laplace(mode, cholesky, found.converged & usable)
     return LaplacePoisson(basis, weights, joint - log_determinant(cholesky) / 2)
 
 

@@ -1,17 +1,20 @@
 """The sparse Gaussian process whose square is an intensity (Lloyd et al., 2015)."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.special import erf
 from jaxtyping import Array, ArrayLike, Float
 
+from hawkax.core.constraints import unwrapped
 from hawkax.core.distributions import Whitened
 from hawkax.core.errors import InputError
 from hawkax.core.linalg import solve_lower, stable_cholesky
 from hawkax.core.precision import exact_products
 from hawkax.core.special import expected_log_square
 from hawkax.kernels import RBF, Kernel
-from hawkax.kernels.base import as_points
+from hawkax.kernels.base import as_points, resolves
 
 
 class SparseProcess(eqx.Module):
@@ -64,8 +67,6 @@ class SparseProcess(eqx.Module):
         return stable_cholesky(self.covariance(self.inducing))
 
 
-@eqx.filter_jit
-@exact_products
 def poisson_elbo(
     weights: Whitened,
     process: SparseProcess,
@@ -77,5 +78,15 @@ def poisson_elbo(
 
     It is `sum_i E[log f(x_i)^2] - E[integral of f^2] - KL`. The covariance must be RBF.
     """
+    process = unwrapped(process)
+    resolves(process.covariance, as_points(points))
+    return _poisson_elbo(weights, process, points, lower, upper)
+
+
+@eqx.filter_jit
+@exact_products
+def _poisson_elbo(
+    weights: Whitened, process: SparseProcess, points: Any, lower: Any, upper: Any
+) -> Float[Array, ""]:
     data_term = jnp.sum(expected_log_square(*process.marginals(weights, points)))
     return data_term - process.squared_integral(weights, lower, upper) - weights.kl_divergence()
