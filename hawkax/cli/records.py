@@ -57,7 +57,7 @@ def model(
     drift: Annotated[
         str | None, Option(help="Force a constant, smooth or periodic background.")
     ] = None,
-    period: Annotated[float | None, Option(help="Of a periodic background.")] = None,
+    period: Annotated[float | None, Option(help="Of a cycle that is known to be there.")] = None,
     rate: Annotated[float | None, Option(help="The background, if it is known.")] = None,
     covariates: Annotated[
         Path | None, Option(help="A table of times, and series that the background follows.")

@@ -17,12 +17,13 @@ from hawkax.hawkes import planning
 from hawkax.hawkes.backgrounds.suspects import AFTERSHOCKS
 from hawkax.hawkes.backgrounds.weighing import Account, explained, for_one
 from hawkax.hawkes.inference import zoom
-from hawkax.hawkes.inference.deficits import inhibits, is_hinted
+from hawkax.hawkes.inference.deficits import inhibits, is_beyond_excitation, is_hinted
 from hawkax.hawkes.inference.em import fit_em
 from hawkax.hawkes.inference.etas import fit_etas
 from hawkax.hawkes.inference.gibbs import fit_gibbs
 from hawkax.hawkes.inference.nonparametric import check_tail
 from hawkax.hawkes.inference.parametric import fit_exponential, fit_power_law, fit_sum_exponential
+from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.inference.signed import fit_signed
 from hawkax.hawkes.inference.variational import fit_variational
 from hawkax.hawkes.records.census import checked_sizes, find_rounding, warn_if_windows_are_guessed
@@ -31,7 +32,7 @@ from hawkax.hawkes.records.frame import Record
 from hawkax.hawkes.records.ties import scatter, spread
 from hawkax.hawkes.results.fit import Fit
 from hawkax.hawkes.terms.base import Term
-from hawkax.hawkes.terms.kernel_options import PriorOptions
+from hawkax.hawkes.terms.kernel_options import PriorOptions, default_nodes
 from hawkax.hawkes.terms.mixtures import mixture
 from hawkax.hawkes.terms.process import Findings
 
@@ -39,6 +40,7 @@ _SIGNED = (
     "Events inhibit as well as excite. A kernel is the change that one event makes at the typical "
     "rate, and a ratio is its net integral."
 )
+_MEAN_FIELD = ("criterion", "corrected")  # any but their defaults asks for that posterior
 _MISSED = 0.1  # children of a typical event
 METHODS: dict[str, Callable[..., Findings]] = {
     "variational": fit_variational,
@@ -86,11 +88,13 @@ def fit(
             with a `period`, forces one. A number, a function of time, or a (times, values) series
             is a known rate. False is for cascades, where each sequence's first event starts all
             the others.
+        period: of a cycle that is known to be there. Others, and a drift, are still weighed.
         covariates: (times, values) series by name. The background is a smooth function of each.
         inhibition: whether kernels may be negative. "auto" chooses by the evidence, for the default
-            method when nothing is fixed about its prior.
+            method and prior. With any other, it warns if the events seem to inhibit.
         links: booleans by [target, source]. False rules a link out.
         terms: your own `Term`s of time, which are added to the background with their priors.
+            Cycles and a drift are still weighed.
         ties: "spread" moves tied and rounded times within their resolution, "merge" makes tied
             events of one type one, and "error" refuses ties.
         seed: for spreading ties and shared locations, and for the draws behind intervals.
@@ -103,7 +107,8 @@ def fit(
         covariance: "rbf", "matern52", "matern32" or "cosine"; or a `Kernel`, to be used as it is.
             By default "rbf" for "variational", and "cosine" for the other two.
         lengthscale, variance: the covariance's, on an axis that runs from 0 to 1.
-        num_nodes: between which the kernel is linear; 48 by default, and fewer with types.
+        num_nodes: between which the kernel is linear; 48 by default, 24 with types, 16 with
+            locations, and 12 with both.
         radius: with locations, the distance beyond which nothing is triggered.
 
     Options of "variational":
@@ -129,19 +134,16 @@ def fit(
             events, support, background, period, terms, covariates, links, inhibition, radius
         )
         run = _method(method, options, sharded=devices is not None)
+        options = _not_defaults(options, run, events)
         plan = plan.under(method)
-        if plan.known is not None and (method != "variational" or _is_mean_field(options)):
-            raise InputError("a known background needs the default method and criterion")
-        if method != "variational" or options or devices is not None:
-            if plan.inhibition:
-                raise InputError(
-                    "inhibition=True needs the default method, with none of its options"
-                )
-            plan = plan._replace(inhibition=False)
-        if events.counts is not None and (
-            method != "variational" or _is_mean_field(options) or devices is not None
-        ):
-            raise InputError("counts need the default method and criterion, in one process")
+        if plan.known is not None:
+            _require_default("a known background= needs", method, options)
+        if events.counts is not None:
+            _require_default("counts need", method, options)
+            if devices is not None:
+                raise InputError("counts are fitted in one process; leave out devices=")
+        if changed := [f"method={method!r}"] * (method != "variational") + _named(options):
+            plan = plan.without_inhibition(changed[0], "the default method and prior")
         if links is not None and run not in (fit_variational, fit_gibbs, fit_em):
             raise InputError(f"method {method!r} keeps every link; leave out links")
         seed, max_steps = validate.seed(seed), validate.integer("max_steps", max_steps)
@@ -154,6 +156,8 @@ def fit(
     )
     if team.apart:
         _check_apart(events, options)
+        needs = "the whole record in every process"
+        plan = plan.without_inhibition("devices= that each hold part of the record", needs)
     sizes = checked_sizes(events, plan.has_background, team.holders)
     rounding = find_rounding(events, only_if_tied=ties == "error", holders=team.holders)
     if rounding.resolution:
@@ -172,13 +176,16 @@ def fit(
         # A lull just after a main shock is a saturated recorder, and not inhibition.
         signs = bool(plan.inhibition) if AFTERSHOCKS in notes else plan.inhibition
         accounts, parts = _fitted(accounts, run, options, signs)
+        if plan.obstacle and AFTERSHOCKS not in notes:
+            notes += _missed_inhibition(accounts[0].problem, parts[0], plan.obstacle)
     notes += check_tail(parts[0], accounts[0].problem)
     accounts[0].problem.history.forget()
     found = mixture(parts, [a.chance for a in accounts], [a.share for a in accounts], rng)
-    if accounts[0].problem.is_vast and found.centre.link is None and devices is None:
-        notes += _missed_links(moved, found, {"background": background, "period": period})
+    if accounts[0].problem.is_vast and found.centre.link is None:
+        shapes = {"background": background, "period": period, "covariates": covariates}
+        notes += _missed_links(moved, found, shapes | {"terms": terms})
     notes += [_SIGNED] * (found.centre.link is not None)
-    return Fit(method, record, explained(found, accounts, parts, plan.kind, notes))
+    return Fit(method, record, explained(found, accounts, parts, plan.kind, plan.terms, notes))
 
 
 def _fitted(
@@ -210,6 +217,20 @@ def _fitted(
     return accounts[:1], [signed]
 
 
+def _missed_inhibition(problem: Problem, found: Findings, obstacle: str) -> list[str]:
+    """Warn if the events inhibit one another, where an option keeps the kernels from showing it."""
+    if (
+        problem.is_vast
+        or problem.frame.detection
+        or not is_beyond_excitation(problem, found.centre)
+    ):
+        return []
+    return _warned(
+        f"events seem to inhibit one another, but {obstacle} rules inhibition out; do without it, "
+        "or give inhibition=False to accept a kernel that cannot be negative"
+    )
+
+
 def _missed_links(events: Events, found: Findings, options: dict[str, Any]) -> list[str]:
     """Links too weak to be found one by one still show together, in a fit with no types."""
     if events.counts is not None:
@@ -220,16 +241,46 @@ def _missed_links(events: Events, found: Findings, options: dict[str, Any]) -> l
         ratio = fit(pooled, inhibition=False, **options).branching_ratio
     if ratio.quantile(0.01) < (own := found.centre.typical()) + _MISSED:
         return []
-    warn(
-        text := f"a typical event has {ratio.mean:.2g} children, but the links that were found "
+    return _warned(
+        f"a typical event has {ratio.mean:.2g} children, but the links that were found "
         f"give {own:.2g}; the rest are too weak to be seen one by one, so the matrix and its "
         "spectral radius are too low. Use fewer types, or more events"
     )
+
+
+def _warned(text: str) -> list[str]:
+    """Warn, and return the same as a note for the summary."""
+    warn(text)
     return [f"{text[0].upper()}{text[1:]}."]
 
 
+def _not_defaults(
+    options: dict[str, Any], run: Callable[..., Findings], events: Events
+) -> dict[str, Any]:
+    """The options that differ from their defaults, so that giving a default changes nothing."""
+    takers = PriorOptions, run
+    defaults = {
+        k: own.default for f in takers for k, own in inspect.signature(f).parameters.items()
+    }
+    defaults["covariance"] = "rbf" if run is fit_variational else "cosine"
+    defaults["num_nodes"] = default_nodes(len(events.type_labels) > 1, events.locations is not None)
+    plain = str | int | np.integer | np.bool_ | None  # no default is an array or a kernel
+    return {k: v for k, v in options.items() if not (isinstance(v, plain) and v == defaults[k])}
+
+
+def _named(options: dict[str, Any]) -> list[str]:
+    return [f"{name}=" for name in options]
+
+
+def _require_default(subject: str, method: str, options: dict[str, Any]) -> None:
+    """Raise unless the method is the default, with its own criterion and posterior."""
+    others = _named({k: v for k, v in options.items() if k in _MEAN_FIELD})
+    if others := [f"method={method!r}"] * (method != "variational") + others:
+        raise InputError(f"{subject} the default method and criterion; leave out {others[0]}")
+
+
 def _is_mean_field(options: dict[str, Any]) -> bool:
-    return options.get("criterion", "marginal") != "marginal" or not options.get("corrected", True)
+    return any(name in options for name in _MEAN_FIELD)
 
 
 def _method(method: str, options: dict[str, Any], *, sharded: bool) -> Callable[..., Findings]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hawkax.core import validate
+from hawkax.core.constraints import unwrapped
 from hawkax.core.diagnostics import Progress
 from hawkax.core.errors import InputError, warn
 from hawkax.core.memory import require_memory
@@ -37,6 +38,10 @@ _TYPES_SCREENED, _SOME_TYPES = 12, 4
 _FLOATS_IN_SPACE = 1000  # at least, for an event's row and its pairs
 _STRENGTH_SPREAD = 3.0  # the prior's, per standard deviation of the marks
 _BLIND = "Small events go unrecorded just after large ones, and the kernel allows for that."
+_FIXED_RADIUS = (
+    "With radius= given, it holds for every event. So the kernel's reach does not grow with the "
+    "mark, it has no ellipses, and children that keep to sites or lines are not looked for."
+)
 _GROUNDED = (
     "Children keep to the sites or lines where other events happen, so the kernel shares them out "
     "among those. It has no ellipses, and what would shape them is left at its prior."
@@ -47,7 +52,8 @@ class Plan(NamedTuple):
     """What the user asked for, checked.
 
     Besides those that a user can name, a background's kind is "auto", "known", or "none".
-    Inhibition is None where the evidence is to decide.
+    Inhibition is None where the evidence is to decide. If it was left to the evidence and is off,
+    `obstacle` names the option that rules it out.
     """
 
     support: float | None
@@ -58,13 +64,24 @@ class Plan(NamedTuple):
     known: Fixed | None
     links: Any
     inhibition: bool | None
+    obstacle: str | None
     radius: Any = None
     is_baseline: bool = False
 
     def under(self, method: str) -> "Plan":
         """For a method. ETAS is defined with a constant background."""
-        kind = "constant" if (method, self.kind) == ("etas", "auto") else self.kind
+        kind = self.kind
+        if (method, kind) == ("etas", "auto"):
+            kind = "constant" if self.period is None else "periodic"
         return self._replace(kind=kind, is_baseline=method not in ("variational", "gibbs", "em"))
+
+    def without_inhibition(self, obstacle: str, needs: str) -> "Plan":
+        """With exciting kernels alone, because of an option that lacks what inhibition `needs`."""
+        if self.inhibition:
+            raise InputError(f"inhibition needs {needs}, so cannot go with {obstacle}")
+        return (
+            self if self.inhibition is False else self._replace(inhibition=False, obstacle=obstacle)
+        )
 
     @property
     def has_background(self) -> bool:
@@ -83,11 +100,10 @@ def checked(
     inhibition: Any,
     radius: Any,
 ) -> Plan:
-    """The plan for these options. A period alone implies a periodic background."""
-    terms, known = tuple(terms) if isinstance(terms, list | tuple) else (terms,), None
+    """The plan for these options. A period, terms and covariates add to what is searched for."""
+    terms, known = unwrapped(tuple(terms) if isinstance(terms, list | tuple) else (terms,)), None
     if isinstance(background, bool | np.bool_):
-        kind = "periodic" if period is not None else "constant" if terms else "auto"
-        kind = kind if background else "none"
+        kind = "auto" if background else "none"
     elif isinstance(background, str):
         kind = validate.choice("background", background, _KINDS)
     elif callable(background) or isinstance(background, Real | tuple | list):
@@ -96,7 +112,7 @@ def checked(
         raise InputError(
             f"background must be True or False, one of {_KINDS}, or a rate, not {background!r}"
         )
-    if (kind == "periodic") != (period is not None):
+    if kind != "auto" and (kind == "periodic") != (period is not None):
         raise InputError('background="periodic" and period= go together; give both or neither')
     if radius is not None and events.locations is None:
         raise InputError(
@@ -122,15 +138,15 @@ def checked(
     signed = None if isinstance(inhibition, str) else bool(inhibition)
     if events.counts is not None and kind == "none":
         raise InputError("counts need a background; leave out background=False")
-    if events.locations is not None or events.counts is not None or kind in ("none", "known"):
-        if signed:
-            raise InputError(
-                "inhibition needs a background to learn, and the times of events with no places"
-            )
-        signed = False
-    return Plan(
-        support, kind, period, terms, covariates, known, _links(events, links, kind), signed, radius
-    )
+    links = _links(events, links, kind)
+    plan = Plan(support, kind, period, terms, covariates, known, links, signed, None, radius)
+    if events.locations is not None or events.counts is not None:
+        needs = "the times of events with no places"
+        return plan.without_inhibition("locations or counts", needs)._replace(obstacle=None)
+    if kind in ("none", "known"):
+        obstacle = "background=False" if kind == "none" else "a known background="
+        return plan.without_inhibition(obstacle, "a background to learn")
+    return plan
 
 
 def _links(events: Events, links: Any, kind: str) -> Any:
@@ -170,7 +186,7 @@ def pose(
         work = f"a fit of {census.events:,} events in space"
         require_memory(_FLOATS_IN_SPACE * census.events, work, "use part of the record")
     for term in plan.terms:
-        given.check_term(term, History(history.timeline))
+        given.check_term(term, History(history.timeline), census.extent)
     kernels = Kernels(census, sources_of(history), plan.support, plan.has_background)
     marked = []
     if history.marks is not None:
@@ -239,7 +255,7 @@ def pose(
         # A map has many columns for each one in time, so shapes that were not asked for are fixed,
         # unless the types differ in them.
         found, times, *_ = accounts[0]
-        if found and plan.kind == "auto":
+        if found and plan.kind == "auto" and plan.period is None:
             options = [problem(None, found, bare), times]
             if history.types is not None and not plan.is_baseline:
                 options.sort(key=lambda each: -zoom.choose(each, prior).evidence)
@@ -253,7 +269,13 @@ def pose(
         return [Account(found, placed)]
 
     accounts = settled(plain := weigh(shapes, problem, prior, may_go_on), bare)
-    if marked and not (plan.is_baseline or plan.inhibition) and (blind := _blinded(bare)):
+    blind = _blinded(bare) if marked and not plan.is_baseline else None
+    if blind and plan.inhibition:
+        warn(
+            "small events seem to go unrecorded after large ones, but a fit with inhibition=True "
+            "cannot allow for that; leave it out"
+        )
+    elif blind:
         # Large marks may also just follow one another, so the times must agree, and any places.
         others = weigh(shapes, partial(problem, bare=blind), prior, may_go_on)
         with_it, without = (zoom.choose(a[0].problem, prior).evidence for a in (others, plain))
@@ -265,7 +287,7 @@ def pose(
             accounts, notes = others, [*notes, _BLIND]
     if not plan.is_baseline and (grounded := in_space.grounded(accounts[0].problem, prior)):
         return [accounts[0]._replace(problem=grounded)], [*notes, _GROUNDED]
-    return accounts, notes
+    return accounts, notes + [_FIXED_RADIUS] * (plan.radius is not None and not plan.is_baseline)
 
 
 def _blinded(problem: Problem) -> Problem | None:
@@ -292,14 +314,14 @@ def _suspects(
         found.append(given.response(name, series, tally(), rate))
     if plan.period is not None:
         found.append(suspects.cycle(tally(), rate, plan.period, steps))
-    elif plan.kind == "smooth":
+    if plan.kind == "smooth":
         found.append(suspects.drift(tally(), rate, steps))
     elif plan.kind == "auto":
         # Types may move in ways that cancel, so the commonest are also looked at one by one.
         kinds = np.argsort(-problem.mix)[: _TYPES_SCREENED * (len(problem.mix) > 1)].tolist()
         for kind in [None, *kinds]:
             more, notes = suspects.hinted(
-                tally(kind), rate, unit, 1 if kind is None else len(kinds)
+                tally(kind), rate, unit, 1 if kind is None else len(kinds), plan.period
             )
             if more or notes:
                 return found + more, notes

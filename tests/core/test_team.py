@@ -17,6 +17,7 @@ CASES = [
     cases.cascades,
     cases.whole_record_with_types,
     cases.instruments_whole,
+    cases.refractory,
 ]
 
 

@@ -253,3 +253,12 @@ def test_a_product_is_simulated_at_its_rate():
 def test_steps_are_found_where_they_are(up, down, closed):
     counts = np.where((np.arange(200) >= up) & (np.arange(200) < down), 30.0, 10.0)
     assert sorted(find_jumps(counts, np.ones(200), 5, 4, closed=closed)) == [up, down]
+
+
+def test_events_after_a_baselines_rate_has_fallen_to_zero_are_impossible():
+    times = poisson(lambda t: 2.0 * (t < 400), 2, 500)
+    fit = hawkes.fit(
+        hx.Events(times, start=0, end=500), method="exponential", background="smooth", support=1
+    )
+    with pytest.warns(hx.HawkaxWarning, match="stays above 0"):
+        assert fit.log_likelihood(hx.Events([*times, 550], start=0, end=600)) == -np.inf

@@ -1,5 +1,6 @@
 """Kernels that may be off, and kernels that are hard to give honest intervals."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import special
@@ -121,7 +122,8 @@ def test_the_parts_of_a_score_add_up():
 
 
 @pytest.mark.slow
-def test_many_links_too_weak_to_find_are_not_passed_over_in_silence():
+@pytest.mark.parametrize("devices", [None, jax.devices()], ids=["plain", "on devices"])
+def test_many_links_too_weak_to_find_are_not_passed_over_in_silence(devices):
     events = links.network(np.full((30, 30), 0.02), 0.2, 0.1, 500, 0)
     with pytest.warns(hx.HawkaxWarning, match=r"a typical event has 0\.[56]\d* children"):
-        assert "too weak" in hx.hawkes.fit(events).summary().replace("\n", " ")
+        assert "too weak" in hx.hawkes.fit(events, devices=devices).summary().replace("\n", " ")

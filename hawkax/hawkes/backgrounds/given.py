@@ -11,6 +11,7 @@ from hawkax.core.errors import InputError
 from hawkax.hawkes.backgrounds.suspects import Suspect
 from hawkax.hawkes.backgrounds.tally import Tally
 from hawkax.hawkes.records.events import Events
+from hawkax.hawkes.rows.antiderivatives import require_antiderivative
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.terms.base import Family, Setting, Term
 from hawkax.hawkes.terms.constant import Constant
@@ -84,8 +85,8 @@ def known(rate: Fixed) -> tuple[Family, list[Fixed]]:
     return Known(Constant()), [(rate[0], np.maximum(rate[1], 1e-12 * rate[1].max()))]
 
 
-def check_term(term: Term, history: History) -> None:
-    """Raise unless a user's term keeps to what `Term` asks."""
+def check_term(term: Term, history: History, extent: tuple[float, float]) -> None:
+    """Raise unless a user's term keeps to what `Term` asks, between the record's two ends."""
     at, name = next(history.scored().chunks()), type(term).__name__
     rows, integral = np.asarray(term.rows(at)), np.asarray(term.integral(at))
     if np.ndim(term.factor()) != 2 or not rows.shape == integral.shape == (len(at), term.size):
@@ -97,6 +98,7 @@ def check_term(term: Term, history: History) -> None:
         raise InputError(
             f"{name} must give finite rows that are not negative, and a finite integral"
         )
+    require_antiderivative(term, *extent)
 
 
 def _series(events: Events, pair: Any, name: str) -> Series:

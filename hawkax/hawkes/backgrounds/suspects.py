@@ -59,12 +59,15 @@ class Suspect(NamedTuple):
 
 
 def hinted(
-    tally: Tally, rate: float, unit: str | None, tests: int
+    tally: Tally, rate: float, unit: str | None, tests: int, period: float | None = None
 ) -> tuple[list[Suspect], list[str]]:
-    """Any cycles and then any drift, in one of so many tallies; and notes for the summary."""
+    """Any cycles and then any drift, in one of so many tallies; and notes for the summary.
+
+    A `period` is that of a cycle which the tally allows for already.
+    """
     if tally.counts.sum() < _FEWEST_EVENTS:
         return [], []
-    found = _cycles(tally, rate, unit, np.log(tests))
+    found = _cycles(tally, rate, unit, np.log(tests), [tally.length / period] if period else [])
     if not _is_unsteady(tally := tally.given([shape.fixed for shape in found]), tests):
         return found, []
     if aftershocks.are_to_blame(tally):
@@ -87,12 +90,16 @@ def _like_a_cascade(suspect: Suspect, tally: Tally) -> float:
     return float(from_few + faster**2 / 2)
 
 
-def _cycles(tally: Tally, rate: float, unit: str | None, price: float) -> list[Suspect]:
-    """The calendar's if the unit is known, and any other. Each pays `price` besides its own."""
+def _cycles(
+    tally: Tally, rate: float, unit: str | None, price: float, known: list[float]
+) -> list[Suspect]:
+    """The calendar's if the unit is known, and any other but those of `known` frequencies.
+
+    Each pays `price` besides its own.
+    """
     found: list[Suspect] = []
-    known: list[float] = []
     calendar = {n: NANOSECONDS[unit] / NANOSECONDS[k] for k, n in _CALENDAR.items()} if unit else {}
-    while len(found) < _MOST_CYCLES:
+    while len(known) < _MOST_CYCLES:
         spectrum = Spectrum(tally, known)
         lines = [(name, spectrum.line(tally.length * per, price)) for name, per in calendar.items()]
         if not (likely := [pair for pair in lines if pair[1].odds > 0]):

@@ -7,7 +7,7 @@ Slow triggering is the rival of a drift, and gets a fair hearing only if the rec
 process that is already under way. So that is weighed here too.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from scipy.special import expit, softmax
 from hawkax.hawkes.backgrounds.suspects import AFTERSHOCKS, Suspect
 from hawkax.hawkes.inference import zoom
 from hawkax.hawkes.inference.problem import Problem
+from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.process import Findings
 
 _IDLE = 0.03  # the share below which an account of the record is left out
@@ -111,12 +112,18 @@ def has_orphans(problem: Problem, prior: dict[str, Any]) -> bool:
 
 
 def explained(
-    found: Findings, accounts: list[Account], parts: list[Findings], kind: str, notes: list[str]
+    found: Findings,
+    accounts: list[Account],
+    parts: list[Findings],
+    kind: str,
+    terms: Sequence[Term],
+    notes: list[str],
 ) -> Findings:
-    """Findings that say what their background is, and why, if that is in doubt."""
+    """Findings that say what their background is, with the user's `terms`, and any doubt of it."""
     shapes, notes = accounts[0].shapes, [*notes]
     words = " times ".join(shape.name for shape in shapes) or "constant"
-    described: dict[str, Any] = {"background": kind if kind in ("known", "none") else words}
+    parts_named = [kind if kind in ("known", "none") else words, *(type(t).__name__ for t in terms)]
+    described: dict[str, Any] = {"background": " plus ".join(parts_named)}
     periods = [shape.family.length for shape in shapes if shape.family.kind == "periodic"]
     described["periods"] = periods or None
     if AFTERSHOCKS in notes and found.chances is not None:  # a baseline stands as it is defined

@@ -19,12 +19,22 @@ _DEFICIT, _PLAIN = 4.0, 12.0  # standard errors
 
 def is_hinted(problem: Problem, process: Process) -> bool:
     """Whether, at some lags after some type, another is clearly rarer than a fit says."""
-    return _deficit(problem, process) > np.sqrt(_DEFICIT**2 + 2 * np.log(problem.history.targets))
+    return _deficit(problem, process, _few_waits(problem)) > _threshold(problem)
+
+
+def is_beyond_excitation(problem: Problem, process: Process) -> bool:
+    """Whether a type is then rarer than its mean rate too, so that no exciting kernel would fit.
+
+    A fit with a fixed shape or prior may overstate a rate for other reasons than inhibition.
+    """
+    rarer = _deficit(problem, None, _few_waits(problem)) > _threshold(problem)
+    return rarer and is_hinted(problem, process)
 
 
 def is_plain(problem: Problem) -> bool:
     """Whether one is so much rarer than its mean rate that no exciting fit is worth making."""
-    return len(problem.census.gaps) > 0 and _deficit(problem, None) > _PLAIN
+    gaps, longest = problem.census.gaps, problem.census.longest
+    return len(gaps) > 0 and _deficit(problem, None, np.median([*gaps, longest])) > _PLAIN
 
 
 def inhibits(found: Findings) -> bool:
@@ -37,31 +47,46 @@ def inhibits(found: Findings) -> bool:
     return bool(np.any(mean < -_DEFICIT * draws.std(axis=0)))
 
 
-def _deficit(problem: Problem, process: Process | None) -> float:
-    """The greatest, in standard errors: from a fit, or else at short lags from the mean rate."""
+def _threshold(problem: Problem) -> float:
+    return float(np.sqrt(_DEFICIT**2 + 2 * np.log(problem.history.targets)))
+
+
+def _few_waits(problem: Problem) -> float:
+    """Three mean waits between events of a typical event's type."""
+    return 3 / (problem.shares @ _typical_rates(problem))
+
+
+def _typical_rates(problem: Problem) -> np.ndarray:
+    return problem.shares * problem.census.span[1] / problem.census.duration
+
+
+def _deficit(problem: Problem, process: Process | None, reach: float) -> float:
+    """The greatest at lags up to `reach`, in standard errors: from a fit, or from the mean rate."""
     whole, census, worst = problem.history, problem.census, 0.0
     sample = whole.over(whole.timeline.thinned(_SAMPLE if process else _SAMPLE // 4, census.span))
     scored, anywhere = sample.scored(), _anywhere(sample, _SAMPLE // 8)
     types = np.zeros(len(scored), int) if whole.types is None else whole.types[scored.queries.stop]
-    typical = problem.shares * census.span[1] / census.duration
-    rates, there, reach = typical[types], typical[None], np.median([*census.gaps, census.longest])
+    typical = _typical_rates(problem)
+    rates, there, shape = typical[types], typical[None], {}
     if process is not None:
-        rates, there = process.causes(sample)[1], process.by_type(anywhere)
-        reach = 3 / (problem.shares @ typical)
-    for term in coarse_kernels(problem, process.shape if process else {}, 10, reach):
+        _, lifted, lifts = process.causes(sample)
+        rates, there = np.maximum(lifted * np.exp(-lifts), 1e-100), process.by_type(anywhere)
+        shape = {name: value for name, value in process.shape.items() if name == "strength"}
+    for term in coarse_kernels(problem, shape, 10, reach):
         # Each hat alone, and with all the earlier ones.
         runs = np.hstack([np.eye(term.size), np.triu(np.ones((term.size, term.size)))])
         shares = rows_at([term], scored) @ runs / rates[:, None]
         due, own = exposure([term], sample) @ runs, types == np.arange(whole.targets)[:, None]
         # Events show the noise only where there are some. Where the rate is low it is far greater.
         squares = (rows_at([term], anywhere) @ runs) ** 2 * (
-            sample.timeline.duration / len(anywhere)
+            sample.timeline.duration / max(len(anywhere), 1)
         )
         unseen = (
             np.broadcast_to(1 / (there + 1e-9 * typical), (len(anywhere), len(typical))).T @ squares
         )
-        noise = np.maximum.reduce([own @ shares**2, unseen, due / typical[:, None]])
-        worst = max(worst, np.max((due - own @ shares) / np.sqrt(noise + 1e-300)))
+        sums = due - own @ shares, own @ shares**2, unseen, due / typical[:, None]
+        missing, *noises = problem.team.holders.sum(sums)
+        worst = max(worst, np.max(missing / np.sqrt(np.maximum.reduce(noises) + 1e-300)))
     return float(worst)
 
 
@@ -69,7 +94,7 @@ def _anywhere(history: History, count: int) -> Points:
     """Points at even steps through the time that a likelihood covers."""
     timeline, opens = history.timeline, history.timeline.opens
     running = np.cumulative_sum(timeline.closes.times - opens.times, include_initial=True)
-    steps = (np.arange(count) + 0.5) * running[-1] / count
+    steps = (np.arange(count if len(opens.times) else 0) + 0.5) * running[-1] / count
     at = np.searchsorted(running[1:-1], steps, "right")
     times = opens.times[at] + steps - running[at]
     stops = np.searchsorted(timeline.times, times).clip(opens.stop[at], timeline.closes.stop[at])

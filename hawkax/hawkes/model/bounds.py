@@ -9,7 +9,7 @@ from hawkax.core.errors import InputError
 from hawkax.core.precision import exact_products
 from hawkax.core.special import expected_log_square
 from hawkax.hawkes.model.axis import LagAxis
-from hawkax.hawkes.model.data import Pairs, Statistics
+from hawkax.hawkes.model.data import Pairs, Statistics, require_statistics
 from hawkax.hawkes.poisson.sparse import SparseProcess
 
 
@@ -44,11 +44,17 @@ def telbo(posterior: MeanField, prior: Prior, data: Statistics) -> Float[Array, 
     without its KL terms, so despite its name it can exceed the log evidence. To differentiate it
     in the hyperparameters, take `posterior` from `maximize_celbo`.
     """
-    mean, variance = prior.process.marginals(posterior.weights, prior.axis.position(data.grid))
-    compensator = jnp.dot(data.exposure, (mean**2 + variance) * prior.axis.slope(data.grid))
+    require_statistics(data)
+
+    def mean_kernel(lags: Array) -> Array:
+        mean, variance = prior.process.marginals(posterior.weights, prior.axis.position(lags))
+        return (mean**2 + variance) * prior.axis.slope(lags)
+
+    background, values = _geometric_means(posterior, prior, data.lags)
+    compensator = data.expected_children(mean_kernel, values).value
     if posterior.background is not None:
         compensator += posterior.background.mean() * data.duration
-    return data.data_term(*_geometric_means(posterior, prior, data.lags)) - compensator
+    return data.data_term(background, values) - compensator
 
 
 @eqx.filter_jit
@@ -69,6 +75,8 @@ def parent_probabilities(
 
     They are proportional to exp E[log mu] and exp E[log phi_ij]. Padding gets 0.
     """
+    if not isinstance(data, Pairs):
+        raise InputError(f"data must come from hawkes.pairs, not be {type(data).__name__}")
     background, values = _geometric_means(posterior, prior, data.lags)
     total = jnp.where(data.mask, background + data.excitation(values), 1)
     share = jnp.where(data.mask, 1 / total, 0)

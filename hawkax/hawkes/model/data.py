@@ -1,11 +1,15 @@
 """Events reduced to the arrays that the pure likelihood and bounds read."""
 
 import abc
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from hawkax.core.errors import InputError
+from hawkax.hawkes.model.quadrature import Integral, integrate
 
 
 class Statistics(eqx.Module):
@@ -13,7 +17,7 @@ class Statistics(eqx.Module):
 
     Attributes:
         lags: where the kernel is evaluated for the intensities.
-        grid, exposure: the kernel's part of the compensator is `exposure @ kernel(grid)`.
+        grid, exposure: a smooth kernel's part of the compensator is `exposure @ kernel(grid)`.
         duration: the total time watched.
     """
 
@@ -26,13 +30,32 @@ class Statistics(eqx.Module):
     def data_term(self, background: ArrayLike, values: Float[Array, " lags"]) -> Float[Array, ""]:
         """The sum of log intensities at the events, given the kernel's `values` at `lags`."""
 
+    def expected_children(
+        self, kernel: Callable[[Array], Array], values: Float[Array, " lags"]
+    ) -> Integral:
+        """The kernel's part of the compensator, given its `values` at `lags` too."""
+        value = jnp.dot(self.exposure, kernel(jnp.asarray(self.grid)))
+        return Integral(value, jnp.zeros_like(value))
+
 
 class Pairs(Statistics):
-    """Every (child, parent) pair within the support: exact for any kernel."""
+    """Every (child, parent) pair within the support: exact for any kernel.
+
+    Attributes:
+        edges, watched: lags, and how many events were watched through each step between them.
+            The `grid` is the middles of those steps.
+    """
 
     child: Int[ArrayLike, " lags"]
     parent: Int[ArrayLike, " lags"]
     mask: Bool[ArrayLike, " events"]
+    edges: Float[ArrayLike, " grid+1"]
+    watched: Float[ArrayLike, " grid"]
+
+    def expected_children(
+        self, kernel: Callable[[Array], Array], values: Float[Array, " lags"]
+    ) -> Integral:
+        return integrate(kernel, self.edges, self.watched, self.lags, values)
 
     def excitation(self, values: Float[Array, " lags"]) -> Float[Array, " events"]:
         """The sum of `values` over each event's parents. Padding has a child out of range."""
@@ -61,6 +84,15 @@ class TermDesign(eqx.Module):
     rows: Float[ArrayLike, "*sequences events p"]
     exposure: Float[ArrayLike, "*sequences p"]
     mask: Bool[ArrayLike, "*sequences events"]
+
+
+def require_statistics(data: object) -> None:
+    """Raise unless `data` is what the likelihood of one kernel reads."""
+    if not isinstance(data, Statistics):
+        raise InputError(
+            f"data must come from hawkes.pairs or hawkes.design, not be {type(data).__name__}; "
+            "PaddedEvents go to term_design, and its design to marginal_elbo"
+        )
 
 
 def masked_log_sum(values: Float[ArrayLike, " n"], mask: Bool[ArrayLike, " n"]) -> Float[Array, ""]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PyTree
 
-from hawkax.core.constraints import frozen
+from hawkax.core.constraints import frozen, unwrapped
 from hawkax.core.distributions import Whitened
 from hawkax.core.errors import InputError
 from hawkax.core.estimate import Normal
@@ -46,7 +46,7 @@ def maximize_elbo(
     """Find the posterior at which the marginal ELBO is greatest, starting from positive roots.
 
     The solution's `params` is a `Whitened`, and its `value` and `trace` are the ELBO. `params` and
-    `value` are differentiable in `terms` and `data`, through the optimum.
+    `value` are differentiable in `terms` and `data`, through the optimum, to any order.
     """
     arrays = _arrays(terms, data)
     origin = _origin(*frozen(arrays))
@@ -59,6 +59,7 @@ def maximize_elbo(
 
 def term_rates(posterior: Whitened, terms: Sequence[Any]) -> list[Normal]:
     """For each term, the posterior mean and variance of the rate of each of its columns."""
+    terms = unwrapped(terms)
     mean, covariance = _roots(posterior, block_diag(*(term.factor() for term in terms))).rates()
     ends = [sum(term.size for term in terms[: k + 1]) for k in range(len(terms) - 1)]
     return list(map(Normal, jnp.split(mean, ends), jnp.split(covariance.diagonal(), ends)))
@@ -66,7 +67,10 @@ def term_rates(posterior: Whitened, terms: Sequence[Any]) -> list[Normal]:
 
 def _arrays(terms: Sequence[Any], data: TermDesign) -> tuple[Array, TermDesign]:
     """The prior's factor, and the design with its sequences joined."""
-    rows, factor = jnp.asarray(data.rows), block_diag(*(term.factor() for term in terms))
+    if not isinstance(data, TermDesign):
+        raise InputError(f"data must come from hawkes.term_design, not be {type(data).__name__}")
+    rows = jnp.asarray(data.rows)
+    factor = block_diag(*(term.factor() for term in unwrapped(terms)))
     if (width := rows.shape[-1]) != len(factor):
         raise InputError(f"the design has {width} columns, but the terms have {len(factor)}")
     total = jnp.reshape(data.exposure, (-1, width)).sum(axis=0)

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from hawkax.core.constraints import cholesky_factor
+from hawkax.core.constraints import cholesky_factor, unwrapped
 from hawkax.core.distributions import Gamma, Whitened
 from hawkax.core.optimize import Solution, minimize
 from hawkax.core.precision import exact_products
 from hawkax.hawkes.model.bounds import MeanField, Prior, celbo
-from hawkax.hawkes.model.data import Statistics
+from hawkax.hawkes.model.data import Statistics, require_statistics
 
 
 @eqx.filter_jit
@@ -28,12 +28,14 @@ def maximize_celbo(
     """Find the mean-field posterior, by L-BFGS.
 
     The solution's `params` is a `MeanField`, and its `value` and `trace` are the CELBO. `params`
-    and `value` are differentiable in `prior` and `data`, through the optimum.
+    and `value` are differentiable in `prior` and `data`, through the optimum, to any order.
 
     Args:
         initial: f at `data.grid` to start from; by default flat, for a branching ratio of 1/2.
             The optimum keeps its signs wherever the data are informative.
     """
+    require_statistics(data)
+    prior = unwrapped(prior)
     origin = jax.lax.stop_gradient(_origin(prior, data, initial))
     moves = *no_moves(origin.weights), jnp.zeros(2, origin.weights.mean.dtype)
     found = minimize(

@@ -103,6 +103,16 @@ class Timeline:
         stop = head + np.searchsorted(self.times[head:tail], moved)
         return Queries(moved, np.full(len(moved), head), stop)
 
+    def strictly_before(self, queries: Queries) -> Queries:
+        """The queries, with any event at their own time taken out of their history."""
+        earlier = np.searchsorted(self.times, queries.times)
+        return queries._replace(stop=earlier.clip(queries.first, queries.stop))
+
+    def given_first_ties(self) -> "Timeline":
+        """With no event scored that has none before it: a cascade's first, and any tied with it."""
+        history = self.strictly_before(self.scored)
+        return replace(self, scored=self.scored.take(history.stop > history.first))
+
     def head(self, count: int) -> "Timeline":
         """Of the first events alone, watched until the last of them."""
         end = self.times[count - 1]

@@ -70,6 +70,7 @@ class Walk(NamedTuple):
         scored = (scored := history.scored(fading=process.fading)).take(scored.times > self.end)
         background, whole, _ = process.causes(history, scored)
         times, weights = scored.times, scored.weights
+        untriggered = background / np.where(whole > 0, whole, 1)  # a baseline's rate may reach 0
         order = np.argsort(times, kind="stable")
         cuts = np.searchsorted(times[order], edges, side="right")
         due = sum(
@@ -88,9 +89,7 @@ class Walk(NamedTuple):
             means.append(belief @ levels)
             logs = np.log(belief + 1e-300) - due[k] * levels
             for rows in np.array_split(own := order[cuts[k] : cuts[k + 1]], 1 + len(own) // 4096):
-                logs += (
-                    np.log1p(np.outer(levels - 1, background[rows] / whole[rows])) @ weights[rows]
-                )
+                logs += np.log1p(np.outer(levels - 1, untriggered[rows])) @ weights[rows]
             belief = np.exp(logs - logs.max())
             belief /= belief.sum()
         path = Response.series(np.append(self.end - step, edges), np.append(means, belief @ levels))

@@ -212,7 +212,8 @@ class Fit:
         if (impossible := np.count_nonzero(rates <= 0)) > 0:
             warn(
                 f"{impossible} events have no earlier event within the support and there is no "
-                "background, so the log-likelihood is -inf; refit with a longer support"
+                "background at their times, so the log-likelihood is -inf; refit with a longer "
+                'support, or with a background that stays above 0, such as "constant"'
             )
             return Parts(-np.inf, 0.0, 0.0) if parts else -np.inf
         early, late = map(process.compensator, history.ends())

@@ -181,9 +181,8 @@ class HatSums:
             if count.any():
                 origin = timeline.times[low]
                 edges = chunk.times - origin - nodes[cell]
-                per_cell = min(
-                    2.0**30 / np.sqrt(count.max()), 2.0**61 * width / np.abs(edges).max()
-                )
+                span = max(np.abs(edges).max(), width)
+                per_cell = min(2.0**30 / np.sqrt(count.max()), 2.0**61 * width / span)
                 ticks, edge = (
                     np.rint(times * (per_cell / width)).astype(np.int64)
                     for times in (timeline.times[low:high] - origin, edges)

@@ -13,7 +13,8 @@ from hawkax.hawkes.rows.hats import hat_integrals
 class PaddedEvents(eqx.Module):
     """One sequence as arrays of a fixed length, in any order, for `jit`, `vmap` and `grad`.
 
-    Events before `start` are history, and those after `end` are ignored. Tied events pair at lag 0.
+    Events before `start` are history, and those after `end` are ignored. Tied events are not
+    parents of one another.
 
     Attributes:
         mask: False marks padding. By default there is none.
@@ -65,7 +66,8 @@ def traced_points(events: PaddedEvents) -> tuple[TracedPoints, TracedPoints]:
     times = jnp.where(real, times, ends[1])[order]
     events = PaddedEvents(times, ends[0], ends[1], real[order], types, marks)
     whole = jnp.full(2, len(times))
-    return TracedPoints(events, times, jnp.arange(len(times))), TracedPoints(events, ends, whole)
+    earlier = jnp.searchsorted(times, times)
+    return TracedPoints(events, times, earlier), TracedPoints(events, ends, whole)
 
 
 class TracedParents(NamedTuple):

@@ -7,12 +7,14 @@ from hawkax.core import validate
 from hawkax.core.errors import InputError, warn
 from hawkax.core.memory import require_memory
 from hawkax.hawkes.model.data import Design, Pairs
-from hawkax.hawkes.records.events import Events, columns_of
+from hawkax.hawkes.model.quadrature import FIRST_EDGES
+from hawkax.hawkes.records.events import Events, columns_of, require_events
 from hawkax.hawkes.records.timeline import Timeline
 from hawkax.hawkes.rows.hats import HatSums
 
 MAX_PAIRS = 50_000_000
 _CHUNK = 8192
+_SIZE_FOR_AN_END = 5  # each costs a panel of quadrature, which is several pairs' work
 
 
 def pairs(
@@ -22,32 +24,33 @@ def pairs(
     background: bool = True,
     size: int | None = None,
 ) -> Pairs:
-    """List the pairs of events at most `support` apart, on the host. Tied events pair at lag 0.
+    """List the pairs of events at most `support` apart, on the host. Tied events do not pair.
 
     Args:
         background: False conditions on each sequence's first event, as for cascades.
-        size: pad every array to this length, so that records share a compilation or stack for
-            `vmap`. By default nothing is padded.
+        size: pad the pairs and the events to this length, so that records share a compilation or
+            stack for `vmap`. By default nothing is padded.
     """
     timeline, longest = _times_alone(events, background), float(np.diff(events.windows).max())
     if len(events.gaps):
         raise InputError("pairs cannot leave out the events' gaps; use design or term_design")
     support = longest if support is None else validate.positive("support", support)
-    scored = timeline.scored
+    positions, scored = timeline.scored.stop, timeline.strictly_before(timeline.scored)
     reach = timeline.reach(scored, support)
     refuse_too_many_pairs(int(np.sum(scored.stop - reach)), "shorten the support, or use design()")
     query, parent, lags = timeline.pairs(scored, reach)
     remaining = np.minimum(events.windows[events.sequence, 1] - events.times, support)
-    grid, exposure = _quadrature(remaining, support)
-    mask = np.isin(np.arange(len(events)), scored.stop)
+    edges, watched = _watched_lags(remaining, support, size)
     return Pairs(
         lags=pad(np.minimum(lags, support), size, support / 2),
-        grid=pad(grid, size, support / 2),
-        exposure=pad(exposure, size, 0),
+        grid=(edges[1:] + edges[:-1]) / 2,
+        exposure=watched * np.diff(edges),
         duration=np.float64(events.duration),
-        child=pad(scored.stop[query], size, size or 0),
+        child=pad(positions[query], size, size or 0),
         parent=pad(parent, size, 0),
-        mask=pad(mask, size, False),
+        mask=pad(np.isin(np.arange(len(events)), positions), size, False),
+        edges=edges,
+        watched=watched,
     )
 
 
@@ -60,7 +63,8 @@ def design(
 ) -> Design:
     """Sum each event's parents on the hat functions of `nodes`, on the host.
 
-    It takes O(events x nodes) time and memory however many parents are in reach.
+    It takes O(events x nodes) time and memory however many parents are in reach. Tied events are
+    not parents of one another.
 
     Args:
         nodes: increasing lags from 0 to the support, such as `LagAxis(support).nodes(48)`.
@@ -68,7 +72,7 @@ def design(
         size: the rows to pad to; by default the next power of two, and at least 2,048.
     """
     lags, timeline = checked_nodes(nodes), _times_alone(events, background)
-    sums, scored = HatSums(timeline, lags), timeline.scored
+    sums, scored = HatSums(timeline, lags), timeline.strictly_before(timeline.scored)
     rows, mask = empty_rows(len(scored.times), len(lags), size)
     for k in range(0, len(scored.times), _CHUNK):
         sums.add_to(rows[k:], scored.take(slice(k, k + _CHUNK)))
@@ -114,25 +118,26 @@ def refuse_too_many_pairs(count: int, remedy: str) -> None:
 
 
 def _times_alone(events: Events, background: bool) -> Timeline:
-    if events.counts is not None:
+    if require_events(events).counts is not None:
         raise InputError("this needs the times of events, not counts; use fit")
     if dropped := columns_of(events):
         warn(
             f"this reads the times alone, and drops the events' {' and '.join(dropped)}; "
             "term_design keeps types and marks"
         )
-    return Timeline.of(events, background=background)
+    return Timeline.of(events) if background else Timeline.of(events).given_first_ties()
 
 
-def _quadrature(remaining: np.ndarray, support: float) -> tuple[np.ndarray, np.ndarray]:
-    """Points and weights for sum_j of a function's integral from 0 to `remaining[j]`.
+def _watched_lags(
+    remaining: Float[np.ndarray, " events"], support: float, size: int | None
+) -> tuple[Float[np.ndarray, " steps+1"], Float[np.ndarray, " steps"]]:
+    """Edges from 0 to the support, and how many events were watched through each step.
 
-    Gauss-Legendre panels end at each of those limits, and shrink towards 0 for sharp peaks.
+    Each event is watched for the time that is `remaining`, so there is an edge at each of those.
     """
-    fixed = support * np.append(np.linspace(0, 1, 65), np.geomspace(1e-12, 0.1, 64))
-    edges = np.union1d(fixed, remaining)
-    watching = len(remaining) - np.searchsorted(np.sort(remaining), edges[1:])
-    roots, weights = np.polynomial.legendre.leggauss(5)
-    halves = np.diff(edges)[:, None] / 2
-    points = edges[:-1, None] + halves * (1 + roots)
-    return points.ravel(), (watching[:, None] * halves * weights).ravel()
+    ends = np.unique(remaining[remaining < support])
+    if size is not None:
+        pad(np.zeros(_SIZE_FOR_AN_END * len(ends)), size, 0)  # raises if there is no room
+        ends = pad(ends, size // _SIZE_FOR_AN_END, support)
+    edges = np.sort(np.append(support * FIRST_EDGES, ends))
+    return edges, len(remaining) - np.searchsorted(np.sort(remaining), edges[1:]).astype(float)

@@ -1,17 +1,22 @@
 """The design of a list of terms as plain arrays, from a record or from padded JAX arrays."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from hawkax.core.compiling import namespace
+from hawkax.core.constraints import unwrapped
 from hawkax.core.errors import InputError
-from hawkax.core.precision import in_float64
+from hawkax.core.precision import in_float64, require_resolved
 from hawkax.hawkes.model.data import TermDesign
 from hawkax.hawkes.records.events import Events, require_events
 from hawkax.hawkes.records.frame import Frame
+from hawkax.hawkes.rows.antiderivatives import require_antiderivative
 from hawkax.hawkes.rows.history import CHUNK, History, Points
 from hawkax.hawkes.rows.padded import PaddedEvents, traced_points
 from hawkax.hawkes.rows.passes import exposure, fill
@@ -29,7 +34,10 @@ def term_design(
     """Every term's rows at the events, and their integrals: what `marginal_elbo` reads.
 
     `Events` are reduced on the host, in float64. `PaddedEvents` are reduced in JAX, so the design
-    can be traced, and differentiated in whatever shapes a term's rows.
+    can be traced, and differentiated in whatever shapes a term's rows. Times that are too large
+    for float32 are refused; where they are traced the exposure is NaN instead, and the status of
+    `maximize_elbo` says so. A term of your own is refused if its integral is not that of its rows,
+    unless it or the window is traced.
 
     Args:
         target: the position of the type whose intensity this is. Given the terms, types are
@@ -37,7 +45,7 @@ def term_design(
         background: False conditions on each sequence's first event, as for cascades.
         size: for `Events`, the rows to pad to; by default a power of two, and at least 2,048.
     """
-    padded = isinstance(events, PaddedEvents)
+    terms, padded = unwrapped(terms), isinstance(events, PaddedEvents)
     count = None if isinstance(events, PaddedEvents) else len(require_events(events).type_labels)
     for kind in [
         k for k in (target, *(getattr(t, "source", None) for t in terms)) if k is not None
@@ -51,18 +59,23 @@ def term_design(
     if events.marks is None and any(getattr(term, "strength", None) is not None for term in terms):
         raise InputError("a term has a strength, but the events have no marks")
     if isinstance(events, PaddedEvents):
+        _check_integrals(terms, events.start, events.end)
         return _traced(terms, events, target, background)
     if events.counts is not None:
         raise InputError("term_design needs the times of events, not counts; use fit")
     if events.locations is not None:
         raise InputError("these terms are in time alone; leave out the locations, or use fit")
-    return on_host(terms, History.of(events, Frame.of(events), background), target, size)
+    _check_integrals(terms, events.windows.min(), events.windows.max())
+    history = History.of(events, Frame.of(events), True)
+    history = history if background else history.over(history.timeline.given_first_ties())
+    return on_host(terms, history, target, size)
 
 
 @in_float64
 def on_host(terms: Any, history: History, target: int | None, size: int | None = None) -> Any:
     """`term_design`, for the part of a record that a history covers."""
     scored = history.scored(target)
+    scored = replace(scored, queries=history.timeline.strictly_before(scored.queries))
     rows, mask = empty_rows(len(scored), sum(term.size for term in terms), size)
     for k, at in enumerate(scored.chunks()):
         fill(terms, at, rows[k * CHUNK :])
@@ -75,6 +88,29 @@ def rows_at(terms: Any, at: Points) -> Float[np.ndarray, "n p"]:
     return rows
 
 
+@in_float64
+def _check_integrals(terms: Any, start: Any, end: Any) -> None:
+    """Of the terms whose values are known, on a window with no events."""
+    for term in terms:
+        if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((term, start, end))):
+            with jax.ensure_compile_time_eval():
+                require_antiderivative(term, float(start), float(end))
+
+
+def _is_resolved(terms: Any, events: Any, dtype: Any) -> Any:
+    """Whether the times are fine enough for the mean wait, and for each kernel's support."""
+    supports = [
+        term.nodes[-1] for term in terms if hasattr(term, "source") and hasattr(term, "nodes")
+    ]
+    xp = namespace(events.start, events.end, events.mask, *supports)
+    count = xp.size(events.times) if events.mask is None else xp.sum(events.mask)
+    distances = xp.asarray([(events.end - events.start) / xp.maximum(count, 1), *supports])
+    largest = xp.maximum(xp.abs(events.start), xp.abs(events.end))
+    # An empty window is a padded sequence, unless it has events and rounding has closed it.
+    is_padding = (events.end == events.start) & (count < 2)
+    return require_resolved("the times", largest * ~xp.asarray(is_padding), distances.min(), dtype)
+
+
 def _traced(terms: Any, events: PaddedEvents, target: Any, background: bool) -> TermDesign:
     at, ends = traced_points(events)
     mask = at.events.mask & ~(at.times < events.start) & (background | (at.stop > 0))
@@ -85,4 +121,6 @@ def _traced(terms: Any, events: PaddedEvents, target: Any, background: bool) -> 
         )
         for name, where in (("rows", at), ("integral", ends))
     )
-    return TermDesign(jnp.where(mask[:, None], rows, 0), integrals[1] - integrals[0], mask)
+    resolved = _is_resolved(terms, events, at.times.dtype)
+    watched = jnp.where(resolved, integrals[1] - integrals[0], jnp.nan)
+    return TermDesign(jnp.where(mask[:, None], rows, 0), watched, mask)

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Float
 
 from hawkax.core import validate
+from hawkax.core.constraints import unwrapped
 from hawkax.core.errors import InputError
 from hawkax.hawkes.poisson.bases import CosineCovariance
-from hawkax.kernels import Kernel
+from hawkax.kernels.base import Kernel, require_kernel
 from hawkax.kernels.stationary import NAMED
 
 SCALES = range(-2, 11)  # lengthscale 2^(-scale / 2): from 2 down to 1.5 node spacings
@@ -40,6 +41,8 @@ class PriorOptions:
                 object.__setattr__(self, name, validate.positive(name, value))
         if self.lag_offset is not None and self.axis == "linear":
             raise InputError('lag_offset sets the log axis, so cannot go with axis="linear"')
+        if isinstance(unwrapped(self.covariance), Kernel):
+            object.__setattr__(self, "covariance", require_kernel(self.covariance))
         if not isinstance(self.covariance, Kernel):
             validate.choice("covariance", self.covariance, _COVARIANCES)
         elif (self.lengthscale, self.variance) != (None, None):
@@ -83,6 +86,11 @@ class Grid(NamedTuple):
 @lru_cache(256)
 def _covariance(name: str, length: float, variance: float) -> Kernel:
     return _COVARIANCES[name](np.asarray(length), np.asarray(variance))
+
+
+def default_nodes(has_types: bool, has_places: bool) -> int:
+    """The nodes in the lag. Types and places multiply the columns, so they get fewer."""
+    return ((48, 24), (16, 12))[has_places][has_types]
 
 
 def lengthscale(scale: int) -> float:

@@ -19,6 +19,7 @@ from hawkax.hawkes.terms.kernel_options import (
     SCALES,
     Grid,
     PriorOptions,
+    default_nodes,
     lengthscale,
     scale_surprise,
 )
@@ -286,7 +287,7 @@ class Kernels(Family):
 
     @property
     def _default_count(self) -> int:
-        return 48 if len(self.sources) == 1 else 24
+        return default_nodes(len(self.sources) > 1, has_places=False)
 
     @property
     def _warp_ratio(self) -> float:

@@ -19,7 +19,7 @@ from hawkax.hawkes.terms.base import Setting
 from hawkax.hawkes.terms.curves import PiecewiseLinear
 from hawkax.hawkes.terms.ground import Ground
 from hawkax.hawkes.terms.grounded import Grounded
-from hawkax.hawkes.terms.kernel_options import Grid, lengthscale, scale_surprise
+from hawkax.hawkes.terms.kernel_options import Grid, default_nodes, lengthscale, scale_surprise
 from hawkax.hawkes.terms.kernel_priors import Kernels, Quantile
 from hawkax.hawkes.terms.radial import Radial
 from hawkax.hawkes.terms.trigger import lag_factor
@@ -167,7 +167,7 @@ class RadialKernels(Kernels):
 
     @property
     def _default_count(self) -> int:
-        return 16 if len(self.sources) == 1 else 12
+        return default_nodes(len(self.sources) > 1, has_places=True)
 
     @property
     def _warp_ratio(self) -> float:
