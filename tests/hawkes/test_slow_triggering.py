@@ -77,8 +77,25 @@ def test_windows_that_do_start_empty_are_read_so():
 )
 def test_slow_triggering_is_not_explained_away_as_drift(ratio, lag, events, ongoing):
     fits = [hawkes.fit(record(ratio, lag, events, ongoing, seed)) for seed in range(6)]
-    uppers = [fit.branching_ratio.interval()[1] for fit in fits]
-    assert np.median(uppers) > 0.9 * ratio
+    lower, upper = np.median([fit.branching_ratio.interval() for fit in fits], axis=0)
+    assert lower < ratio < upper / 0.9 < 2.5 * ratio
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "lag",
+    [
+        1 / 300,
+        pytest.param(
+            1 / 30, marks=pytest.mark.xfail(strict=True, reason="such a kernel is taken for drift")
+        ),
+    ],
+)
+def test_intervals_on_slow_triggering_hold_the_truth_at_both_ends(lag):
+    fits = [hawkes.fit(record(0.8, lag, 2000, True, seed)) for seed in range(8)]
+    lower, upper = np.transpose([fit.branching_ratio.interval() for fit in fits])
+    assert np.sum((lower < 0.8) & (upper > 0.8)) >= 5  # 90% intervals do so 199 times in 200
+    assert np.median(upper - lower) < 0.5
 
 
 def test_a_method_that_cannot_mix_takes_no_drift_on_a_narrow_win():

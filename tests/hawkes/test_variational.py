@@ -91,7 +91,24 @@ def test_the_raw_posterior_has_the_same_centre_and_narrower_bands(events, fit):
     raw = hawkes.fit(events, support=1, corrected=False)
     assert relative_error(raw.kernel(LAGS).mean, fit.kernel(LAGS).mean) < 0.05
     assert np.median(raw.kernel(LAGS).std / fit.kernel(LAGS).std) < 0.6
-    assert raw.hyperparameters["celbo"] < raw.hyperparameters["telbo"]
+
+
+@pytest.mark.filterwarnings("ignore:the kernel is cut short")
+def test_the_reported_bounds_are_those_of_the_papers_model(x64):
+    """Against the sparse process on pairs, which test_pure.py holds to explicit parents.
+
+    The two differ in the nodes, and in a normal or a Gamma posterior for the background.
+    """
+    events, covariance = simulate(exp_kernel, 150), hx.kernels.RBF(0.4, 0.5)
+    options = {"background": "constant", "support": 1, "axis": "linear", "corrected": False}
+    reported = hawkes.fit(events, covariance=covariance, **options).hyperparameters
+    process = hawkes.SparseProcess(covariance, np.linspace(0, 1, 7))
+    prior = hawkes.Prior(process, hawkes.LagAxis(1.0), hx.core.Gamma(0.5, 2 * len(events) / 150))
+    found = hawkes.maximize_celbo(prior, data := hawkes.pairs(events, 1.0))
+    # A normal posterior for the background's root covers one of its two signs.
+    assert reported["celbo"] == pytest.approx(float(found.value) - np.log(2), abs=0.2)
+    tight = float(hawkes.telbo(found.params, prior, data))
+    assert reported["telbo"] == pytest.approx(tight, abs=0.2)
 
 
 @pytest.mark.parametrize("end", [2500, 6000])
@@ -102,9 +119,10 @@ def test_each_criterion_picks_a_prior_that_is_better_by_its_own_bound(end):
     start = hawkes.fit(events, support=1, corrected=False).hyperparameters
     assert common.hyperparameters["celbo"] > start["celbo"] - 1e-3
     assert common.hyperparameters["celbo"] >= tight.hyperparameters["celbo"]
-    assert common.hyperparameters["celbo"] < common.hyperparameters["telbo"]
     assert tight.hyperparameters["telbo"] > start["telbo"] - 1e-3
     for fit in (common, tight):
+        # The TELBO falls short of the likelihood at the mean by about half a nat a parameter.
+        assert 0 < fit.log_likelihood(events) - fit.hyperparameters["telbo"] < 15
         assert relative_error(fit.kernel(LAGS).mean, cos_kernel(LAGS)) < 0.15
 
 
