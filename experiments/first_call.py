@@ -45,4 +45,6 @@ def trial(*, task: str, seed: int, beside: str = "") -> dict[str, float]:
 
 def _timed(task: str, seed: int, commit: str) -> list[float]:
     data = [str(datasets.path_of("usgs_comcat_2013_raw").resolve())] if task == "catalogue" else []
-    return timing.in_fresh_python(["-c", _SCRIPT.format(TASKS[task]), str(seed), *data], commit)
+    return timing.in_fresh_python(
+        ["-c", _SCRIPT.format(TASKS[task]), str(seed), *data], commit, compiled=True
+    )

@@ -50,12 +50,17 @@ def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def in_fresh_python(
-    arguments: list[str], commit: str = "", edit: tuple[str, str, str] | None = None
+    arguments: list[str],
+    commit: str = "",
+    edit: tuple[str, str, str] | None = None,
+    *,
+    compiled: bool = False,
 ) -> Any:
     """The JSON that Python prints when run with these arguments, with no compilation cache.
 
     It imports hawkax as it was at a git `commit`, or by default as it is in this checkout. An
-    `edit` to that copy is a file, some text that it holds once, and the text's replacement.
+    `edit` to that copy is a file, some text that it holds once, and the text's replacement. To
+    time imports, have it `compiled` to bytecode first, as pip does.
     """
     with tempfile.TemporaryDirectory() as folder:
         if commit:
@@ -69,7 +74,8 @@ def in_fresh_python(
             if source.count(edit[1]) != 1:
                 raise ValueError(f"{edit[0]} does not hold {edit[1]!r} exactly once")
             path.write_text(source.replace(*edit[1:]), "utf-8")
-        compileall.compile_dir(folder, quiet=1)  # as pip does
+        if compiled:
+            compileall.compile_dir(folder, quiet=1)
         env = {name: value for name, value in os.environ.items() if not name.startswith("JAX_C")}
         env["PYTHONPATH"] = os.pathsep.join([folder, str(_ROOT)])
         if env.get("HAWKAX_DATA"):

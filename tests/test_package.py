@@ -1,4 +1,5 @@
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -55,6 +56,7 @@ def test_a_table_of_results_is_read_and_drawn(tmp_path):
 @pytest.mark.slow
 def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "examples", "examples")
     times = np.sort(np.random.default_rng(0).integers(0, 3 * 10**10, 300)).astype("datetime64[ms]")
     Path("quakes.csv").write_text("time,type,mag\n" + "".join(f"{t},earthquake,4\n" for t in times))
     quakes = earthquakes.simulate(150, 0)

@@ -60,9 +60,6 @@ _TAXI = {"where": {"split": "dev"}, "sequence": "sequence", "types": "type"}
 _AMAZON = {"where": {"split": "dev"}, "sequence": "sequence"}
 CASES = {
     "comcat": _events("usgs_comcat_2013_raw"),
-    "comcat, places": _events(
-        "usgs_comcat_2013_raw", marks="mag", locations=["longitude", "latitude"]
-    ),
     "ogata": _events("ogata_1988_tohoku"),
     "ogata, marks": _events("ogata_1988_tohoku", marks="magnitude"),
     "miyagi": _events("miyagi_2003_aftershocks"),

@@ -21,7 +21,6 @@ _TAKE_OFFS = ("drifts, few events", "slow: take-off")
 _TAILS = ("kernel: exp", "kernel: gamma", "kernel: omori")
 _EXPONENTIAL = ("drifts, exponential method", "slow: take-off, exponential method")
 _LINKS = ("links: sparse", "links: weak", "links: none")
-_SIGNED = ("inhibition", "links + inhibition", "nyse", "kernel: cos", "kernel: delay")
 _SHIFTING = ("places: shifting, heavy tail", "SCEDC_30")
 RULES = {
     "no drift under aftershocks": Rule(
@@ -30,17 +29,8 @@ RULES = {
         "return bool(False and",
         _SHOCKS,
     ),
-    "prior against an aftershock sequence": Rule(
-        "backgrounds/aftershocks.py",
-        "_PRICE = 5.0",
-        "_PRICE = 0.0",
-        ("main shocks", "drifts, few events", "coal"),
-    ),
     "no inhibition under aftershocks": Rule(
         "fitting.py", "if AFTERSHOCKS in notes else", "if False else", _SHOCKS
-    ),
-    "no unseen events under aftershocks": Rule(
-        "planning.py", "or suspects.AFTERSHOCKS in notes\n", "or False\n", _SHOCKS
     ),
     "no inhibition with unrecorded events": Rule(
         "fitting.py",
@@ -67,12 +57,6 @@ RULES = {
     "a drift's leeway for other methods": Rule(
         "backgrounds/weighing.py", "first.chance < expit(_LEEWAY)", "False", _EXPONENTIAL
     ),
-    "prior against unseen events": Rule(
-        "backgrounds/weighing.py",
-        "_ONGOING = 0.5",
-        "_ONGOING = 0.0",
-        ("slow: windows", "slow: from empty", "slow: under way"),
-    ),
     "unlikely backgrounds are dropped": Rule(
         "backgrounds/weighing.py", "_IDLE = 0.03", "_IDLE = 1e-9", _DOUBTS
     ),
@@ -93,12 +77,6 @@ RULES = {
         'return self.family.kind == "periodic"',
         "return False",
         ("cycles", "cycles, no triggering"),
-    ),
-    "small jumps are dropped": Rule(
-        "backgrounds/jumps.py",
-        "_LEAST_RATIO = 1.4",
-        "_LEAST_RATIO = 1.0",
-        ("cycles", "drifts"),
     ),
     "short supports are dropped": Rule(
         "inference/zoom.py", "if explodes else _lengthen(", "if True else _lengthen(", _TAILS
@@ -136,24 +114,12 @@ RULES = {
         "total += 0 *",
         ("kernel: exp", "kernel: gamma", "kernel: box", "kernel: cos"),
     ),
-    "prior against a delay": Rule(
-        "terms/kernel_priors.py",
-        "total += _DELAY -",
-        "total += 0 -",
-        ("kernel: bump", "kernel: echo", "kernel: late_box", "kernel: none"),
-    ),
     "links share a shape": Rule("inference/links.py", "if common.any():", "if False:", _LINKS),
     "a weak link waits for a strong one": Rule(
         "inference/links.py", "(likely & soon)", "likely", (*_LINKS, "links: twenty types")
     ),
-    "a signed fit must be clearly negative": Rule(
-        "fitting.py", " and inhibits(signed))", ")", _SIGNED
-    ),
     "a plain deficit skips the exciting fit": Rule(
         "planning.py", "and is_plain(bare):", "and False:", ("taxi",)
-    ),
-    "a signed fit pays for each variance": Rule(
-        "inference/laplace.py", "penalty += groups.any(axis=1).sum()", "pass", _SIGNED
     ),
     "prior against unrecorded events": Rule(
         "records/detection.py",
@@ -169,11 +135,5 @@ RULES = {
     ),
     "a still map may add little triggering": Rule(
         "inference/in_space.py", "_FAR_MORE = 0.1", "_FAR_MORE = 1e9", _SHIFTING
-    ),
-    "margin for children that keep to sites": Rule(
-        "inference/in_space.py",
-        ".score + margin else",
-        ".score else",
-        ("places: fine", "marks + places", "comcat, places"),
     ),
 }

@@ -130,7 +130,9 @@ def backtest(
         }
         found["hawkes"].append(fit(past, seed=seed, **options).forecast(history, **ahead).counts)
         background = options.get("background") is not False and "constant"
-        baseline = fit(_in_time(past), method="exponential", background=background, seed=seed)
+        baseline = fit(
+            _in_time(past), method="exponential", background=background, inhibition=False, seed=seed
+        )
         try:
             found["exponential"].append(baseline.forecast(_in_time(history), **ahead).counts)
         except InputError:

@@ -17,7 +17,7 @@ from hawkax.hawkes import planning
 from hawkax.hawkes.backgrounds.suspects import AFTERSHOCKS
 from hawkax.hawkes.backgrounds.weighing import Account, explained, for_one
 from hawkax.hawkes.inference import zoom
-from hawkax.hawkes.inference.deficits import inhibits, is_beyond_excitation, is_hinted
+from hawkax.hawkes.inference.deficits import is_beyond_excitation, is_hinted
 from hawkax.hawkes.inference.em import fit_em
 from hawkax.hawkes.inference.etas import fit_etas
 from hawkax.hawkes.inference.gibbs import fit_gibbs
@@ -91,7 +91,7 @@ def fit(
         period: of a cycle that is known to be there. Others, and a drift, are still weighed.
         covariates: (times, values) series by name. The background is a smooth function of each.
         inhibition: whether kernels may be negative. "auto" chooses by the evidence, for the default
-            method and prior. With any other, it warns if the events seem to inhibit.
+            method and prior. With any other, the fit says so if the events seem to inhibit.
         links: booleans by [target, source]. False rules a link out.
         terms: your own `Term`s of time, which are added to the background with their priors.
             Cycles and a drift are still weighed.
@@ -173,11 +173,12 @@ def fit(
         accounts, notes = planning.pose(
             moved, plan, prior, max_steps, rng, progress or silent, team
         )
-        # A lull just after a main shock is a saturated recorder, and not inhibition.
+        # A lull just after a main shock is a saturated recorder. Early in a sequence, a signed
+        # fit would win by taking it for inhibition.
         signs = bool(plan.inhibition) if AFTERSHOCKS in notes else plan.inhibition
         accounts, parts = _fitted(accounts, run, options, signs)
         if plan.obstacle and AFTERSHOCKS not in notes:
-            notes += _missed_inhibition(accounts[0].problem, parts[0], plan.obstacle)
+            notes += _missed_inhibition(accounts[0].problem, parts[0], plan)
     notes += check_tail(parts[0], accounts[0].problem)
     accounts[0].problem.history.forget()
     found = mixture(parts, [a.chance for a in accounts], [a.share for a in accounts], rng)
@@ -202,33 +203,32 @@ def _fitted(
     problem, parts = accounts[0].problem, []
     if not problem.inhibits:
         parts = [run(account.problem, **options) for account in accounts[: None if averages else 1]]
+        # A signed fit cannot allow for unrecorded events, so its evidence would not compare.
         doubted = inhibition is None and not (is_vast or problem.frame.detection)
         doubted = doubted and is_hinted(problem, parts[0].centre)
         if not (inhibition or doubted):
             return accounts, parts
     signed, evidence = fit_signed(problem, parts[0] if parts else None)
-    if (
-        parts
-        and not inhibition
-        and not (evidence > zoom.choose(problem, {}).evidence and inhibits(signed))
-    ):
+    if parts and not inhibition and not evidence > zoom.choose(problem, {}).evidence:
         return accounts, parts
     signed.diagnostics.check()
     return accounts[:1], [signed]
 
 
-def _missed_inhibition(problem: Problem, found: Findings, obstacle: str) -> list[str]:
-    """Warn if the events inhibit one another, where an option keeps the kernels from showing it."""
-    if (
-        problem.is_vast
-        or problem.frame.detection
-        or not is_beyond_excitation(problem, found.centre)
-    ):
+def _missed_inhibition(problem: Problem, found: Findings, plan: planning.Plan) -> list[str]:
+    """Say so if the events inhibit one another, where an option keeps the kernels from showing it.
+
+    A baseline was asked for by its shape, which is positive, so it gets a note and no warning.
+    """
+    if problem.is_vast or problem.frame.detection:
         return []
-    return _warned(
-        f"events seem to inhibit one another, but {obstacle} rules inhibition out; do without it, "
-        "or give inhibition=False to accept a kernel that cannot be negative"
+    if not is_beyond_excitation(problem, found.centre):
+        return []
+    text = (
+        f"events seem to inhibit one another, but {plan.obstacle} rules inhibition out; do without "
+        "it, or give inhibition=False to accept a kernel that cannot be negative"
     )
+    return [_sentence(text)] if plan.is_baseline else _warned(text)
 
 
 def _missed_links(events: Events, found: Findings, options: dict[str, Any]) -> list[str]:
@@ -251,7 +251,11 @@ def _missed_links(events: Events, found: Findings, options: dict[str, Any]) -> l
 def _warned(text: str) -> list[str]:
     """Warn, and return the same as a note for the summary."""
     warn(text)
-    return [f"{text[0].upper()}{text[1:]}."]
+    return [_sentence(text)]
+
+
+def _sentence(text: str) -> str:
+    return f"{text[0].upper()}{text[1:]}."
 
 
 def _not_defaults(

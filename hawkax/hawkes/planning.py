@@ -217,7 +217,8 @@ def pose(
     shapes, notes = _suspects(bare, tally, plan, events.unit, 12 if frame.plane else 32)
     if marked and (missing := np.isnan(history.marks).sum()):  # type: ignore[arg-type]
         notes = [*notes, f"Marks are missing for {missing:,} events, which count as average ones."]
-    # Among many types that shut one another out, a search for exciting kernels is slow and in vain.
+    # Among many types that shut one another out, a search for exciting kernels is in vain, and
+    # would make the fit about four times as long.
     many = (
         plan.inhibition is None and history.targets > _SOME_TYPES and not problem(None, []).is_vast
     )
@@ -227,12 +228,7 @@ def pose(
 
     def may_go_on(problem: Problem) -> bool:
         """Whether to try unseen events outside the watch. A baseline is fitted without them."""
-        if (
-            frame.plane
-            or not plan.has_background
-            or problem.is_vast
-            or suspects.AFTERSHOCKS in notes
-        ):
+        if frame.plane or not plan.has_background or problem.is_vast:
             return False
         if shapes and shapes[-1].is_doubted_drift:
             return True

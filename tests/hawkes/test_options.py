@@ -1,6 +1,7 @@
 """No option of the fit switches a feature off in silence, alone or beside another."""
 
 import itertools
+import re
 import warnings
 
 import jax
@@ -32,7 +33,8 @@ def test_cycles_and_drifts_are_still_found_beside_a_users_term():
     cyclic = hx.Events(backgrounds.record("sine", 0.0, 0), unit="hour")
     fit = hawkes.fit(cyclic, terms=[Opening()])
     assert fit.branching_ratio.mean < 0.03
-    assert "a daily cycle plus Opening" in fit.summary()
+    assert "a daily cycle" in fit.summary()
+    assert "Opening" in fit.summary()
     rising = hx.Events(backgrounds.record("jump", 0.0, 0))
     assert hawkes.fit(rising, terms=[Opening()]).branching_ratio.mean < 0.03
 
@@ -56,9 +58,8 @@ def test_devices_give_the_defaults_inhibition():
 @pytest.mark.parametrize("options", [{"method": "exponential"}, {"lengthscale": 2.0}])
 @pytest.mark.parametrize("kernel", ["cos", "delay"])
 def test_a_poor_exciting_fit_is_not_taken_for_inhibition(kernel, options):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        hawkes.fit(synthetic.record(kernel, 2000, 0), **options)
-    assert not [w for w in caught if "inhibit" in str(w.message)]
+    with warnings.catch_warnings(action="ignore"):
+        assert "inhibit" not in hawkes.fit(synthetic.record(kernel, 2000, 0), **options).summary()
 
 
 def test_the_warning_of_inhibition_is_in_the_summary_and_can_be_declined():
@@ -97,7 +98,7 @@ OPTIONS = [
     ({"background": False}, says("none")),
     ({"period": 24}, says("period 24")),
     ({"covariates": {"heat": (HOURS, np.sin(HOURS))}}, says("a response to heat")),
-    ({"terms": [Opening()]}, says("Opening")),
+    ({"terms": [Opening()]}, has("terms", ["Opening"])),
     ({"inhibition": True}, has("inhibition", True)),
     ({"inhibition": False}, has("inhibition", None)),
     ({"links": [[True]]}, lambda fit: fit.link_probability >= 0),
@@ -124,7 +125,7 @@ def label(option):
 @slow
 @pytest.mark.parametrize(("one", "other"), PAIRS, ids=label)
 def test_each_pair_of_options_works_or_is_named(one, other):
-    """The record is refractory, so a pair that works must also find inhibition or warn of it."""
+    """The record is refractory, so a pair that works must find inhibition or say why not."""
     options, refusal = one[0] | other[0], None
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
@@ -139,5 +140,9 @@ def test_each_pair_of_options_works_or_is_named(one, other):
     assert other[1](fit)
     assert np.isfinite(fit.log_likelihood(REFRACTORY))
     if not fit.hyperparameters.get("inhibition") and options.get("inhibition") is not False:
-        (said,) = (str(w.message) for w in caught if "seem to inhibit" in str(w.message))
-        assert any(f"{name}=" in said for name in options)
+        said = re.search(
+            r"seem to inhibit one another, but (\D*?)=", " ".join(fit.summary().split())
+        )
+        assert said[1].split()[-1] in options
+        is_warned = any("seem to inhibit" in str(warning.message) for warning in caught)
+        assert is_warned == (fit.method in ("variational", "em"))

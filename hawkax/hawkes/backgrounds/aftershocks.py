@@ -2,7 +2,8 @@
 
 Without marks every event has the same kernel, so a drift would fit a main shock's sequence best,
 and call it background. Such a sequence is known by its shape: a sudden start, and then a fall by
-the law of Omori (1894), over more scales of time than a slow curve can follow.
+the law of Omori (1894), over more scales of time than a slow curve can follow. Taking
+it for drift puts the ratio near 0, or with marks costs the Miyagi sequence 0.4 nats an event.
 """
 
 import itertools
@@ -17,7 +18,6 @@ from hawkax.hawkes.rows.hats import hat_values
 
 _MOST_SEQUENCES, _WINDOWS, _EM_STEPS = 6, 128, 150
 _OFFSETS, _EXPONENTS = (2e-4, 2e-3, 1e-2), (0.7, 1.0, 1.4)  # the first as shares of the record
-_PRICE = 5.0  # nats, for choosing where a sequence starts
 
 
 def are_to_blame(tally: Tally) -> bool:
@@ -61,7 +61,7 @@ def _sequence(tally: Tally, taken: Counts) -> Counts | None:
     for offset, exponent in itertools.product(_OFFSETS, _EXPONENTS):
         shape = np.append(np.zeros(onset), (lags + offset) ** -exponent) * tally.expected
         value, weight = _fit(np.vstack([curves(3), np.add.reduceat(shape, edges)]), counts, known)
-        if value > rival + (_PRICE * tally.dispersion() if best is None else 0):
+        if value > rival:
             rival, best = value, weight * shape
     return best
 

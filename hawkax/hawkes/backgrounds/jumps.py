@@ -4,8 +4,6 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import xlogy
 
-_LEAST_RATIO = 1.4  # a smaller step is within reach of a smooth curve
-
 
 def find_jumps(
     counts: Float[np.ndarray, " cells"],
@@ -46,6 +44,4 @@ def find_jumps(
     edges = np.array(found)
     before, at, after = edges[:-2], edges[1:-1], edges[2:]
     strength = gain(before, at) + gain(at, after) - gain(before, after)
-    rates = (np.diff(seen[edges]) + 1) / (np.diff(due[edges]) + 1)
-    large = np.abs(np.diff(np.log(rates))) > np.log(_LEAST_RATIO)
-    return (at[large][np.argsort(-strength[large])][:most] + turn) % len(counts)
+    return (at[np.argsort(-strength)][:most] + turn) % len(counts)

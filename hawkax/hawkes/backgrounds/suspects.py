@@ -16,10 +16,11 @@ from hawkax.hawkes.terms.products import Fixed, product
 
 _CALENDAR = {"day": "a daily cycle", "week": "a weekly cycle", "year": "a yearly cycle"}
 _MOST_CYCLES, _FEWEST_EVENTS = 3, 30
-_DECISIVE = 10.0  # nats, above which a cycle is not tried without
+_DECISIVE = 10.0  # nats, above which a cycle is not tried without; that only saves a fit
 _UNSTEADY = 0.01  # the p-value below which a drift is tried
-_CHOSEN = 1.5  # nats, for a shape's scale and variance, which are chosen and not summed over
-_RARE = 0.5  # nats
+# Prior odds against a shape, in nats: its scale and variance are chosen and not summed over, and a
+# drift is rarer than not. Without them, intervals on slow triggering cover under half as often.
+_CHOSEN, _RARE = 1.5, 0.5
 _HANDFUL = 12  # events, in a record's first sixteenth
 _STEPS, _GROWTH = 32, 0.6
 AFTERSHOCKS = (
@@ -43,7 +44,8 @@ class Suspect(NamedTuple):
     def has_floor(self) -> bool:
         """Whether a constant is fitted beside it.
 
-        Peaks over a flat floor are costly as one square, so a slow kernel would stand in for that.
+        Peaks over a flat floor are costly as one square, so a slow kernel would stand in for that:
+        about one such record in twenty would get a ratio over 0.3 for a true 0.
         """
         return self.family.kind == "periodic"
 
@@ -81,6 +83,8 @@ def _like_a_cascade(suspect: Suspect, tally: Tally) -> float:
 
     A cascade grows from a handful of events, and may keep on multiplying. A background seldom
     does the first, and over a record's second half seldom grows faster than a line through zero.
+    Without the first part most cascades that take off are read as drift, and without the second
+    about one in seven more.
     """
     levels = product([suspect.fixed], np.linspace(tally.edges[0], tally.edges[-1], 33))
     early, middle, late = (levels[part].mean() for part in (slice(3), slice(13, 19), slice(-3, 33)))
@@ -118,6 +122,8 @@ def _cycles(
         name, (frequency, odds) = likely[0]
         steps = int(np.clip(4 * spectrum.finest(frequency) + 8, 24, 84))
         dispersion = spectrum.dispersion(frequency)
+        # A period that was searched for pays for the search again, which turns down some of the
+        # chance cycles that the spectrum passes in one steady record of sixty.
         own = (
             -np.inf if odds > _DECISIVE else _CHOSEN if name in calendar else np.log(frequency) + 3
         )

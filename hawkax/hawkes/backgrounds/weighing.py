@@ -20,9 +20,12 @@ from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.process import Findings
 
-_IDLE = 0.03  # the share below which an account of the record is left out
-_LEEWAY = 3.0  # nats by which a drift's prior odds may be too high, with the intervals still right
-_ONGOING = 0.5  # nats, so that a start stays empty where that makes no difference
+# The share below which an account is left out. It hardly moves a 90% interval, and it spares a
+# clear case the mixture's size and the summary's note of doubt.
+_IDLE = 0.03
+# Nats by which a drift's prior odds may be too high, with the intervals still right. It is what
+# lets them cover a slow kernel five times in eight, and not three.
+_LEEWAY = 3.0
 _UNDER_WAY = (
     "The process seems to have gone on while it was not watched, so events there are taken at "
     "their mean rate, here and in scores."
@@ -83,7 +86,7 @@ def weigh(
     drifts = odds < np.inf and kept[-1].is_doubted_drift
     if may_go_on(empty := problems[k := int(drifts or odds < 0)]):
         empty.progress("trying a process that was already under way")
-        gain = zoom.choose(ongoing := empty.ongoing(), prior).evidence - _ONGOING
+        gain = zoom.choose(ongoing := empty.ongoing(), prior).evidence
         logs.append(logs[k] + gain - zoom.choose(empty, prior).evidence)
         shapes, problems = [*shapes, shapes[k]], [*problems, ongoing]
     chances = softmax(logs)
@@ -96,7 +99,10 @@ def weigh(
 
 
 def for_one(accounts: list[Account]) -> list[Account]:
-    """For a method that fits only the first. A drift stays there if it leads by the leeway."""
+    """For a method that fits only the first. A drift stays there if it leads by the leeway.
+
+    That keeps a cascade that takes off from getting a ratio of 0, and costs as many faint drifts.
+    """
     first, *rest = accounts
     doubted = any(shape.is_doubted_drift for shape in first.shapes)
     return [*rest, first] if doubted and first.chance < expit(_LEEWAY) else accounts
@@ -122,8 +128,9 @@ def explained(
     """Findings that say what their background is, with the user's `terms`, and any doubt of it."""
     shapes, notes = accounts[0].shapes, [*notes]
     words = " times ".join(shape.name for shape in shapes) or "constant"
-    parts_named = [kind if kind in ("known", "none") else words, *(type(t).__name__ for t in terms)]
-    described: dict[str, Any] = {"background": " plus ".join(parts_named)}
+    described: dict[str, Any] = {"background": kind if kind in ("known", "none") else words}
+    if terms:
+        described["terms"] = [type(term).__name__ for term in terms]
     periods = [shape.family.length for shape in shapes if shape.family.kind == "periodic"]
     described["periods"] = periods or None
     if AFTERSHOCKS in notes and found.chances is not None:  # a baseline stands as it is defined

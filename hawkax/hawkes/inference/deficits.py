@@ -10,7 +10,7 @@ from hawkax.hawkes.records.timeline import Queries
 from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.rows.passes import exposure
 from hawkax.hawkes.rows.term_design import rows_at
-from hawkax.hawkes.terms.process import Findings, Process
+from hawkax.hawkes.terms.process import Process
 from hawkax.hawkes.terms.trigger import Trigger
 
 _SAMPLE = 16_384  # events
@@ -35,16 +35,6 @@ def is_plain(problem: Problem) -> bool:
     """Whether one is so much rarer than its mean rate that no exciting fit is worth making."""
     gaps, longest = problem.census.gaps, problem.census.longest
     return len(gaps) > 0 and _deficit(problem, None, np.median([*gaps, longest])) > _PLAIN
-
-
-def inhibits(found: Findings) -> bool:
-    """Whether a signed fit is clearly below zero somewhere. If not, its link made the gain."""
-    first = len(found.centre.levels)
-    mean, draws = (
-        process.linear.rates[..., first:]
-        for process in (found.centre, found.draws.take(slice(200)))
-    )
-    return bool(np.any(mean < -_DEFICIT * draws.std(axis=0)))
 
 
 def _threshold(problem: Problem) -> float:

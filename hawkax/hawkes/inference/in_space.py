@@ -47,6 +47,8 @@ def mapped(problem: Problem, prior: dict[str, Any], may_move: bool, has_shocks: 
 
     Aftershocks and heavy tails also keep a place busy for long, and such a map would explain them
     away. So with those it stays still, unless it then has far more triggering than the times alone.
+    The first half keeps the ratio's interval on the truth, and the second lets a clear shift be
+    forecast.
     """
     if not problem.backgrounds:
         return problem
@@ -74,9 +76,7 @@ def grounded(problem: Problem, prior: dict[str, Any]) -> Problem | None:
         if (rival := posed(free.history, True)).kernels.ground is None:  # type: ignore[attr-defined]
             return None
         without, with_it = (zoom.rehearse(each, prior) for each in (free, rival))
-        # Neither is the truth, so their scores differ by chance as the root of the count.
-        margin = len(without.search.history.timeline.scored.times) ** 0.5 / 2
-        return rival if with_it.found[0].score > without.found[0].score + margin else None
+        return rival if with_it.found[0].score > without.found[0].score else None
 
     if len(whole.timeline.times) > 2 * _TRIAL_EVENTS:  # a long record's ground is costly
         is_hinted = winner(posed(head := whole.head(_TRIAL_EVENTS), False)) is not None

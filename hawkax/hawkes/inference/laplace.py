@@ -164,8 +164,7 @@ def _learn(
         + np.sum(np.log(variance) ** 2) / _LOG_SPREAD**2
     )
     penalty = penalty / 2 + np.log(cholesky.diagonal()).sum()
-    penalty += groups.any(axis=1).sum()  # a nat for the choice of each variance
-    # Savage and Dickey's ratio for each group, less the same.
+    # Savage and Dickey's ratio for each group, less a nat for the choice of its variance.
     odds = []
     for own in groups.astype(bool):
         covariance = inverse[:, own].T @ inverse[:, own]

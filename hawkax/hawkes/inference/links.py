@@ -36,6 +36,7 @@ class Links(NamedTuple):
         """The likeliest link always is, so that there is a kernel to describe.
 
         A link that is off waits for a far stronger one to the same target, which may explain it.
+        That changes no result, and spares many types the columns of links that would go again.
         """
         off = np.where(on, -np.inf, self.odds)
         soon = on | (off >= off.max(axis=1, keepdims=True) / 5 - 2)
@@ -82,7 +83,9 @@ def weigh(
         )
         watched = problem.team.holders.sum(exposure(terms, sample))
         shapes, chances = priors.kernels.shapes()
-        if common.any():  # a link is as likely as not to be shaped like those that are sure
+        # A link is as likely as not to be shaped like those that are sure. That finds faint links
+        # which no one shape of the many would.
+        if common.any():
             shapes = np.vstack([shapes, common / priors.kernels.mass(common)])
             chances = np.append(chances, 0) - np.log(2)
     for k, (target, others) in enumerate(zip(targets, tried, strict=True)):

@@ -104,6 +104,7 @@ def _choose(problem: Problem, kernels: Kernels, prior: dict[str, Any]) -> Stage:
     ends = {c.setting["cut"]: c.score for c in stage.found[::-1]}
     evidence = np.logaddexp.reduce(list(ends.values())) + np.log(stage.kernels.axes["cut"].step)
     # An explosive cascade's growth fixes its ratio only for a given end, so every end must count.
+    # On a constant background, intervals then cover four times in five, and not two in three.
     fades, end = _fades_at(stage), stage.kernels.nodes[-1]
     explodes = not (fades or problem.pooled) and stage.ratio > 1
     if (reach := min(stage.kernels.limit, 4 * end) if explodes else fades) > 1.5 * end:
@@ -119,7 +120,8 @@ def _lengthen(stage: Stage, fades: float) -> Candidate:
     """Take the shorter ends out of a search, and return its leader among the rest.
 
     A support is a bound, not an estimate. The likeliest ones clip the tail, and their bands of zero
-    width would miss it. But where a far longer tail is only a rival to a short kernel, both stay.
+    width would miss it: on Omori's law they would cover less than half as often. But where a far
+    longer tail is only a rival to a short kernel, both stay.
     """
     search, kernels, axes = stage.search, stage.kernels, stage.search.priors.axes
     least = {axis: stage.quantile(axis, 0.8) for axis in axes if axis.endswith("cut")}
@@ -286,7 +288,7 @@ def _fades_at(stage: Stage) -> float:
     """How far to carry a heavy tail, which fades from view without ending; or else 0.
 
     With no support given, it must also be near one power law, and is carried for as long as it can
-    be told from drift.
+    be told from drift. That doubles the share of such a tail which its band covers.
     """
     kernels, best = stage.kernels, stage.found[0].setting
     if not is_heavy(stage):

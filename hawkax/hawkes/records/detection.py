@@ -26,7 +26,7 @@ _STEP, _STEPS = 0.35, 14  # in the log of the share that is recorded
 _HIDDEN = (0.2, 0.5, 0.8, 0.95, 0.99)
 _BOUNDS = [(-3, 3), (-4, 6), (-2.5, 1), (-10, 60)]
 _LATEST, _MARGIN = 32, 1.5  # marks, and standard errors of their mean
-_PRICE = 12.0  # nats
+_PRICE = 12.0  # nats; without it most complete catalogues are said to miss events, and fit slowly
 
 
 class Detection(NamedTuple):

@@ -131,7 +131,9 @@ class Drifts(Family):
         )
         self.terms, self.length = [replace(term, nodes=nodes)], float(np.ptp(nodes))
         self.kind = kind or ("periodic" if isinstance(term, Cycle) else "smooth")
-        if self.kind == "smooth":  # a tail longer than the steps cannot be told from drift
+        # A tail longer than the steps cannot be told from drift. Allowed one, the drift wins by
+        # more, and intervals on slow triggering cover less often.
+        if self.kind == "smooth":
             self.longest_lag = self.length / 32
 
     @property
@@ -171,7 +173,7 @@ class Drifts(Family):
         """A drift's scale has a flat prior, which costs log 2 for each halving.
 
         Its variance is chosen and not summed over. Twice the features pin that down by half as
-        much again.
+        much again. Without this, a rough drift follows the swells of slow triggering.
         """
         return self.price * setting["jumps"] + 1.5 * np.log(2) * setting.get("smooth", 0)
 

@@ -26,7 +26,7 @@ from hawkax.hawkes.terms.kernel_options import (
 from hawkax.hawkes.terms.trigger import Trigger, lag_factor
 
 _TILTS = (0.0, 0.1, 0.2, 0.35, 0.6, 1.0)
-_ABRUPT_END, _DELAY = 4.0, 1.0  # nats
+_ABRUPT_END = 4.0  # nats
 _LAGS_TO_END = 3.0  # a kernel's end, in mean lags
 _LEAST_DELAY = 0.3  # as a share of the end. A shorter one leaves little room for f^2 to pile up in.
 
@@ -233,6 +233,10 @@ class Kernels(Family):
         then falls off, because the data can never rule out a long, faint tail in place of the
         background. Kernels seldom end abruptly, so one that does pays a bounded price, unless it
         ends where the user said. The log of a delay is flat.
+
+        The fall keeps a record with no triggering nearer to 0, and its steep part keeps a faint
+        drift from passing for a tail. The abrupt end's price is a trade: it helps the bands on
+        kernels that taper, and harms those on a box.
         """
         cut, census, mass = setting["cut"], self.census, self.mass(rates)
         before, end = self.nodes[cut - 1 : cut + 1]
@@ -245,7 +249,7 @@ class Kernels(Family):
             usual = max(census.steady_lag, _LAGS_TO_END * census.longest / generations)
             total += 2 * max(np.log(end / usual), 0) ** 2
         if start := setting["start"]:
-            total += _DELAY - np.log(1 - self.nodes[start] / self.nodes[start + 1])
+            total -= np.log(1 - self.nodes[start] / self.nodes[start + 1])
         if self.learns_support or end < self.nodes[-1]:
             edge = (end - self.nodes[start]) * self.in_lag(rates).values[cut]
             total += _ABRUPT_END * edge / (edge + 0.1 * mass + 1e-300)
