@@ -30,7 +30,7 @@ RULES = {
         _SHOCKS,
     ),
     "no inhibition under aftershocks": Rule(
-        "fitting.py", "if AFTERSHOCKS in notes else", "if False else", _SHOCKS
+        "fitting.py", "if shocks else", "if False else", _SHOCKS
     ),
     "no inhibition with unrecorded events": Rule(
         "fitting.py",

@@ -14,9 +14,7 @@ from hawkax.core.errors import HawkaxWarning, InputError, warn
 from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.team import Team
 from hawkax.hawkes import planning
-from hawkax.hawkes.backgrounds.suspects import AFTERSHOCKS
 from hawkax.hawkes.backgrounds.weighing import Account, explained, for_one
-from hawkax.hawkes.inference import zoom
 from hawkax.hawkes.inference.deficits import is_beyond_excitation, is_hinted
 from hawkax.hawkes.inference.em import fit_em
 from hawkax.hawkes.inference.etas import fit_etas
@@ -170,23 +168,25 @@ def fit(
     moved = scatter(moved, seed)
     with one_blas_thread():
         prior = {k: v for k, v in options.items() if k in PriorOptions.__dataclass_fields__}
-        accounts, notes = planning.pose(
+        accounts, notes, shocks = planning.pose(
             moved, plan, prior, max_steps, rng, progress or silent, team
         )
         # A lull just after a main shock is a saturated recorder. Early in a sequence, a signed
         # fit would win by taking it for inhibition.
-        signs = bool(plan.inhibition) if AFTERSHOCKS in notes else plan.inhibition
+        signs = bool(plan.inhibition) if shocks else plan.inhibition
         accounts, parts = _fitted(accounts, run, options, signs)
-        if plan.obstacle and AFTERSHOCKS not in notes:
-            notes += _missed_inhibition(accounts[0].problem, parts[0], plan)
-    notes += check_tail(parts[0], accounts[0].problem)
-    accounts[0].problem.history.forget()
+        if plan.obstacle and not shocks:
+            notes += _missed_inhibition(accounts[0].refinement.problem, parts[0], plan)
+    notes += check_tail(parts[0], accounts[0].refinement.problem)
+    accounts[0].refinement.problem.history.forget()
     found = mixture(parts, [a.chance for a in accounts], [a.share for a in accounts], rng)
-    if accounts[0].problem.is_vast and found.centre.link is None:
+    if accounts[0].refinement.problem.is_vast and found.centre.link is None:
         shapes = {"background": background, "period": period, "covariates": covariates}
         notes += _missed_links(moved, found, shapes | {"terms": terms})
     notes += [_SIGNED] * (found.centre.link is not None)
-    return Fit(method, record, explained(found, accounts, parts, plan.kind, plan.terms, notes))
+    return Fit(
+        method, record, explained(found, accounts, parts, plan.kind, plan.terms, notes, shocks)
+    )
 
 
 def _fitted(
@@ -197,19 +197,21 @@ def _fitted(
 ) -> tuple[list[Account], list[Findings]]:
     """The accounts that are left, and the findings of those that are to be averaged."""
     # Only the default averages; the other methods are defined under one prior.
-    is_vast = accounts[0].problem.is_vast
+    is_vast = accounts[0].refinement.problem.is_vast
     averages = run is fit_variational and not _is_mean_field(options) and not is_vast
     accounts = accounts if averages else for_one(accounts)
-    problem, parts = accounts[0].problem, []
+    problem, parts = accounts[0].refinement.problem, []
     if not problem.inhibits:
-        parts = [run(account.problem, **options) for account in accounts[: None if averages else 1]]
+        parts = [
+            run(account.refinement, **options) for account in accounts[: None if averages else 1]
+        ]
         # A signed fit cannot allow for unrecorded events, so its evidence would not compare.
         doubted = inhibition is None and not (is_vast or problem.frame.detection)
         doubted = doubted and is_hinted(problem, parts[0].centre)
         if not (inhibition or doubted):
             return accounts, parts
     signed, evidence = fit_signed(problem, parts[0] if parts else None)
-    if parts and not inhibition and not evidence > zoom.choose(problem, {}).evidence:
+    if parts and not inhibition and not evidence > accounts[0].refinement.stage.evidence:
         return accounts, parts
     signed.diagnostics.check()
     return accounts[:1], [signed]

@@ -18,9 +18,10 @@ from hawkax.hawkes.backgrounds import given, suspects
 from hawkax.hawkes.backgrounds.suspects import Suspect
 from hawkax.hawkes.backgrounds.tally import Tally
 from hawkax.hawkes.backgrounds.weighing import Account, has_orphans, weigh
-from hawkax.hawkes.inference import in_space, zoom
+from hawkax.hawkes.inference import in_space
 from hawkax.hawkes.inference.deficits import is_plain
 from hawkax.hawkes.inference.problem import Problem, Shape
+from hawkax.hawkes.inference.zoom import Refinement
 from hawkax.hawkes.records.census import Census, begins_with_events
 from hawkax.hawkes.records.detection import Detection
 from hawkax.hawkes.records.events import Events
@@ -168,7 +169,7 @@ def pose(
     rng: np.random.Generator,
     progress: Progress,
     team: Team,
-) -> tuple[list[Account], list[str]]:
+) -> tuple[list[Account], list[str], bool]:
     """The likely accounts of a record without ties, as weighed under `prior`; and notes."""
     frame = Frame.of(events)
     history = History.of(
@@ -197,7 +198,7 @@ def pose(
 
     def problem(
         free: Suspect | None, fixed: list[Suspect], bare: Problem = bare, floors: bool = True
-    ) -> Problem:
+    ) -> Refinement:
         family, by = (
             free.family if free else Family(Constant(census.rate)),
             [s.fixed for s in fixed],
@@ -211,38 +212,44 @@ def pose(
         families = (families + [Family(term) for term in plan.terms]) * plan.has_background
         longest = min((family.longest_lag for family in families), default=np.inf)
         longest *= max(census.duration / np.ptp(census.extent), 1)
-        return replace(bare, backgrounds=families, kernels=replace(kernels, longest=longest))
+        own = replace(bare, backgrounds=families, kernels=replace(kernels, longest=longest))
+        return Refinement(own, prior)
 
     tally = cache(partial(Tally.of, bare.history, census, team.holders))
-    shapes, notes = _suspects(bare, tally, plan, events.unit, 12 if frame.plane else 32)
+    shapes, shocks = _suspects(bare, tally, plan, events.unit, 12 if frame.plane else 32)
+    notes: list[str] = []
     if marked and (missing := np.isnan(history.marks).sum()):  # type: ignore[arg-type]
         notes = [*notes, f"Marks are missing for {missing:,} events, which count as average ones."]
     # Among many types that shut one another out, a search for exciting kernels is in vain, and
     # would make the fit about four times as long.
     many = (
-        plan.inhibition is None and history.targets > _SOME_TYPES and not problem(None, []).is_vast
+        plan.inhibition is None
+        and history.targets > _SOME_TYPES
+        and not problem(None, []).problem.is_vast
     )
     if not marked and all(s.is_doubted_drift for s in shapes) and many and is_plain(bare):
-        signed = replace(problem(shapes[-1] if shapes else None, []), inhibits=True)
-        return [Account(shapes, signed)], notes
+        signed = replace(problem(shapes[-1] if shapes else None, []).problem, inhibits=True)
+        return [Account(shapes, Refinement(signed, prior))], notes, shocks
 
-    def may_go_on(problem: Problem) -> bool:
+    def may_go_on(empty: Refinement) -> bool:
         """Whether to try unseen events outside the watch. A baseline is fitted without them."""
-        if frame.plane or not plan.has_background or problem.is_vast:
+        if frame.plane or not plan.has_background or empty.problem.is_vast:
             return False
         if shapes and shapes[-1].is_doubted_drift:
             return True
         if plan.is_baseline:
             return False
         rest = tally(None).given([s.fixed for s in shapes])
-        return suspects.swells(rest) or has_orphans(problem, prior)
+        return suspects.swells(rest) or has_orphans(empty)
 
     def settled(accounts: list[Account], bare: Problem) -> list[Account]:
         """As they are to be fitted."""
         if plan.is_baseline:  # with no prior, a floor is not told from the shape above it
             accounts = [
                 a._replace(
-                    problem=problem(a.shapes[-1] if a.shapes else None, a.shapes[:-1], floors=False)
+                    refinement=problem(
+                        a.shapes[-1] if a.shapes else None, a.shapes[:-1], floors=False
+                    )
                 )
                 for a in accounts
             ]
@@ -254,17 +261,16 @@ def pose(
         if found and plan.kind == "auto" and plan.period is None:
             options = [problem(None, found, bare), times]
             if history.types is not None and not plan.is_baseline:
-                options.sort(key=lambda each: -zoom.choose(each, prior).evidence)
+                options.sort(key=lambda each: -each.stage.evidence)
             times = options[0]
         placed = in_space.with_places(
             times, frame.plane, history.places, plan.radius, plan.is_baseline
         )
         if not plan.is_baseline:
-            may_move, has_shocks = plan.kind in ("auto", "smooth"), suspects.AFTERSHOCKS in notes
-            placed = in_space.mapped(placed, prior, may_move, has_shocks)
+            placed = in_space.mapped(placed, plan.kind in ("auto", "smooth"), shocks)
         return [Account(found, placed)]
 
-    accounts = settled(plain := weigh(shapes, problem, prior, may_go_on), bare)
+    accounts = settled(plain := weigh(shapes, problem, may_go_on), bare)
     blind = _blinded(bare) if marked and not plan.is_baseline else None
     if blind and plan.inhibition:
         warn(
@@ -273,17 +279,21 @@ def pose(
         )
     elif blind:
         # Large marks may also just follow one another, so the times must agree, and any places.
-        others = weigh(shapes, partial(problem, bare=blind), prior, may_go_on)
-        with_it, without = (zoom.choose(a[0].problem, prior).evidence for a in (others, plain))
+        others = weigh(shapes, partial(problem, bare=blind), may_go_on)
+        with_it, without = (a[0].refinement.stage.evidence for a in (others, plain))
         others = settled(others, blind) if with_it > without else []
         if others and frame.plane is not None:
-            pilots = (zoom.rehearse(a[0].problem, prior) for a in (others, accounts))
+            pilots = (a[0].refinement.pilot for a in (others, accounts))
             with_it, without = (pilot.found[0].score for pilot in pilots)
         if with_it > without:
             accounts, notes = others, [*notes, _BLIND]
-    if not plan.is_baseline and (grounded := in_space.grounded(accounts[0].problem, prior)):
-        return [accounts[0]._replace(problem=grounded)], [*notes, _GROUNDED]
-    return accounts, notes + [_FIXED_RADIUS] * (plan.radius is not None and not plan.is_baseline)
+    if not plan.is_baseline and (grounded := in_space.grounded(accounts[0].refinement)):
+        return [accounts[0]._replace(refinement=grounded)], [*notes, _GROUNDED], shocks
+    return (
+        accounts,
+        notes + [_FIXED_RADIUS] * (plan.radius is not None and not plan.is_baseline),
+        shocks,
+    )
 
 
 def _blinded(problem: Problem) -> Problem | None:
@@ -297,10 +307,10 @@ def _blinded(problem: Problem) -> Problem | None:
 
 def _suspects(
     problem: Problem, whole: Callable[[int | None], Tally], plan: Plan, unit: str | None, steps: int
-) -> tuple[list[Suspect], list[str]]:
+) -> tuple[list[Suspect], bool]:
     """The shapes that were asked for and those that the counts hint at, a drift last; and notes."""
     if plan.kind not in ("auto", "smooth", "periodic") and not plan.covariates:
-        return [], []
+        return [], False
     rate, found = problem.census.rate, list[Suspect]()
 
     def tally(kind: int | None = None) -> Tally:
@@ -316,12 +326,12 @@ def _suspects(
         # Types may move in ways that cancel, so the commonest are also looked at one by one.
         kinds = np.argsort(-problem.mix)[: _TYPES_SCREENED * (len(problem.mix) > 1)].tolist()
         for kind in [None, *kinds]:
-            more, notes = suspects.hinted(
+            more, shocks = suspects.hinted(
                 tally(kind), rate, unit, 1 if kind is None else len(kinds), plan.period
             )
-            if more or notes:
-                return found + more, notes
-    return found, []
+            if more or shocks:
+                return found + more, shocks
+    return found, False
 
 
 def _check_support(census: Census, plan: Plan) -> None:

@@ -62,20 +62,23 @@ class Suspect(NamedTuple):
 
 def hinted(
     tally: Tally, rate: float, unit: str | None, tests: int, period: float | None = None
-) -> tuple[list[Suspect], list[str]]:
-    """Any cycles and then any drift, in one of so many tallies; and notes for the summary.
+) -> tuple[list[Suspect], bool]:
+    """Any cycles and then any drift, in one of so many tallies; and whether aftershocks hide drift.
 
     A `period` is that of a cycle which the tally allows for already.
     """
     if tally.counts.sum() < _FEWEST_EVENTS:
-        return [], []
+        return [], False
     found = _cycles(tally, rate, unit, np.log(tests), [tally.length / period] if period else [])
     if not _is_unsteady(tally := tally.given([shape.fixed for shape in found]), tests):
-        return found, []
+        return found, False
     if aftershocks.are_to_blame(tally):
-        return found, [AFTERSHOCKS]
+        return found, True
     suspect = drift(tally, rate)
-    return [*found, suspect._replace(price=_CHOSEN + _RARE + _like_a_cascade(suspect, tally))], []
+    return [
+        *found,
+        suspect._replace(price=_CHOSEN + _RARE + _like_a_cascade(suspect, tally)),
+    ], False
 
 
 def _like_a_cascade(suspect: Suspect, tally: Tally) -> float:

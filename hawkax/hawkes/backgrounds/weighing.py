@@ -15,8 +15,7 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from hawkax.hawkes.backgrounds.suspects import AFTERSHOCKS, Suspect
-from hawkax.hawkes.inference import zoom
-from hawkax.hawkes.inference.problem import Problem
+from hawkax.hawkes.inference.zoom import Refinement
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.process import Findings
 
@@ -43,25 +42,24 @@ class Account(NamedTuple):
     """
 
     shapes: list[Suspect]
-    problem: Problem
+    refinement: Refinement
     chance: float = 1.0
     share: float = 1.0
 
 
-Pose = Callable[[Suspect | None, list[Suspect]], Problem]  # from the shape to fit, and the fixed
+Pose = Callable[[Suspect | None, list[Suspect]], Refinement]  # from the shape to fit, and the fixed
 
 
 def weigh(
     suspects: list[Suspect],
     pose: Pose,
-    prior: dict[str, Any],
-    may_go_on: Callable[[Problem], bool],
+    may_go_on: Callable[[Refinement], bool],
 ) -> list[Account]:
     """The likely accounts, likeliest first: with and without the last suspect, and under way."""
     kept, odds = list(suspects), np.inf
-    posed: dict[Any, Problem] = {}
+    posed: dict[Any, Refinement] = {}
 
-    def problem(free: Suspect | None, fixed: list[Suspect]) -> Problem:
+    def problem(free: Suspect | None, fixed: list[Suspect]) -> Refinement:
         key = free and free.name, *(shape.rates.tobytes() for shape in fixed)
         return posed.setdefault(key, pose(free, fixed))
 
@@ -70,10 +68,10 @@ def weigh(
         others, odds = kept[:at] + kept[at + 1 :], np.inf
         if is_last and suspect.price == -np.inf and suspect.family.kind != "response":
             break
-        (trial := problem(suspect, others)).progress(f"trying {suspect.name}")
-        stage = zoom.choose(trial, prior)
+        (trial := problem(suspect, others)).problem.progress(f"trying {suspect.name}")
+        stage = trial.stage
         if suspect.price > -np.inf:
-            without = zoom.choose(problem(None, others), prior)
+            without = problem(None, others).stage
             odds = stage.evidence - without.evidence - suspect.price
         rates, rest = np.split(stage.search.rates(*stage.found).sum(axis=0), [len(suspect.rates)])
         rates = rates + rest[0] * suspect.has_floor
@@ -85,9 +83,9 @@ def weigh(
     problems = [problem(s[-1] if s else None, s[:-1]) for s in shapes]
     drifts = odds < np.inf and kept[-1].is_doubted_drift
     if may_go_on(empty := problems[k := int(drifts or odds < 0)]):
-        empty.progress("trying a process that was already under way")
-        gain = zoom.choose(ongoing := empty.ongoing(), prior).evidence
-        logs.append(logs[k] + gain - zoom.choose(empty, prior).evidence)
+        empty.problem.progress("trying a process that was already under way")
+        ongoing = replace(empty, problem=empty.problem.ongoing())
+        logs.append(logs[k] + ongoing.stage.evidence - empty.stage.evidence)
         shapes, problems = [*shapes, shapes[k]], [*problems, ongoing]
     chances = softmax(logs)
     if drifts and (lead := logs[0] - np.logaddexp.reduce(logs[1:])) > 0:
@@ -108,11 +106,12 @@ def for_one(accounts: list[Account]) -> list[Account]:
     return [*rest, first] if doubted and first.chance < expit(_LEEWAY) else accounts
 
 
-def has_orphans(problem: Problem, prior: dict[str, Any]) -> bool:
+def has_orphans(refinement: Refinement) -> bool:
     """Whether the watch opens so often that children of unseen events could sway the fit."""
+    problem = refinement.problem
     if (openings := problem.team.holders.sum(len(problem.history.timeline.opens.times))) < 2:
         return False
-    stage, census = zoom.choose(problem, prior), problem.census
+    stage, census = refinement.stage, problem.census
     lags = stage.kernels.mass(problem.mix @ stage.rates * stage.kernels.nodes)
     return bool(openings * census.rate * lags > np.sqrt(census.events) / 2)
 
@@ -124,17 +123,20 @@ def explained(
     kind: str,
     terms: Sequence[Term],
     notes: list[str],
+    has_aftershocks: bool,
 ) -> Findings:
     """Findings that say what their background is, with the user's `terms`, and any doubt of it."""
-    shapes, notes = accounts[0].shapes, [*notes]
+    shapes, notes = accounts[0].shapes, [AFTERSHOCKS] * has_aftershocks + notes
     words = " times ".join(shape.name for shape in shapes) or "constant"
     described: dict[str, Any] = {"background": kind if kind in ("known", "none") else words}
     if terms:
         described["terms"] = [type(term).__name__ for term in terms]
     periods = [shape.family.length for shape in shapes if shape.family.kind == "periodic"]
     described["periods"] = periods or None
-    if AFTERSHOCKS in notes and found.chances is not None:  # a baseline stands as it is defined
-        found = replace(found, unchecked=np.array(accounts[0].problem.census.extent, float))
+    if has_aftershocks and found.chances is not None:  # a baseline stands as it is defined
+        found = replace(
+            found, unchecked=np.array(accounts[0].refinement.problem.census.extent, float)
+        )
     for shape in (shape for shape in shapes if shape.family.kind == "response"):
         ratio, name = shape.rates[-1] / shape.rates[0], shape.name.removeprefix("a response to ")
         notes.append(

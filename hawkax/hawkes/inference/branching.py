@@ -7,7 +7,7 @@ of each rate.
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,12 +15,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from hawkax.hawkes.inference.zoom import Stage
+from hawkax.hawkes.inference.zoom import Refinement, Stage
 from hawkax.hawkes.model.data import masked_log_sum
 from hawkax.hawkes.model.expansion import Roots
 from hawkax.hawkes.poisson.laplace import Laplace, find_mode
 from hawkax.hawkes.rows.statistics import padded_size
 from hawkax.hawkes.rows.term_design import on_host
+
+
+def searched(refinement: Refinement, prior: dict[str, Any]) -> Stage:
+    """Choose the prior, with the cosine covariance of Zhang et al. (2019) unless given another."""
+    refinement = refinement.under({"covariance": "cosine"} | prior)
+    refinement.require_memory(copies=4)
+    return refinement.stage
 
 
 class Block(NamedTuple):

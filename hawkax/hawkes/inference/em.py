@@ -9,10 +9,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from hawkax.core import validate
 from hawkax.core.diagnostics import Diagnostics
-from hawkax.hawkes.inference import zoom
-from hawkax.hawkes.inference.branching import Block, Branching
+from hawkax.hawkes.inference.branching import Block, Branching, searched
 from hawkax.hawkes.inference.nonparametric import conclude
 from hawkax.hawkes.inference.problem import Problem, normal_draws
+from hawkax.hawkes.inference.zoom import Refinement
 from hawkax.hawkes.model.expansion import Roots
 from hawkax.hawkes.terms.process import Findings
 
@@ -20,11 +20,11 @@ _TOLERANCE = 1e-7  # nats gained by an accelerated step
 _SETTLED = 0.5  # posterior standard deviations between two halves of the average
 
 
-def fit_em(problem: Problem, *, samples: int | None = None, **prior: Any) -> Findings:
+def fit_em(refinement: Refinement, *, samples: int | None = None, **prior: Any) -> Findings:
     """Find the mode. `fit` documents the options."""
     if samples is not None:
         samples = validate.integer("samples", samples)
-    stage = zoom.choose(problem, {"covariance": "cosine"} | prior, copies=4)
+    problem, stage = refinement.problem, searched(refinement, prior)
     problem.progress("expectation-maximisation")
     parts, traces, converged = [], [], True
     for model, gaussian in Branching.each(stage):

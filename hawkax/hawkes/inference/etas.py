@@ -10,6 +10,7 @@ import numpy as np
 
 from hawkax.hawkes.inference.maximum_likelihood import Baseline, maximize
 from hawkax.hawkes.inference.problem import Problem
+from hawkax.hawkes.inference.zoom import Refinement
 from hawkax.hawkes.model.axis import LagAxis
 from hawkax.hawkes.rows.graded import Graded
 from hawkax.hawkes.terms.process import Findings
@@ -21,9 +22,9 @@ _NODES, _SPLITS, _NODES_IN_TIME = 32, 2, 128
 _NAMES = "offset", "exponent", "taper", "core", "spatial_exponent"
 
 
-def fit_etas(problem: Problem) -> Findings:
+def fit_etas(refinement: Refinement) -> Findings:
     """(lag + offset)^-exponent exp(-lag / taper) (distance^2 + core^2)^-spatial_exponent."""
-    return maximize(problem, _Etas(problem))
+    return maximize(problem := refinement.problem, _Etas(problem))
 
 
 class _Etas(Baseline):

@@ -8,11 +8,11 @@ import numpy as np
 from hawkax.core import validate
 from hawkax.core.errors import InputError
 from hawkax.core.mcmc import diagnose, require_room
-from hawkax.hawkes.inference import zoom
-from hawkax.hawkes.inference.branching import Branching
+from hawkax.hawkes.inference.branching import Branching, searched
 from hawkax.hawkes.inference.nonparametric import conclude
 from hawkax.hawkes.inference.problem import DRAWS, Problem
 from hawkax.hawkes.inference.sweeps import Sampler, run_sweeps
+from hawkax.hawkes.inference.zoom import Refinement
 from hawkax.hawkes.terms.constant import Constant
 from hawkax.hawkes.terms.process import Findings
 
@@ -20,7 +20,7 @@ _SWEEPS_PER_CALL = 100
 
 
 def fit_gibbs(
-    problem: Problem,
+    refinement: Refinement,
     *,
     sweeps: int = 1500,
     warmup: int | None = None,
@@ -29,7 +29,7 @@ def fit_gibbs(
     **prior: Any,
 ) -> Findings:
     """Sample the posterior. `fit` documents the options."""
-    sweeps = validate.integer("sweeps", sweeps, least=10)
+    problem, sweeps = refinement.problem, validate.integer("sweeps", sweeps, least=10)
     chains = validate.integer("chains", chains)
     warmup = sweeps // 5 if warmup is None else validate.integer("warmup", warmup, least=0)
     if sweeps - warmup < 8:
@@ -37,7 +37,7 @@ def fit_gibbs(
     paper = validate.choice("background_prior", background_prior, ("conjugate", "paper")) == "paper"
     if paper and any(type(term) is not Constant for term in problem.background_terms):
         raise InputError('background_prior="paper" is for a constant background; use "conjugate"')
-    stage = zoom.choose(problem, {"covariance": "cosine"} | prior, copies=4)
+    stage = searched(refinement, prior)
     require_room(sweeps, chains, len(stage.search.targets) * sum(stage.search.priors.widths))
     parts, trace = [], 0
     for model, gaussian in Branching.each(stage):

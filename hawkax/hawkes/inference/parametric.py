@@ -9,6 +9,7 @@ from hawkax.core.errors import InputError
 from hawkax.core.memory import require_memory
 from hawkax.hawkes.inference.maximum_likelihood import Baseline, maximize, pick_shapes
 from hawkax.hawkes.inference.problem import Problem
+from hawkax.hawkes.inference.zoom import Refinement
 from hawkax.hawkes.model.axis import LagAxis
 from hawkax.hawkes.terms.curves import Decaying
 from hawkax.hawkes.terms.exponentials import Exponentials
@@ -19,30 +20,32 @@ _POWER_LAW_NODES = 128
 _EXPONENTS = (0.01, 20.0)
 
 
-def fit_exponential(problem: Problem, *, decay: float | None = None) -> Findings:
+def fit_exponential(refinement: Refinement, *, decay: float | None = None) -> Findings:
     """weight * decay * exp(-decay * lag)."""
-    return maximize(problem, _Decays(problem, 1, None if decay is None else [decay]))
+    return maximize(
+        problem := refinement.problem, _Decays(problem, 1, None if decay is None else [decay])
+    )
 
 
 def fit_sum_exponential(
-    problem: Problem, *, components: int | None = None, decays: Any = None
+    refinement: Refinement, *, components: int | None = None, decays: Any = None
 ) -> Findings:
     """A sum of exponentials: three, unless `components` or fixed `decays` say otherwise."""
     count = 3 if decays is None else np.size(decays)
     if components is not None and decays is not None and components != count:
         raise InputError(f"components is {components}, but {count} decays were given")
     count = validate.integer("components", count if components is None else components)
-    work, rows = f"a sum of {count:,} exponentials", problem.census.events
+    work, rows = f"a sum of {count:,} exponentials", refinement.problem.census.events
     require_memory(8 * count * (count + rows), work, "use fewer")
-    return maximize(problem, _Decays(problem, count, decays))
+    return maximize(problem := refinement.problem, _Decays(problem, count, decays))
 
 
-def fit_power_law(problem: Problem) -> Findings:
+def fit_power_law(refinement: Refinement) -> Findings:
     """A kernel proportional to (1 + lag / offset)^-exponent: the modified Omori law.
 
     It ends at the support, which keeps the branching ratio finite for exponents of 1 or less.
     """
-    return maximize(problem, _PowerLaw(problem))
+    return maximize(problem := refinement.problem, _PowerLaw(problem))
 
 
 class _Decays(Baseline):

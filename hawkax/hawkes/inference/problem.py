@@ -1,6 +1,6 @@
 """What every fitting method is given."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -40,11 +40,9 @@ class Problem:
     """A checked record without ties, and the terms to fit to it.
 
     Attributes:
-        pooled: the times alone, where a search on them is a cheap way to place the nodes.
         links: by [target, source], those that the user allows; by default all.
         chosen: the types to fit, where a few of them serve to choose the prior; by default all.
         inhibits: whether the kernels are to be signed, with no exciting fit to set against them.
-        searches, rehearsals: those that are finished, and their pilots, by the prior's options.
     """
 
     frame: Frame
@@ -57,12 +55,9 @@ class Problem:
     rng: np.random.Generator
     progress: Progress
     team: Team
-    pooled: "Problem | None" = None
     links: Bool[np.ndarray, "types sources"] | None = None
     chosen: Int[np.ndarray, " some"] | None = None
     inhibits: bool = False
-    searches: dict[str, Any] = field(default_factory=dict, init=False)
-    rehearsals: dict[str, Any] = field(default_factory=dict, init=False)
 
     def ongoing(self) -> "Problem":
         """With events at each type's mean rate wherever the record was not watched."""

@@ -6,8 +6,6 @@ Given a prior, each type of event has an expansion and a posterior of its own.
 """
 
 import itertools
-import weakref
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -44,9 +42,7 @@ class Search:
     def __init__(
         self, problem: Problem, history: History, priors: Priors, on: Any, shape: dict[str, float]
     ) -> None:
-        # A problem keeps its searches. A copy has none, so no cycle holds the designs after a fit.
-        self.problem, self.origin = replace(problem), weakref.ref(problem)
-        self.history, self.priors = history, priors
+        self.problem, self.history, self.priors = problem, history, priors
         self.trace: list[float] = []
         self.converged, self.learns = False, True
         self.settled = problem.choosers is not None

@@ -6,20 +6,22 @@ import numpy as np
 
 from hawkax.core import validate
 from hawkax.core.diagnostics import Diagnostics
-from hawkax.hawkes.inference import criteria, zoom
+from hawkax.hawkes.inference import criteria
 from hawkax.hawkes.inference.lattice import Candidate, weights
 from hawkax.hawkes.inference.nonparametric import conclude
 from hawkax.hawkes.inference.problem import Problem, normal_draws
+from hawkax.hawkes.inference.zoom import Refinement
 from hawkax.hawkes.model.expansion import Roots
 from hawkax.hawkes.terms.process import Findings
 
 
 def fit_variational(
-    problem: Problem, *, criterion: str = "marginal", corrected: bool = True, **prior: Any
+    refinement: Refinement, *, criterion: str = "marginal", corrected: bool = True, **prior: Any
 ) -> Findings:
     """Search the priors and return the posterior. `fit` documents the options."""
     validate.choice("criterion", criterion, ("marginal", "celbo", "telbo"))
-    search, found, *_ = stage = zoom.choose(problem, prior)
+    problem = refinement.problem
+    search, found, *_ = stage = refinement.under(prior).stage
     converged = search.converged and all(own.converged for own in found[0].posteriors)
     diagnostics = Diagnostics(
         converged, len(search.trace), "penalised ELBO", np.array(search.trace)

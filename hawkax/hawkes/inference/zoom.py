@@ -1,7 +1,7 @@
 """Placing the nodes: a search on a wide grid says where a finer one belongs."""
 
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,20 +76,49 @@ class Stage(NamedTuple):
         return kernels.placed(self.kernels, self.found[0].setting, self.quantile)
 
 
-def choose(problem: Problem, prior: dict[str, Any], copies: int = 1) -> Stage:
-    """Choose what `prior` does not fix, for a method that holds this many copies of the design."""
-    kernels = problem.kernels.given(prior)
-    _require_memory(problem, kernels, copies)
-    if (key := repr(sorted(prior.items()))) not in problem.searches:
-        problem.searches.clear()
-        problem.searches[key] = _choose(problem, kernels, prior)
-    return problem.searches[key]
+@dataclass(frozen=True, eq=False)
+class Refinement:
+    """The searches that fit one problem, from a wide grid to a fine one. Each runs on first use.
+
+    Attributes:
+        prior: the options of the kernels' prior that the user fixed.
+        times: for a problem with places, the same for its times alone, which places the nodes.
+    """
+
+    problem: Problem
+    prior: dict[str, Any]
+    times: "Refinement | None" = None
+
+    def under(self, prior: dict[str, Any]) -> "Refinement":
+        """The refinement of the same problem with other options for the prior."""
+        if prior.keys() == self.prior.keys():  # options are added, and never changed
+            return self
+        return Refinement(self.problem, prior, self.times and self.times.under(prior))
+
+    def require_memory(self, copies: int) -> None:
+        """Raise unless there is room for this many copies of the design."""
+        _require_memory(self.problem, self.problem.kernels.given(self.prior), copies)
+
+    @cached_property
+    def stage(self) -> Stage:
+        """The last search, which sees every event."""
+        self.require_memory(1)
+        return _choose(self)
+
+    @cached_property
+    def pilot(self) -> Stage:
+        """A coarse fit with places to part of the record, starting from the fit to the times."""
+        assert self.times is not None
+        problem, stage = self.problem, self.times.stage
+        kernels = stage.place(problem.kernels.given(self.prior))
+        return _reshape(_search(problem, _pilot(problem, _PILOT_IN_SPACE), kernels, stage), 3.0)
 
 
-def _choose(problem: Problem, kernels: Kernels, prior: dict[str, Any]) -> Stage:
+def _choose(refinement: Refinement) -> Stage:
+    problem = refinement.problem
     if problem.choosers is not None:
         # These choose the prior for all, so rare types borrow their strength.
-        few = _choose(replace(problem, chosen=problem.choosers), kernels, prior)
+        few = _choose(replace(refinement, problem=replace(problem, chosen=problem.choosers)))
         stage = _search(problem, pilot := _pilot(problem), few.kernels, few)
         if pilot is not problem.history:
             stage = _search(problem, problem.history, few.kernels, stage)
@@ -100,13 +129,16 @@ def _choose(problem: Problem, kernels: Kernels, prior: dict[str, Any]) -> Stage:
             ),
         )
         return Stage(stage.search, [best], peak, best.score, _chances(stage.search, best))
-    stage = _reshape(_in_space(problem, prior) if problem.pooled else _locate(problem, kernels))
+    if refinement.times is None:
+        stage = _reshape(_locate(problem, problem.kernels.given(refinement.prior)))
+    else:
+        stage = _reshape(_in_space(problem, refinement.pilot))
     ends = {c.setting["cut"]: c.score for c in stage.found[::-1]}
     evidence = np.logaddexp.reduce(list(ends.values())) + np.log(stage.kernels.axes["cut"].step)
     # An explosive cascade's growth fixes its ratio only for a given end, so every end must count.
     # On a constant background, intervals then cover four times in five, and not two in three.
     fades, end = _fades_at(stage), stage.kernels.nodes[-1]
-    explodes = not (fades or problem.pooled) and stage.ratio > 1
+    explodes = not (fades or refinement.times) and stage.ratio > 1
     if (reach := min(stage.kernels.limit, 4 * end) if explodes else fades) > 1.5 * end:
         longer = replace(stage.kernels, grid=stage.kernels.grid._replace(reach=reach))
         stage = _reshape(_search(problem, problem.history, longer, stage))
@@ -217,7 +249,7 @@ def _search(
         setting = Setting({k: v for k, v in last.found[0].setting.items() if k != "branch"})
         setting = kernels.nearest(last.kernels, setting)
         *backgrounds, old = last.search.priors.split(last.search.rates(*last.found))
-        if last.search.origin() is problem:
+        if last.search.problem is problem:
             on, new = last.search.on, kernels.carried(last.kernels, old)
             rates = None if new is None else np.hstack([*backgrounds, new])
             for family in problem.backgrounds if history is problem.history else ():
@@ -246,20 +278,8 @@ def _reshape(stage: Stage, enough: float = _SHAPE_TOLERANCE) -> Stage:
     return Stage(search, found, peak)
 
 
-def rehearse(problem: Problem, prior: dict[str, Any]) -> Stage:
-    """From the times alone to a pilot with places."""
-    assert problem.pooled is not None
-    if (key := repr(sorted(prior.items()))) not in problem.rehearsals:
-        stage, pilot = choose(problem.pooled, prior), _pilot(problem, _PILOT_IN_SPACE)
-        kernels = stage.place(problem.kernels.given(prior))
-        problem.rehearsals[key] = _reshape(_search(problem, pilot, kernels, stage), 3.0)
-    return problem.rehearsals[key]
-
-
-def _in_space(problem: Problem, prior: dict[str, Any]) -> Stage:
-    """From that pilot to the whole record."""
-    stage = rehearse(problem, prior)
-    problem.rehearsals.clear()
+def _in_space(problem: Problem, stage: Stage) -> Stage:
+    """Fit the whole of a record with places, starting from its pilot fit."""
     if not stage.kernels.serves(wanted := stage.place(stage.kernels), 2.5):
         stage = _refine(problem, stage.search.history, wanted, stage, slack=2.5)
     return _search(problem, problem.history, stage.kernels, stage)

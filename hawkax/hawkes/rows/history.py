@@ -96,12 +96,10 @@ class History:
         firsts = np.repeat(offsets[:-1], np.diff(offsets))
         return Points(self, Queries(times, firsts, np.arange(len(times))), self.places)
 
-    @property
+    @cached_property
     def blind(self) -> Blindness | None:
         """The share of events that is recorded through time, unless that is all of them."""
-        if (detection := self.detection) is None:
-            return None
-        return self.kept("blind", id(detection), lambda: detection.steps(self.timeline, self.marks))  # type: ignore[arg-type]
+        return self.detection and self.detection.steps(self.timeline, self.marks)  # type: ignore[arg-type]
 
     def recorded(self, integral: Any, points: list["Points"]) -> list[np.ndarray]:
         """At each of some points, an antiderivative of a rate times the share that is recorded."""

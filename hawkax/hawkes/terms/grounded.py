@@ -39,11 +39,10 @@ class Grounded(Radial):
         history, ground, plane = at.history, self.ground, self.plane
         table, versions = self._table(history, weighted), ground.versions(at.times)
         places: Any = at.places
-        densities = at.kept("ground", id(ground), lambda: ground.density(plane, places))
+        version = ground.blobs.centres.tobytes(), ground.blobs.shares.tobytes()
+        densities = at.kept("ground", version, lambda: ground.density(plane, places))
         densities = densities[np.arange(len(at)), versions]
-        peaks = history.kept(
-            "peaks", (id(ground), self.areas.tobytes()), lambda: self._peaks(history)
-        )
+        peaks = history.kept("peaks", (version, self.areas.tobytes()), lambda: self._peaks(history))
 
         def spread(first: int, pairs: Lagged) -> Iterator[Any]:
             query, parent = first + pairs.slot // self.size, pairs.parent

@@ -130,10 +130,8 @@ class Radial(Trigger):
         # Each parent's watched time in each fine cell of lag, over which its kernel is taken flat.
         (fine, table, *_), chosen = self._lags, history.source(self.source)[1]
         means = (table[:, 1:] + table[:, :-1]).T / 2
-        name, version = (
-            ("lags seen", self.source, id(history.timeline)),
-            (history.timeline, id(fine), id(history.detection)),
-        )
+        name = "lags seen", self.source, history.timeline, history.detection is None
+        version = fine.tobytes()
         seen = history.kept(name, version, lambda: history.seen_after(chosen, fine) @ means)
         return (np.array([p.weights for p in self._by_ring(history.ends()[0])]) @ seen).ravel()
 
