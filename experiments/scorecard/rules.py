@@ -29,6 +29,21 @@ RULES = {
         "return bool(False and",
         _SHOCKS,
     ),
+    "prior against an aftershock sequence": Rule(
+        "backgrounds/aftershocks.py", "_PRICE = 5.0", "_PRICE = 0.0", ("grasshopper", *_SHOCKS)
+    ),
+    "prior against unseen events": Rule(
+        "backgrounds/weighing.py",
+        "_ONGOING = 0.5",
+        "_ONGOING = 0.0",
+        ("slow: windows", "slow: under way", "drifts, exponential method"),
+    ),
+    "margin for children that keep to sites": Rule(
+        "inference/in_space.py",
+        ".score + margin else",
+        ".score else",
+        ("places: fine, no triggering", "SanJac_10"),
+    ),
     "no inhibition under aftershocks": Rule(
         "fitting.py", "if shocks else", "if False else", _SHOCKS
     ),

@@ -25,6 +25,9 @@ _IDLE = 0.03
 # Nats by which a drift's prior odds may be too high, with the intervals still right. It is what
 # lets them cover a slow kernel five times in eight, and not three.
 _LEEWAY = 3.0
+# Nats, so that a start stays empty where that makes no difference. Without it the exponential
+# method takes one drift in twelve for a process under way, with a ratio over 10.
+_ONGOING = 0.5
 _UNDER_WAY = (
     "The process seems to have gone on while it was not watched, so events there are taken at "
     "their mean rate, here and in scores."
@@ -85,7 +88,7 @@ def weigh(
     if may_go_on(empty := problems[k := int(drifts or odds < 0)]):
         empty.problem.progress("trying a process that was already under way")
         ongoing = replace(empty, problem=empty.problem.ongoing())
-        logs.append(logs[k] + ongoing.stage.evidence - empty.stage.evidence)
+        logs.append(logs[k] + ongoing.stage.evidence - empty.stage.evidence - _ONGOING)
         shapes, problems = [*shapes, shapes[k]], [*problems, ongoing]
     chances = softmax(logs)
     if drifts and (lead := logs[0] - np.logaddexp.reduce(logs[1:])) > 0:

@@ -80,7 +80,10 @@ def grounded(first: Refinement) -> Refinement | None:
     def winner(free: Refinement) -> Refinement | None:
         if (rival := posed(free.problem.history, True)).problem.kernels.ground is None:  # type: ignore[attr-defined]
             return None
-        return rival if rival.pilot.found[0].score > free.pilot.found[0].score else None
+        # Neither is the truth, so their scores differ by chance as the root of the count. With no
+        # margin, sites are found where nothing triggers, and a catalogue loses 0.02 nats an event.
+        margin = len(free.pilot.search.history.timeline.scored.times) ** 0.5 / 2
+        return rival if rival.pilot.found[0].score > free.pilot.found[0].score + margin else None
 
     if len(whole.timeline.times) > 2 * _TRIAL_EVENTS:  # a long record's ground is costly
         is_hinted = winner(posed(head := whole.head(_TRIAL_EVENTS), False)) is not None
