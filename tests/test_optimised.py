@@ -27,7 +27,7 @@ def test_a_fit_of_each_family_at_the_default_optimisation_level():
     assert done.returncode == 0, done.stderr.decode()
 
 
-def test_small_hawkes_and_iv_fits_compile_nothing():
+def test_small_hawkes_fits_share_their_programs_and_an_iv_fit_compiles_nothing():
     script = """
 import jax, numpy as np, hawkax as hx
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: print(event))
@@ -35,10 +35,10 @@ for end in (250, 900):
     events = hx.hawkes.simulate(background=1, kernel=lambda lag: 2.5 * np.exp(-5 * lag), end=end)
     fit = hx.hawkes.fit(events)
     fit.summary(), fit.forecast(events, horizon=5)
+    print("then", flush=True)
 z, hidden = np.random.default_rng(0).normal(size=(2, 500))
 hx.iv.fit(z + hidden, z + 2 * hidden, z).summary()
-print("then", flush=True)
-jax.numpy.sin(1.0)
 """
-    before, after = subprocess.check_output([sys.executable, "-c", script]).split(b"then")
-    assert (b"backend_compile" in before, b"backend_compile" in after) == (False, True)
+    parts = subprocess.check_output([sys.executable, "-c", script]).split(b"then")
+    # One pass over the rows, and one solver.
+    assert [part.count(b"backend_compile") for part in parts] == [2, 0, 0]

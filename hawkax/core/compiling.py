@@ -1,4 +1,4 @@
-"""Spending less on compilation: NumPy for small work, and a quicker compiler for the rest."""
+"""Spending less on compilation: few shapes, a quicker compiler, and NumPy for small work."""
 
 import functools
 import os
@@ -9,6 +9,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+_WIDTHS = (4, 26, 52, 100, 150, 200)
 
 
 def namespace(*arrays: Any) -> Any:
@@ -22,14 +24,27 @@ def quick_jit(function: Callable[..., Any], *, light: bool = False) -> Callable[
     On a CPU, `light` work is not optimised: that halves the time to compile, and doubles the time
     to run whatever is not a matrix product. A setting in `XLA_FLAGS` stands.
     """
-    return _jitted(function, light, jax.default_backend())
+    return _jitted(eqx.filter_jit, function, light, jax.default_backend())
+
+
+def quick_array_jit(function: Callable[..., Any], *static: int) -> Callable[..., Any]:
+    """`quick_jit` for a function of arrays that is called very often, so dispatch must be cheap.
+
+    `static` gives the positions of any other arguments.
+    """
+    return _jitted(jax.jit, function, False, jax.default_backend(), static_argnums=static)
+
+
+def padded_width(count: int) -> int:
+    """One of a few widths that holds this many columns, so that compiled programs are shared."""
+    return next((width for width in _WIDTHS if width >= count), -(-count // 64) * 64)
 
 
 @functools.cache
-def _jitted(function: Callable[..., Any], light: bool, backend: str) -> Callable[..., Any]:
+def _jitted(jit: Any, function: Any, light: bool, backend: str, **settings: Any) -> Any:
     options: dict[str, Any] = {"xla_backend_optimization_level": 0 if light else 1}
     if jax.__version_info__ < (0, 11):  # its older code generator takes half the time
         options["xla_cpu_use_fusion_emitters"] = False
     chosen = os.environ.get("XLA_FLAGS", "")
     options = {k: v for k, v in options.items() if backend == "cpu" and k not in chosen}
-    return eqx.filter_jit(function, compiler_options=options or None)  # type: ignore[call-overload]
+    return jit(function, compiler_options=options or None, **settings)

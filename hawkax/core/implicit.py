@@ -10,12 +10,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax.scipy.sparse.linalg import cg
+from jaxtyping import Array, Float, PyTree
 
 from hawkax.core.precision import exact_products
 
 Vector = Float[Array, " n"]
 Objective = Callable[[Vector], Float[Array, ""]]
+_MOST_ITERATIONS = 1000
 
 
 def root(
@@ -65,3 +67,16 @@ def _derivative(
     # A parameter that the objective ignores leaves a row of zeros, and stays where it is.
     hessian = hessian + jnp.diag(jnp.all(hessian == 0, axis=0).astype(hessian.dtype))
     return (position, value), (-jnp.linalg.solve(hessian, gradient_change), value_change)
+
+
+def well_scaled_minimum(objective: Callable[[PyTree], Float[Array, ""]], found: PyTree) -> PyTree:
+    """A minimum's position, differentiable in whatever `objective` closes over.
+
+    This forms no Hessian. It takes conjugate gradients, so the curvature should be near 1.
+    """
+
+    def solve(linear: Callable[[PyTree], PyTree], right: PyTree) -> PyTree:
+        tolerance = float(jnp.finfo(jax.tree.leaves(right)[0].dtype).eps) ** (2 / 3)
+        return cg(linear, right, tol=tolerance, maxiter=_MOST_ITERATIONS)[0]
+
+    return jax.lax.custom_root(jax.grad(objective), found, lambda _, value: value, solve)

@@ -2,9 +2,9 @@
 
 from hawkax.hawkes.backtesting import backtest
 from hawkax.hawkes.fitting import fit
+from hawkax.hawkes.inference.optimum import marginal_elbo, maximize_elbo, term_rates
 from hawkax.hawkes.model.axis import LagAxis
 from hawkax.hawkes.model.bounds import MeanField, Prior, celbo, parent_probabilities, telbo
-from hawkax.hawkes.model.elbo import marginal_elbo, maximize_elbo, term_rates
 from hawkax.hawkes.model.likelihood import log_likelihood
 from hawkax.hawkes.model.mean_field import maximize_celbo
 from hawkax.hawkes.poisson.bases import CosineBasis, NystromBasis

@@ -6,8 +6,10 @@ from scipy import linalg, special
 
 import hawkax as hx
 from hawkax.hawkes import Constant, Trigger
-from hawkax.hawkes.inference import ascent
-from hawkax.hawkes.model.expansion import Roots
+from hawkax.hawkes.inference.natural_gradient import Variances
+from hawkax.hawkes.inference.solve import Guess, solve
+from hawkax.hawkes.model.elbo import LatentPrior, Objective
+from hawkax.hawkes.model.links import IDENTITY, Moments
 from hawkax.hawkes.records.timeline import Timeline
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.passes import BlockedDesign
@@ -42,7 +44,7 @@ def test_the_expansion_has_the_exact_value_slope_and_curvature(events, exact):
     none, direction = np.zeros((9, 9)), np.cos(np.arange(9))
     model = design.expand(centre, none)
     errors = [
-        abs(model.expected(rates, none) - exact(rates))
+        abs(model.expected(IDENTITY, Moments(rates, none)) - exact(rates))
         for rates in (centre, centre + 0.02 * direction, centre + 0.01 * direction)
     ]
     assert errors[0] < 1e-7
@@ -52,11 +54,11 @@ def test_the_expansion_has_the_exact_value_slope_and_curvature(events, exact):
 def test_the_posterior_and_evidence_match_importance_sampling(events, exact):
     design = BlockedDesign.each(TERMS, History(Timeline.of(events)))[0]
     factor = linalg.block_diag(*(term.factor() for term in TERMS))
-    roots = Roots(np.full(9, 0.7), np.zeros((9, 9)))
+    roots = Moments(np.full(9, 0.7), np.zeros((9, 9)))
     for _ in range(6):
-        expansion = design.expand(*roots.rates())
-        found = ascent.solve(expansion, factor, ascent.Guess(roots, np.ones(0)), False, factor[:0])
-        roots = found.roots
+        objective = Objective(LatentPrior(factor), IDENTITY, design.expand(*roots.squared()))
+        found = solve(objective, Variances(factor[:0], False), Guess(roots, np.ones(0)), 1e-3)
+        roots = found.latent
 
     noise = np.random.default_rng(0).normal(size=(40_000, 9))
     root = 1.2 * np.linalg.cholesky(roots.covariance)
@@ -68,7 +70,7 @@ def test_the_posterior_and_evidence_match_importance_sampling(events, exact):
     mean = weights @ draws**2
     deviation = np.sqrt(weights @ (draws**2 - mean) ** 2)
 
-    ours, covariance = roots.rates()
+    ours, covariance = roots.squared()
     assert 1 / np.sum(weights**2) > 5000
     assert np.all(np.abs(ours - mean) < 0.1 * deviation)
     np.testing.assert_allclose(np.sqrt(np.diag(covariance)), deviation, rtol=0.1)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hawkax.hawkes.inference.zoom import Refinement, Stage
 from hawkax.hawkes.model.data import masked_log_sum
-from hawkax.hawkes.model.expansion import Roots
+from hawkax.hawkes.model.links import Moments
 from hawkax.hawkes.poisson.laplace import Laplace, find_mode
 from hawkax.hawkes.rows.statistics import padded_size
 from hawkax.hawkes.rows.term_design import on_host
@@ -64,7 +64,7 @@ class Branching(eqx.Module):
     blocks: tuple[tuple[int, int, int], ...] = eqx.field(static=True)
 
     @classmethod
-    def each(cls, stage: Stage) -> Iterator[tuple["Branching", Roots]]:
+    def each(cls, stage: Stage) -> Iterator[tuple["Branching", Moments]]:
         """Each type's model under a search's best prior, and that search's posterior of z."""
         search, best = stage.search, stage.found[0]
         for k, (target, own) in enumerate(zip(search.targets, best.posteriors, strict=True)):
@@ -76,9 +76,8 @@ class Branching(eqx.Module):
             )
             arrays = jax.device_put((data.rows.T, data.mask, data.exposure, factor * scale))
             arrays += (search.priors.blocks(len(target.sources)),)
-            mean, covariance = own.weights
-            gaussian = Roots(mean / scale, covariance / np.outer(scale, scale))
-            yield cls(*arrays), gaussian
+            root = np.asarray(own.weights.factor)
+            yield cls(*arrays), Moments(own.weights.mean, root @ root.T)
 
     @property
     def lone(self) -> Bool[np.ndarray, " q"]:

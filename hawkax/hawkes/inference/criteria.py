@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from hawkax.core.distributions import Whitened
-from hawkax.hawkes.inference.ascent import Guess
 from hawkax.hawkes.inference.lattice import Candidate, Lattice
 from hawkax.hawkes.inference.search import Search
+from hawkax.hawkes.inference.solve import Guess
 from hawkax.hawkes.model.bounds import Prior, telbo
 from hawkax.hawkes.model.data import Design, Statistics
-from hawkax.hawkes.model.expansion import Expansion, Roots
+from hawkax.hawkes.model.expansion import Expansion
+from hawkax.hawkes.model.links import Moments
 from hawkax.hawkes.model.mean_field import maximize_celbo
 from hawkax.hawkes.rows.term_design import on_host
 from hawkax.hawkes.terms.base import Setting
@@ -81,11 +82,11 @@ class Criteria:
             self.search.targets, self.data, candidate.posteriors, strict=True
         ):
             factor = target.factor(candidate.setting) * target.deviations(own)
-            fits.append(jax.device_get(_fit(factor, data, own.roots.mean)))
+            fits.append(jax.device_get(_fit(factor, data, own.latent.mean)))
         solutions, tight, roots = zip(*fits, strict=True)
         steps = max(int(solution.steps) for solution in solutions)
         found = [
-            own._replace(roots=new) for own, new in zip(candidate.posteriors, roots, strict=True)
+            own._replace(latent=new) for own, new in zip(candidate.posteriors, roots, strict=True)
         ]
         return MeanFieldFit(
             candidate._replace(posteriors=found),
@@ -105,7 +106,7 @@ class Criteria:
             ratio = _LEVEL_RATIO ** setting["level"]
             levels = (np.append(v[:fixed], v[fixed:] * ratio) for _, v in start.guess)
             pairs = zip(guess, levels, strict=True)
-            candidate = search.evaluate(setting, [Guess(own.roots, v) for own, v in pairs])
+            candidate = search.evaluate(setting, [Guess(own.latent, v) for own, v in pairs])
             fit = self.mean_field(candidate)
             score = fit.telbo if criterion == "telbo" else float(fit.trace[-1])
             return candidate._replace(score=score if np.isfinite(score) else -np.inf)
@@ -126,5 +127,5 @@ def _fit(factor: Any, data: Statistics, roots: Float[Array, " p"]) -> Any:
     return (
         solution,
         telbo(solution.params, prior, data),
-        Roots(factor @ weights.mean, spread @ spread.T),
+        Moments(factor @ weights.mean, spread @ spread.T),
     )

@@ -13,7 +13,7 @@ from hawkax.hawkes.inference.branching import Block, Branching, searched
 from hawkax.hawkes.inference.nonparametric import conclude
 from hawkax.hawkes.inference.problem import Problem, normal_draws
 from hawkax.hawkes.inference.zoom import Refinement
-from hawkax.hawkes.model.expansion import Roots
+from hawkax.hawkes.model.links import Moments
 from hawkax.hawkes.terms.process import Findings
 
 _TOLERANCE = 1e-7  # nats gained by an accelerated step
@@ -89,7 +89,7 @@ def _accelerated_step(model: Branching, z: Float[Array, " p"]) -> tuple[Array, A
 
 
 def _sampled(
-    model: Branching, gaussian: Roots, problem: Problem, samples: int
+    model: Branching, gaussian: Moments, problem: Problem, samples: int
 ) -> tuple[np.ndarray, list, bool]:
     """The mean of the later iterates. They never stop moving, so all `max_steps` are taken."""
     keys = jax.random.split(

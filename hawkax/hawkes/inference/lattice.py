@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from hawkax.hawkes.inference.ascent import Guess, Posterior
+from hawkax.hawkes.inference.solve import Guess, Posterior
 from hawkax.hawkes.terms.base import Setting
 
 NEGLIGIBLE = 4.0  # nats below the best candidate
@@ -27,12 +27,12 @@ class Candidate(NamedTuple):
     @property
     def guess(self) -> list[Guess]:
         """These posteriors as the start of another solve."""
-        return [Guess(own.roots, own.variance) for own in self.posteriors]
+        return [Guess(own.latent, own.variance) for own in self.posteriors]
 
     @property
     def rates(self) -> list[Float[np.ndarray, " p"]]:
         """The posterior means, of each type's own columns."""
-        return [own.roots.mean**2 + own.roots.covariance.diagonal() for own in self.posteriors]
+        return [own.latent.mean**2 + own.latent.covariance.diagonal() for own in self.posteriors]
 
 
 class Lattice:

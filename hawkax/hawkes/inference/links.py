@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import expit, log_softmax, logsumexp, softmax
 
-from hawkax.hawkes.inference.ascent import TYPICAL_VARIANCE, Posterior
+from hawkax.hawkes.inference.natural_gradient import TYPICAL_VARIANCE
 from hawkax.hawkes.inference.problem import Problem
+from hawkax.hawkes.inference.solve import Posterior
 from hawkax.hawkes.inference.targets import Target
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.passes import exposure
@@ -62,7 +63,7 @@ def weigh(
     odds = np.where(weighed, np.inf, np.where(allowed, _UNNOTICED, np.nan))
     rates, common, tried = np.zeros((*odds.shape, priors.size)), np.zeros(priors.size), []
     for k, (target, own) in enumerate(zip(targets, found, strict=True)):
-        mean, covariance = own.roots.rates()
+        mean, covariance = own.latent.squared()
         tried.append(
             others := {
                 j: mean for j in np.flatnonzero(weighed[k]).tolist() if j not in target.sources

@@ -221,6 +221,7 @@ def _root_covariance(expansion: Expansion, rates: np.ndarray, first: int, count:
     scale[first:] *= (links | ~links.any(axis=1, keepdims=True)).ravel()
     # At a bound the likelihood falls off by its slope, and the cross terms are not information.
     kept = np.outer(inside, inside) | np.eye(len(rates), dtype=bool)
-    information = kept * expansion.information + np.diag(expansion.slope(rates) ** 2)
+    slope = expansion.gradient - exposure - expansion.information @ (rates - expansion.centre)
+    information = kept * expansion.information + np.diag(slope**2)
     values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
     return (vectors / np.sqrt(np.maximum(values, 1))) @ vectors.T * scale

@@ -90,9 +90,9 @@ def _derivatives(search: Search, best: Candidate, steps: np.ndarray) -> tuple[np
             )
             / steps
         )
-        slope, across = both.slope(both.centre), both.information @ differences
+        slope, across = both.gradient - both.exposure, both.information @ differences
         gradient += slope @ differences
-        (mean, covariance), factor = own.roots, target.factor(best.setting)
+        (mean, covariance), factor = own.latent, target.factor(best.setting)
         information, lifted = both.information[:width, :width], 2 * mean[:, None] * factor
         rest = 4 * information * covariance - 2 * np.diag(np.minimum(slope[:width], 0))
         precision = lifted.T @ information @ lifted + factor.T @ rest @ factor

@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from hawkax.hawkes.inference import links, sign_changes
-from hawkax.hawkes.inference.ascent import Guess, Posterior
 from hawkax.hawkes.inference.lattice import NEGLIGIBLE, Candidate, Lattice, best_of, weights
 from hawkax.hawkes.inference.priors import Priors
 from hawkax.hawkes.inference.problem import Problem
+from hawkax.hawkes.inference.solve import Guess, Posterior
 from hawkax.hawkes.inference.targets import Target
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.passes import BlockedDesign, exposure
@@ -143,7 +143,7 @@ class Search:
             factor = self.targets[target].factor(best.setting)
             factor[self.priors.run(link)] = 0
             found = self.targets[target].solve(factor, best.guess[target], True, self._tolerance)
-            return found.roots.rates()[0]
+            return found.latent.squared()[0]
 
         found = best.posteriors
         return links.weigh(self.problem, self.terms, self.targets, found, without, self._rows)
@@ -201,7 +201,7 @@ class Search:
     def _scored(self, setting: Setting, found: list[Posterior]) -> Candidate:
         total = np.zeros(len(self.exposure))
         for target, own in zip(self.targets, found, strict=True):
-            total[target.columns] += own.roots.mean**2
+            total[target.columns] += own.latent.mean**2
         score = float(sum(own.objective for own in found)) - self.priors.surprise(setting, total)
         return Candidate(setting, found, score if np.isfinite(score) else -np.inf)
 
@@ -219,7 +219,7 @@ class Search:
 
     def _crossings(self, candidate: Candidate) -> Any:
         found = candidate.posteriors
-        return tuple(sign_changes.crossings(found[k].roots, run) for k, run in self._runs())
+        return tuple(sign_changes.crossings(found[k].latent, run) for k, run in self._runs())
 
     def _runs(self) -> list[tuple[int, slice]]:
         """The target and columns of each kernel in the lag alone, if it pays to flip them."""
@@ -241,7 +241,7 @@ class Search:
         best = start
         for k, run in self._runs():
             own, found = start.posteriors[k], start.posteriors
-            for changed in sign_changes.flipped(own.roots, run, start.setting["cut"]):
+            for changed in sign_changes.flipped(own.latent, run, start.setting["cut"]):
                 setting = start.setting.moved(branch=next(self._branches))
                 other = self._solve(k, setting, Guess(changed, own.variance))
                 candidate = self._scored(setting, [*found[:k], other, *found[k + 1 :]])

@@ -8,16 +8,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hawkax.hawkes.model.expansion import Roots
+from hawkax.hawkes.model.links import Moments
 
 
-def crossings(roots: Roots, kernel: slice) -> int:
+def crossings(roots: Moments, kernel: slice) -> int:
     """How often f changes sign between nodes where it is clearly not zero."""
     mean, variance = roots.mean[kernel], roots.covariance.diagonal()[kernel]
     return int(np.count_nonzero(np.diff(np.sign(mean[mean**2 > variance]))))
 
 
-def flipped(roots: Roots, kernel: slice, cut: int) -> Iterator[Roots]:
+def flipped(roots: Moments, kernel: slice, cut: int) -> Iterator[Moments]:
     """`roots` with the sign changed after each of its two deepest dips, and after every dip."""
     size = np.abs(roots.mean[kernel][: cut + 1])
     walls = np.minimum(np.maximum.accumulate(size), np.maximum.accumulate(size[::-1])[::-1])
@@ -32,4 +32,4 @@ def flipped(roots: Roots, kernel: slice, cut: int) -> Iterator[Roots]:
         np.where((index >= kernel.start + k) & (index < kernel.stop), -1.0, 1.0) for k in lasts
     ]
     for signs in flips[:2] + ([np.prod(flips, axis=0)] if len(flips) > 1 else []):
-        yield Roots(signs * roots.mean, np.outer(signs, signs) * roots.covariance)
+        yield Moments(signs * roots.mean, np.outer(signs, signs) * roots.covariance)

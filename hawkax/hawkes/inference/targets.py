@@ -4,10 +4,12 @@ import numpy as np
 from jaxtyping import Float
 
 from hawkax.core.errors import NumericalError
-from hawkax.hawkes.inference import ascent
-from hawkax.hawkes.inference.ascent import Guess, Posterior
+from hawkax.hawkes.inference.natural_gradient import TYPICAL_VARIANCE, Variances
 from hawkax.hawkes.inference.priors import Priors
-from hawkax.hawkes.model.expansion import Expansion, Roots
+from hawkax.hawkes.inference.solve import Guess, Posterior, solve
+from hawkax.hawkes.model.elbo import LatentPrior, Objective
+from hawkax.hawkes.model.expansion import Expansion
+from hawkax.hawkes.model.links import IDENTITY, Moments
 from hawkax.hawkes.rows.passes import BlockedDesign
 from hawkax.hawkes.terms.base import Setting, Term
 
@@ -42,12 +44,13 @@ class Target:
 
     def guess(self, rates: Float[np.ndarray, " p"]) -> Guess:
         """A start at these rates."""
-        variance = np.full(len(self.groups), ascent.TYPICAL_VARIANCE)
-        return Guess(Roots(np.sqrt(rates), np.zeros(2 * rates.shape)), variance)
+        variance = np.full(len(self.groups), TYPICAL_VARIANCE)
+        return Guess(Moments(np.sqrt(rates), np.zeros(2 * rates.shape)), variance)
 
     def solve(self, factor: np.ndarray, guess: Guess, learn: bool, tolerance: float) -> Posterior:
         """The optimum under the current expansion."""
-        return ascent.solve(self.expansion, factor, guess, learn, self.groups, tolerance, self.held)
+        objective = Objective(LatentPrior(factor, self.held), IDENTITY, self.expansion)
+        return solve(objective, Variances(self.groups, learn), guess, tolerance)
 
     def polish(
         self, setting: Setting, trial: Posterior, learn: bool, tolerance: float, max_steps: int
@@ -60,7 +63,7 @@ class Target:
         factor, stiffness, trace = self.factor(setting), 1.0, []
         kept = trial._replace(objective=-np.inf)
         # From rates that are far too low, Newton's steps are so short as to pass for convergence.
-        mean, count = trial.roots.rates()[0], self.design.events
+        mean, count = trial.latent.squared()[0], self.design.events
         if (
             count > 100
             and 0 < (total := self.design.exposure @ mean) < count / 2
@@ -71,8 +74,8 @@ class Target:
                 factor, self.guess(mean)._replace(variance=trial.variance), learn, tolerance
             )
         for _ in range(max_steps):
-            expansion = self.design.expand(*(rates := trial.roots.rates()))
-            if (objective := expansion.expected(*rates) - trial.penalty) > kept.objective:
+            expansion = self.design.expand(*(rates := trial.latent.squared()))
+            if (objective := expansion.expected(IDENTITY, rates) - trial.penalty) > kept.objective:
                 kept, stiffness = trial._replace(objective=objective), max(stiffness / 1.5, 1)
             elif np.isfinite(kept.objective):
                 expansion, stiffness = self.expansion, stiffness * 3
@@ -81,7 +84,7 @@ class Target:
                     f"the marginal ELBO is {objective}; check any hyperparameters that you set"
                 )
             self.expansion = expansion._replace(stiffness=stiffness)
-            trial = self.solve(factor, Guess(kept.roots, kept.variance), learn, tolerance)
+            trial = self.solve(factor, Guess(kept.latent, kept.variance), learn, tolerance)
             trace.append(kept.objective)
             if not (gain := trial.objective - kept.objective) >= _GAIN_TOLERANCE:
                 return trial if gain > 0 else kept, trace, True

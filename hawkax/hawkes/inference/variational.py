@@ -11,7 +11,7 @@ from hawkax.hawkes.inference.lattice import Candidate, weights
 from hawkax.hawkes.inference.nonparametric import conclude
 from hawkax.hawkes.inference.problem import Problem, normal_draws
 from hawkax.hawkes.inference.zoom import Refinement
-from hawkax.hawkes.model.expansion import Roots
+from hawkax.hawkes.model.links import Moments
 from hawkax.hawkes.terms.process import Findings
 
 
@@ -49,18 +49,18 @@ def _mixture(found: list[Candidate], target: int, problem: Problem) -> np.ndarra
     """One type's mean rates, and then draws that are shared among the candidates by weight."""
     # Lattice order, unlike rank, does not change when rounding swaps two close scores.
     found = sorted(found, key=lambda c: (sorted(c.setting.moved(branch=0).items()), -c.score))
-    roots = [candidate.posteriors[target].roots for candidate in found]
+    roots = [candidate.posteriors[target].latent for candidate in found]
     edges = np.rint(problem.draws * np.cumsum(weights(found))).astype(int)
     parts = zip(
         roots,
         np.split(normal_draws(problem.rng, len(roots[0].mean), count=problem.draws), edges[:-1]),
         strict=True,
     )
-    mean = weights(found) @ [own.rates()[0] for own in roots]
+    mean = weights(found) @ [own.squared()[0] for own in roots]
     return np.vstack([mean, *(_squares(own, noise) for own, noise in parts if len(noise))])
 
 
-def _squares(roots: Roots, noise: np.ndarray) -> np.ndarray:
+def _squares(roots: Moments, noise: np.ndarray) -> np.ndarray:
     """Draws of the rates. Correlations are factored, as the variances span many decades."""
     deviations = np.sqrt(roots.covariance.diagonal())
     safe = np.where(deviations > 0, deviations, 1)

@@ -1,36 +1,78 @@
-"""The log-likelihood as a quadratic model, whose size does not depend on the events.
+"""The expected log-likelihood of a design, and its quadratic expansion.
 
-Throughout, `rates` has an entry for each column of the design, so that the intensity at event i is
-`x_i @ rates` for row `x_i`.
+With a link g, a row x_i that stands for n_i events and has the quadrature weight w_i adds
+`l_i = n_i log g(x_i @ c) - w_i g(x_i @ c)` to the log-likelihood of the coefficients c. Under the
+identity link the integral is exact, as `exposure @ c`, and no row has a weight.
 """
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
-from jaxtyping import Float, Real
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Real
 
-AnyArray: TypeAlias = Any  # NumPy on the host, JAX under jit: the same formulas serve both
+from hawkax.hawkes.model.links import AnyArray, LinkFunction, Moments
 
 
-class Roots(NamedTuple):
-    """A Gaussian distribution of the signed square roots of the rates."""
+class Rows(NamedTuple):
+    """Some rows of a design, each with its count of events and any quadrature weight."""
 
-    mean: Float[AnyArray, " p"]
-    covariance: Float[AnyArray, "p p"]
+    values: Float[AnyArray, "n p"]
+    counts: Real[AnyArray, " n"]
+    weights: Float[AnyArray, " n"] | None = None
 
-    def rates(self) -> tuple[Float[AnyArray, " p"], Float[AnyArray, "p p"]]:
-        """The mean and covariance of the squares."""
-        mean, covariance = self
-        outer = mean[:, None] * (4 * mean)[None, :]
-        return mean**2 + covariance.diagonal(), (outer + 2 * covariance) * covariance
+    def log_likelihood(self, link: LinkFunction, mean: Float[Array, " p"]) -> Float[Array, ""]:
+        """sum_i l_i, at these coefficients."""
+        z, unit = self._standardised(link, mean)
+        return jnp.sum(self._each(link, z, unit))
+
+    def variance_term(self, link: LinkFunction, coefficients: Moments) -> Float[Array, ""]:
+        """sum_i l_i'' V_i / 2, where V_i is the predictor's variance.
+
+        With `log_likelihood` at the mean, this makes E[sum_i l_i] to second order.
+        """
+        z, unit = self._standardised(link, coefficients.mean)
+
+        def slope(z: Array) -> Array:
+            return jax.jvp(lambda z: self._each(link, z, unit), (z,), (jnp.ones_like(z),))[1]
+
+        curvature, shares = (
+            jax.jvp(slope, (z,), (jnp.ones_like(z),))[1],
+            self.values / unit[:, None],
+        )
+        return curvature @ jnp.vecdot(shares @ coefficients.covariance, shares) / 2
+
+    def _standardised(self, link: LinkFunction, mean: Array) -> tuple[Array, Array]:
+        used = self.counts > 0 if self.weights is None else self.counts + self.weights > 0
+        predictor = jnp.where(used, self.values @ mean, 1)
+        # A rate of zero keeps a unit of 1, so that its logarithm is -inf and not NaN.
+        unit = link._unit(jnp.where(predictor > 0, predictor, 1))
+        return predictor / unit, unit
+
+    def _each(self, link: LinkFunction, z: Array, unit: Array) -> Float[Array, " n"]:
+        rate, log_rate = link._standard(z)
+        found = self.counts * (log_rate + jnp.log(unit))
+        return found if self.weights is None else found - self.weights * unit * rate
+
+
+class Likelihood(NamedTuple):
+    """The whole design of one type of event."""
+
+    rows: Rows
+    exposure: Float[AnyArray, " p"]
+
+    def expected(self, link: LinkFunction, coefficients: Moments) -> Float[Array, ""]:
+        """The expected log-likelihood of coefficients with these moments."""
+        at_mean = self.rows.log_likelihood(link, coefficients.mean)
+        spread = self.rows.variance_term(link, coefficients)
+        return at_mean + spread - self.exposure @ coefficients.mean
 
 
 class Expansion(NamedTuple):
-    """E[sum_i log(x_i @ rates)] near a distribution of `rates`, to second order.
+    """A `Likelihood` near some coefficients, as a quadratic that does not grow with the events.
 
-    With intensities of mean L_i and variance V_i, the expectation is taken as
-    `sum_i log L_i - V_i / (2 L_i^2)`. `value` and `gradient` are that sum's at `centre`, less
-    the term `-trace(information @ covariance) / 2` in the value, which `expected` adds back.
-    A `stiffness` above 1 overstates the curvature in the mean, to shorten steps.
+    It has the likelihood's own expectation and gradient at the moments where it was taken, whose
+    mean is `centre`. A `stiffness` above 1 overstates the curvature in the mean, to shorten steps.
     """
 
     centre: Float[AnyArray, " p"]
@@ -40,37 +82,32 @@ class Expansion(NamedTuple):
     exposure: Float[AnyArray, " p"]
     stiffness: Float[AnyArray, ""]
 
-    def data_term(self, rates: Float[AnyArray, " p"]) -> Float[AnyArray, ""]:
-        """The model of `sum_i log(x_i @ rates)`."""
-        change = rates - self.centre
+    def data_term(self, mean: Float[AnyArray, " p"]) -> Float[AnyArray, ""]:
+        """The quadratic that stands for `Rows.log_likelihood`."""
+        change = mean - self.centre
         bend = self.stiffness / 2 * (self.information @ change)
         return self.value + change @ (self.gradient - bend)
 
-    def expected(self, mean: Float[AnyArray, " p"], covariance: Float[AnyArray, "p p"]) -> AnyArray:
-        """The expected log-likelihood of rates with this mean and covariance."""
-        spread = self.information.ravel() @ covariance.ravel() / 2
-        return self.data_term(mean) - spread - self.exposure @ mean
+    def expected(self, _: Any, coefficients: Moments) -> AnyArray:
+        """As `Likelihood.expected`. The link was allowed for when the expansion was taken."""
+        spread = (self.information * coefficients.covariance).sum() / 2
+        return self.data_term(coefficients.mean) - spread - self.exposure @ coefficients.mean
 
-    def slope(self, mean: Float[AnyArray, " p"]) -> Float[AnyArray, " p"]:
-        """The gradient of `expected` in the mean."""
-        bend = self.stiffness * (self.information @ (mean - self.centre))
-        return self.gradient - bend - self.exposure
+    def restricted(self, kept: Any) -> "Expansion":
+        """The same quadratic in some columns, with the coefficients of the others at zero."""
+        centre = self.centre * kept
+        gradient = self.gradient + self.stiffness * (self.information @ (self.centre - centre))
+        parts = centre[kept], self.data_term(centre), gradient[kept]
+        information = self.information[kept][:, kept]
+        return Expansion(*parts, information, self.exposure[kept], self.stiffness)
 
 
-def row_sums(
-    x: Float[AnyArray, "events p"],
-    mask: Real[AnyArray, " events"],
-    mean: Float[AnyArray, " p"],
-    covariance: Float[AnyArray, "p p"],
-    parts: int = 4,
-) -> list[AnyArray]:
-    """An expansion's value, its gradient for known rates, its information, and what the
-    covariance adds to the gradient. All but the first `parts` are left at zero. `mask` says
-    how many times each row counts.
+def row_sums(rows: Rows, link: LinkFunction, coefficients: Moments) -> list[Array]:
+    """What some rows add to an expansion, by automatic differentiation.
+
+    The parts are the log-likelihood at the mean, its gradient, the information, and what the
+    covariance adds to the gradient. Under `jit`, a part that is not used costs nothing.
     """
-    xp = x.__array_namespace__()
-    intensity, roots = xp.where(mask, x @ mean, 1), mask if mask.dtype == bool else mask**0.5
-    shares = x * (roots / intensity)[:, None]
-    information = shares.T @ shares if parts > 2 else 0 * covariance
-    added = (xp.vecdot(shares @ covariance, shares) / intensity) @ x if parts > 3 else 0 * mean
-    return [xp.sum(mask * xp.log(intensity)), (mask / intensity) @ x, information, added]
+    value, gradient = jax.value_and_grad(rows.log_likelihood, 1)(link, coefficients.mean)
+    added, slope = jax.grad(rows.variance_term, 1)(link, coefficients)
+    return [value, gradient, -2 * slope, added]

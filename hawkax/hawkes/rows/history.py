@@ -168,12 +168,14 @@ class Points:
 
     Attributes:
         fading: rows are wanted times exp(fading * wait), so that a long wait cannot underflow.
+        quadrature: each point's weight in an integral over time, if they are not events.
     """
 
     history: History
     queries: Queries
     places: Places | None = None
     fading: float = 0.0
+    quadrature: Float[np.ndarray, " n"] | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.queries.times)
@@ -210,7 +212,7 @@ class Points:
     @property
     def weights(self) -> Any:
         """How many times each point's log intensity counts."""
-        return np.broadcast_to(True, len(self))
+        return np.broadcast_to(self.quadrature is None, len(self))
 
     def fill(self, term: Any, rows: Float[np.ndarray, "height p"], column: int) -> None:
         """Write a term's rows into a design, from this column on."""
@@ -222,8 +224,8 @@ class Points:
 
     def take(self, index: Any) -> "Points":
         """Some of the points."""
-        places = None if self.places is None else self.places[index]
-        return replace(self, queries=self.queries.take(index), places=places)
+        places, weights = (None if a is None else a[index] for a in (self.places, self.quadrature))
+        return replace(self, queries=self.queries.take(index), places=places, quadrature=weights)
 
     def chunks(self) -> Iterator["Points"]:
         """The points in runs of bounded length; one empty run if there are none."""

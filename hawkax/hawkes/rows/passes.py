@@ -1,6 +1,7 @@
 """The design on the devices, and passes over it. This is where processes add up their rows."""
 
 import copy
+import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,15 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
+from hawkax.core.compiling import padded_width, quick_array_jit
 from hawkax.core.precision import in_float64
 from hawkax.core.team import SOLO, Team
-from hawkax.hawkes.model.expansion import Expansion, row_sums
+from hawkax.hawkes.model.expansion import Expansion, Rows, row_sums
+from hawkax.hawkes.model.links import IDENTITY, LinkFunction, Moments
 from hawkax.hawkes.rows.history import History, Points
 
 BLOCK = 2048
 BLOCKS_PER_BATCH = 16
+_BATCH, _SHORT_BLOCK = BLOCK * BLOCKS_PER_BATCH, 1024
 _LONG = 8e6  # entries of a design, above which a rough pass is worth taking before an exact one
 _WORKERS = min(os.cpu_count() or 1, 4)
 
@@ -38,11 +42,11 @@ def exposure(terms: Any, history: History) -> Float[np.ndarray, " p"]:
 
 
 class BlockedDesign:
-    """One type's rows, in batches of one fixed shape whatever the event count.
+    """One type's rows, on the devices, in batches of one fixed shape whatever the event count.
 
-    A row has the same place in the same batch however many processes share the rows, so that a
-    rough pass sees the same ones. Few rows stay on the host, where all their passes together take
-    less time than compiling one. With types more do, as each may have a width of its own.
+    A long design has wide batches, and a row has the same place in the same batch however many
+    processes share the rows, so that a sample of them is the same. A short one has small batches,
+    padded to one of a few widths, so that many records share one compiled pass.
 
     Attributes:
         count, events: the rows, and the events that they stand for.
@@ -57,30 +61,31 @@ class BlockedDesign:
         if not team.apart:
             own = team.processes.share(self.count)
             skipped, scored = own.start, scored.take(own)
-        size = BLOCK * BLOCKS_PER_BATCH
-        self._on_host = team.mesh is None and self.count <= size * min(scored.history.targets, 4)
         # Worker threads do not inherit `jax.default_device`.
-        device = None if self._on_host else jax.device_put(np.zeros(())).device
+        device, width = jax.device_put(np.zeros(())).device, self._width(len(exposure))
+        blocks, height = (1, _SHORT_BLOCK) if self._is_short else (BLOCKS_PER_BATCH, BLOCK)
+
+        def place(batch: np.ndarray) -> Array:
+            if team.mesh is None:
+                return jax.device_put(batch, device)
+            return team.shard(batch, 1, BLOCKS_PER_BATCH)
 
         @in_float64
-        def build(begin: int) -> tuple[Any, Any, int]:
-            at, lead = scored.take(slice(max(begin, 0), begin + size)), max(-begin, 0)
-            height = len(at) if self._on_host else size
-            rows, mask = _aligned_zeros((height, len(exposure))), np.zeros(height, at.weights.dtype)
-            fill(terms, at, rows[lead:])
-            mask[lead : lead + len(at)] = at.weights
-            if self._on_host:
-                return rows, mask, 1
-            placed = [
-                jax.device_put(batch, device)
-                if team.mesh is None
-                else team.shard(batch, 1, BLOCKS_PER_BATCH)
-                for batch in (rows.reshape(-1, BLOCK, len(exposure)), mask.reshape(-1, BLOCK))
-            ]
-            return placed[0], placed[1], -(-(lead + len(at)) // BLOCK)
+        def build(begin: int) -> list[tuple[Rows, int]]:
+            at, lead = scored.take(slice(max(begin, 0), begin + _BATCH)), max(-begin, 0)
+            used = -(-max(lead + len(at), 1) // height)
+            batches = -(-used // blocks)
+            values = _aligned_zeros((batches * blocks * height, width))
+            fill(terms, at, values[lead:])
+            ends = lead, len(values) - lead - len(at)
+            weights = None if at.quadrature is None else np.pad(at.quadrature, ends)
+            rows = Rows(values, np.pad(at.weights.astype(float), ends), weights)
+            rows = jax.tree.map(lambda a: a.reshape(batches, blocks, height, *a.shape[1:]), rows)
+            parts = (jax.tree.map(lambda a, k=k: place(a[k]), rows) for k in range(batches))
+            return [(part, min(used, blocks)) for part in parts]
 
-        begins = range(-(skipped % size), max(len(scored), 1), size)
-        self._batches = in_threads(build, list(begins))
+        begins = range(0 if self._is_short else -(skipped % _BATCH), max(len(scored), 1), _BATCH)
+        self._batches = [batch for run in in_threads(build, list(begins)) for batch in run]
 
     @classmethod
     def each(
@@ -99,85 +104,87 @@ class BlockedDesign:
         """The design for rates that are combinations of these."""
         other = copy.copy(self)
         other.exposure = self.exposure @ basis
-        other._batches = [(rows @ basis, *rest) for rows, *rest in self._batches]
+        basis = np.pad(basis, [(0, self._width(size) - size) for size in basis.shape])
+        other._batches = [(r._replace(values=r.values @ basis), n) for r, n in self._batches]
         return other
 
     def expand(
         self, mean: np.ndarray, covariance: np.ndarray | None = None, *, rough: bool = False
     ) -> Expansion:
-        """The expansion about rates with this mean and covariance.
+        """The expansion under the identity link, about rates with this mean and covariance.
 
         If `rough`, only a sample of the rows gives its curvature. That serves to choose where to
         expand next, at a quarter of the cost. In a long design the covariance adds so little to the
         gradient that the sample always serves for that.
         """
-        short = self.count <= BLOCK * BLOCKS_PER_BATCH
-        parts = np.int32(4 if short else 2 if rough else 3 if self.is_long else 4)
+        exact = 4 if self._is_short else 2 if rough else 3 if self.is_long else 4
         covariance = np.zeros((len(mean), len(mean))) if covariance is None else covariance
+        value, gradient, information, added = self.sums(IDENTITY, Moments(mean, covariance), exact)
+        return Expansion(
+            mean, value - self.lift, gradient + added, information, self.exposure, np.float64(1)
+        )
+
+    def sums(
+        self, link: LinkFunction, coefficients: Moments, exact: int = 4, sampled: bool = True
+    ) -> list[np.ndarray]:
+        """The first `exact` parts of `row_sums`; if `sampled`, the rest from a sample of rows."""
+        size = len(self.exposure)
+        wide = Moments(*(np.pad(a, (0, self._width(size) - size)) for a in coefficients))
 
         @in_float64
-        def reduce(batch: tuple[Any, Any, int]) -> Any:
-            if self._on_host:
-                return _sums_on_host(*batch[:2], mean, covariance, parts)
-            sums = Partial(_sums, np.int32(batch[2]), parts, mean, covariance)
-            return self.team.on_each(sums, *batch[:2], axis=1)
+        def reduce(batch: tuple[Rows, int]) -> Any:
+            arguments = np.int32(batch[1]), link, wide
+            if self.team.mesh is None:
+                return quick_array_jit(_sums, 0, 1)(exact, sampled, *arguments, batch[0])
+            sums = Partial(_with_options(exact, sampled), *arguments)
+            return [part.sum(axis=0) for part in self.team.on_each(sums, batch[0], axis=1)]
 
-        found = zip(*in_threads(reduce, self._batches), strict=True)
-        totals = [np.concatenate(terms).sum(axis=0) for terms in found]
-        value, gradient, information, added, used = self.team.processes.sum(totals)
-        scales = self.events / np.maximum(used, 1)
-        information, gradient = scales[0] * information, gradient + scales[1] * added
-        value = value - self.lift
-        return Expansion(mean, value, gradient, information, self.exposure, np.float64(1))
+        if self._is_short:
+            found = list(map(reduce, self._batches))
+        else:
+            found = in_threads(lambda batch: jax.device_get(reduce(batch)), self._batches)
+        totals = [sum(map(np.asarray, parts)) for parts in zip(*found, strict=True)]
+        *parts, seen = self.team.processes.sum(totals)
+        parts[exact:] = [part * (self.events / max(seen, 1)) for part in parts[exact:]]
+        return [part[(slice(size),) * np.ndim(part)] for part in parts]
+
+    @property
+    def _is_short(self) -> bool:
+        return self.count <= _BATCH
+
+    def _width(self, columns: int) -> int:
+        return padded_width(columns) if self._is_short else columns
 
 
-@jax.jit
 def _sums(
-    blocks: int,
-    exact: int,
-    mean: Float[Array, " p"],
-    covariance: Float[Array, "p p"],
-    rows: Float[Array, "blocks events p"],
-    mask: Bool[Array, "blocks events"],
+    exact: int, sampled: bool, blocks: int, link: LinkFunction, coefficients: Moments, batch: Rows
 ) -> list[Array]:
-    """`row_sums` over the blocks, and the counts of events behind its last two parts.
+    """`row_sums` over a batch's blocks, and the count of events in any sample.
 
     Parts after the first `exact` are from rows that are spread evenly through the batch, since a
     column of a drift or a cycle may have no event in a whole block.
     """
 
-    def add(parts: int, k: Array, sums: list[Array]) -> list[Array]:
-        own = row_sums(rows[k], mask[k], mean, covariance, parts)
-        return jax.tree.map(jnp.add, sums, [*own, mask[k].sum() * (parts > jnp.array([2, 3]))])
+    def of_block(k: Any) -> list[Array]:
+        return row_sums(jax.tree.map(lambda a: a[k], batch), link, coefficients)[:exact]
 
-    sample, kept = (a[:, :: len(a)].reshape(-1, *a.shape[2:]) for a in (rows, mask))
-    sampled = exact <= jnp.array([2, 3])
-    *_, information, added = row_sums(sample, kept, mean, covariance)
-    totals = [jnp.zeros(()), 0 * mean, sampled[0] * information, sampled[1] * added]
-    totals.append(sampled * kept.sum(dtype=float))
-    for parts in (2, 3, 4):
-        totals = jax.lax.fori_loop(0, blocks * (exact == parts), Partial(add, parts), totals)
-    return totals
-
-
-@np.errstate(all="ignore")  # as on a device, rates that rule out an event give a value of -inf
-def _sums_on_host(
-    rows: np.ndarray, mask: np.ndarray, mean: Any, covariance: Any, exact: Any
-) -> list[Any]:
-    """What `_sums` gives, with a first axis for the blocks."""
-    parts, sums = min(exact, 3 + bool(covariance.any())), []
-    for block in (slice(k, k + BLOCK) for k in range(0, max(len(rows), 1), BLOCK)):
-        used = mask[block].sum() * (exact > np.array([2, 3]))
-        sums.append([*row_sums(rows[block], mask[block], mean, covariance, parts), used])
-    if exact < 4:
-        sample, kept, sampled = (
-            rows[::BLOCKS_PER_BATCH],
-            mask[::BLOCKS_PER_BATCH],
-            exact <= np.array([2, 3]),
+    if len(batch.values) == 1:
+        totals = of_block(0)
+    else:
+        zeros = [jnp.zeros(()), 0 * coefficients.mean, *(0 * a for a in coefficients[::-1])]
+        totals = jax.lax.fori_loop(
+            0, blocks, lambda k, sums: jax.tree.map(jnp.add, sums, of_block(k)), zeros[:exact]
         )
-        *_, information, added = row_sums(sample, kept, mean, covariance)
-        sums.append([0.0, 0 * mean, sampled[0] * information, added, sampled * kept.sum()])
-    return [np.array(part) for part in zip(*sums, strict=True)]
+    if exact == 4 or not sampled:
+        return [*totals, jnp.zeros(())]
+    sample = jax.tree.map(lambda a: a[:, :: len(a)].reshape(-1, *a.shape[2:]), batch)
+    return [*totals, *row_sums(sample, link, coefficients)[exact:], sample.counts.sum()]
+
+
+@functools.cache
+def _with_options(exact: int, sampled: bool) -> Callable[..., list[Array]]:
+    """`_sums` with its options bound. It is one object for each, so that it compiles once."""
+    return functools.partial(_sums, exact, sampled)
 
 
 def in_threads(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
