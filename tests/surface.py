@@ -11,20 +11,21 @@ import typer.main
 import hawkax
 import hawkax.sklearn
 from hawkax.cli.app import app
-from hawkax.hawkes import planning
 from hawkax.hawkes.backtesting import Backtest
 from hawkax.hawkes.fitting import METHODS as HAWKES_METHODS
+from hawkax.hawkes.options import Plan
 from hawkax.hawkes.results.checks import GoodnessOfFit, Parts
 from hawkax.hawkes.results.forecast import Forecast
 from hawkax.hawkes.results.next_event import NextEvent
 from hawkax.hawkes.results.parents import Parents
+from hawkax.hawkes.terms.fitted import Trial
 from hawkax.hawkes.terms.kernel_options import PriorOptions
 from hawkax.iv.fitting import METHODS as IV_METHODS
 
 PINNED = Path(__file__).parent / "released" / "surface.txt"
 REFERENCE = Path(__file__).parents[1] / "docs" / "api.md"
 # Users meet these as results, without importing them.
-RESULTS = {"hawkes": [Backtest, Forecast, GoodnessOfFit, NextEvent, Parents, Parts]}
+RESULTS = {"hawkes": [Backtest, Forecast, GoodnessOfFit, NextEvent, Parents, Parts, Trial]}
 RETURNED = {"Estimate", "FilterModel", "Posterior", "Projection", "Solution", "State", "Status"}
 RETURNED |= {cls.__name__ for classes in RESULTS.values() for cls in classes}
 
@@ -110,7 +111,7 @@ def lines():
         for head, _, inner in entries(module):
             yield f"{module.__name__}.{head}"
             yield from (f"{module.__name__}.{head.partition('(')[0]}.{member}" for member in inner)
-    takers = {"hawkes": HAWKES_METHODS | {"prior": PriorOptions, "features": planning.Plan}}
+    takers = {"hawkes": HAWKES_METHODS | {"prior": PriorOptions, "features": Plan}}
     for family, methods in (takers | {"iv": IV_METHODS}).items():
         for method, function in methods.items():
             yield f"hawkax.{family}.fit: {method}"

@@ -33,24 +33,24 @@ RULES = {
         "backgrounds/aftershocks.py", "_PRICE = 5.0", "_PRICE = 0.0", ("grasshopper", *_SHOCKS)
     ),
     "prior against unseen events": Rule(
-        "backgrounds/weighing.py",
+        "selection/under_way.py",
         "_ONGOING = 0.5",
         "_ONGOING = 0.0",
         ("slow: windows", "slow: under way", "drifts, exponential method"),
     ),
     "margin for children that keep to sites": Rule(
-        "inference/in_space.py",
-        ".score + margin else",
-        ".score else",
+        "selection/sites.py",
+        "** 0.5 / 2",
+        "* 0.0",
         ("places: fine, no triggering", "SanJac_10"),
     ),
     "no inhibition under aftershocks": Rule(
-        "fitting.py", "if shocks else", "if False else", _SHOCKS
+        "selection/inhibition.py", "setup.has_aftershocks or", "False or", _SHOCKS
     ),
     "no inhibition with unrecorded events": Rule(
-        "fitting.py",
-        "problem.frame.detection)",
-        "False)",
+        "selection/inhibition.py",
+        "if problem.frame.detection:",
+        "if False:",
         ("marks: unrecorded events", "miyagi, marks"),
     ),
     "prior against a drift": Rule(
@@ -67,13 +67,13 @@ RULES = {
     ),
     "short kernels beside a drift": Rule("terms/drift.py", "self.length / 32", "np.inf", _DOUBTS),
     "a drift's leeway in the draws": Rule(
-        "backgrounds/weighing.py", "min(0.75 * lead, _LEEWAY)", "0", _DOUBTS
+        "selection/loop.py", "np.clip(0.75 * lead, 0, LEEWAY)", "0", _DOUBTS
     ),
     "a drift's leeway for other methods": Rule(
-        "backgrounds/weighing.py", "first.chance < expit(_LEEWAY)", "False", _EXPONENTIAL
+        "planning.py", "first.chance < expit(LEEWAY)", "False", _EXPONENTIAL
     ),
     "unlikely backgrounds are dropped": Rule(
-        "backgrounds/weighing.py", "_IDLE = 0.03", "_IDLE = 1e-9", _DOUBTS
+        "selection/loop.py", "_IDLE = 0.03", "_IDLE = 1e-9", _DOUBTS
     ),
     "prior against a cycle": Rule(
         "backgrounds/suspects.py",
@@ -134,7 +134,7 @@ RULES = {
         "inference/links.py", "(likely & soon)", "likely", (*_LINKS, "links: twenty types")
     ),
     "a plain deficit skips the exciting fit": Rule(
-        "planning.py", "and is_plain(bare):", "and False:", ("taxi",)
+        "selection/inhibition.py", "and is_plain(problem)", "and False", ("taxi",)
     ),
     "prior against unrecorded events": Rule(
         "records/detection.py",
@@ -143,12 +143,12 @@ RULES = {
         ("marks", "marks: unrecorded events", "drift + marks", "ogata, marks"),
     ),
     "a map stays still under heavy tails": Rule(
-        "inference/in_space.py",
-        "if may_move and (has_shocks",
-        "if False and (has_shocks",
+        "selection/maps.py",
+        " and not is_still",
+        "",
         _SHIFTING,
     ),
     "a still map may add little triggering": Rule(
-        "inference/in_space.py", "_FAR_MORE = 0.1", "_FAR_MORE = 1e9", _SHIFTING
+        "selection/maps.py", "_FAR_MORE = 0.1", "_FAR_MORE = 1e9", _SHIFTING
     ),
 }

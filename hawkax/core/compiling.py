@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-_WIDTHS = (4, 26, 52, 100, 150, 200)
+_WIDTHS = (4, 26, 52, 100)
 
 
 def namespace(*arrays: Any) -> Any:
@@ -30,14 +30,15 @@ def quick_jit(function: Callable[..., Any], *, light: bool = False) -> Callable[
 def quick_array_jit(function: Callable[..., Any], *static: int) -> Callable[..., Any]:
     """`quick_jit` for a function of arrays that is called very often, so dispatch must be cheap.
 
-    `static` gives the positions of any other arguments.
+    It is lightly optimised whatever `XLA_FLAGS` says. `static` gives the positions of any other
+    arguments.
     """
     return _jitted(jax.jit, function, False, jax.default_backend(), static_argnums=static)
 
 
 def padded_width(count: int) -> int:
     """One of a few widths that holds this many columns, so that compiled programs are shared."""
-    return next((width for width in _WIDTHS if width >= count), -(-count // 64) * 64)
+    return next((width for width in _WIDTHS if width >= count), -(-count // 32) * 32)
 
 
 @functools.cache
@@ -45,6 +46,6 @@ def _jitted(jit: Any, function: Any, light: bool, backend: str, **settings: Any)
     options: dict[str, Any] = {"xla_backend_optimization_level": 0 if light else 1}
     if jax.__version_info__ < (0, 11):  # its older code generator takes half the time
         options["xla_cpu_use_fusion_emitters"] = False
-    chosen = os.environ.get("XLA_FLAGS", "")
+    chosen = "" if jit is jax.jit else os.environ.get("XLA_FLAGS", "")
     options = {k: v for k, v in options.items() if backend == "cpu" and k not in chosen}
     return jit(function, compiler_options=options or None, **settings)

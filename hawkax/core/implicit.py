@@ -5,6 +5,7 @@ differentiate the rule again, forward or in reverse, and the solution moves at e
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -77,6 +78,9 @@ def well_scaled_minimum(objective: Callable[[PyTree], Float[Array, ""]], found: 
 
     def solve(linear: Callable[[PyTree], PyTree], right: PyTree) -> PyTree:
         tolerance = float(jnp.finfo(jax.tree.leaves(right)[0].dtype).eps) ** (2 / 3)
-        return cg(linear, right, tol=tolerance, maxiter=_MOST_ITERATIONS)[0]
+        inverse = partial(cg, tol=tolerance, maxiter=_MOST_ITERATIONS)
+        return jax.lax.custom_linear_solve(
+            linear, right, lambda a, b: inverse(a, b)[0], symmetric=True
+        )
 
     return jax.lax.custom_root(jax.grad(objective), found, lambda _, value: value, solve)

@@ -4,40 +4,42 @@ import copy
 import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hawkax.core import validate
+from hawkax.core.constraints import unwrapped
 from hawkax.core.diagnostics import Progress, silent
 from hawkax.core.errors import HawkaxWarning, InputError, warn
 from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.team import Team
-from hawkax.hawkes import planning
-from hawkax.hawkes.backgrounds.weighing import Account, explained, for_one
-from hawkax.hawkes.inference.deficits import is_beyond_excitation, is_hinted
+from hawkax.hawkes import planning, stated
+from hawkax.hawkes.inference.deficits import is_beyond_excitation
 from hawkax.hawkes.inference.em import fit_em
 from hawkax.hawkes.inference.etas import fit_etas
 from hawkax.hawkes.inference.gibbs import fit_gibbs
 from hawkax.hawkes.inference.nonparametric import check_tail
 from hawkax.hawkes.inference.parametric import fit_exponential, fit_power_law, fit_sum_exponential
 from hawkax.hawkes.inference.problem import Problem
-from hawkax.hawkes.inference.signed import fit_signed
 from hawkax.hawkes.inference.variational import fit_variational
+from hawkax.hawkes.model.model import Model
+from hawkax.hawkes.options import Plan, checked
 from hawkax.hawkes.records.census import checked_sizes, find_rounding, warn_if_windows_are_guessed
 from hawkax.hawkes.records.events import COLUMNS, TIES, Events, columns_of, require_events
 from hawkax.hawkes.records.frame import Record
+from hawkax.hawkes.records.padded import padded
 from hawkax.hawkes.records.ties import scatter, spread
 from hawkax.hawkes.results.fit import Fit
+from hawkax.hawkes.selection.description import described
+from hawkax.hawkes.selection.loop import Selection
 from hawkax.hawkes.terms.base import Term
+from hawkax.hawkes.terms.fitted import Findings
 from hawkax.hawkes.terms.kernel_options import PriorOptions, default_nodes
 from hawkax.hawkes.terms.mixtures import mixture
-from hawkax.hawkes.terms.process import Findings
 
-_SIGNED = (
-    "Events inhibit as well as excite. A kernel is the change that one event makes at the typical "
-    "rate, and a ratio is its net integral."
-)
 _MEAN_FIELD = ("criterion", "corrected")  # any but their defaults asks for that posterior
 _MISSED = 0.1  # children of a typical event
 METHODS: dict[str, Callable[..., Findings]] = {
@@ -68,6 +70,7 @@ def fit(
     max_steps: int = 500,
     progress: Progress | None = None,
     devices: Any = None,
+    model: Model | None = None,
     **options: Any,
 ) -> Fit:
     """Learn how events trigger one another.
@@ -89,7 +92,7 @@ def fit(
         period: of a cycle that is known to be there. Others, and a drift, are still weighed.
         covariates: (times, values) series by name. The background is a smooth function of each.
         inhibition: whether kernels may be negative. "auto" chooses by the evidence, for the default
-            method and prior. With any other, the fit says so if the events seem to inhibit.
+            method and criterion. With any other, the fit says so if the events seem to inhibit.
         links: booleans by [target, source]. False rules a link out.
         terms: your own `Term`s of time, which are added to the background with their priors.
             Cycles and a drift are still weighed.
@@ -99,6 +102,8 @@ def fit(
         progress: called with a line of text at each stage.
         devices: JAX devices among which "variational" shards its design. If they belong to
             several processes, each makes this call, with the whole record or its own sequences.
+        model: a `Model` to fit as it stands, in place of the options that describe one. Its float
+            arrays are learned by the ELBO's gradient, unless wrapped in `paramax.non_trainable`.
 
     Options of the prior in the first three, each chosen from the data unless given:
         axis: "auto", "linear" or "log"; `lag_offset` fixes where the log axis bends.
@@ -128,7 +133,20 @@ def fit(
     team, radius = Team.of(devices), options.pop("radius", None)
     with team.processes.together():
         events = require_events(events)
-        plan = planning.checked(
+        if model is not None:
+            described_by = (
+                method,
+                support,
+                background,
+                period,
+                covariates,
+                inhibition,
+                links,
+                terms,
+            )
+            _refuse_beside_model(described_by, devices, options | {"radius": radius})
+            background = unwrapped(stated.require_stated(model))._has_background
+        plan = checked(
             events, support, background, period, terms, covariates, links, inhibition, radius
         )
         run = _method(method, options, sharded=devices is not None)
@@ -140,8 +158,10 @@ def fit(
             _require_default("counts need", method, options)
             if devices is not None:
                 raise InputError("counts are fitted in one process; leave out devices=")
-        if changed := [f"method={method!r}"] * (method != "variational") + _named(options):
-            plan = plan.without_inhibition(changed[0], "the default method and prior")
+        if changed := [f"method={method!r}"] * (method != "variational") + _mean_field_options(
+            options
+        ):
+            plan = plan.without_inhibition(changed[0], "the default method and criterion")
         if links is not None and run not in (fit_variational, fit_gibbs, fit_em):
             raise InputError(f"method {method!r} keeps every link; leave out links")
         seed, max_steps = validate.seed(seed), validate.integer("max_steps", max_steps)
@@ -154,8 +174,6 @@ def fit(
     )
     if team.apart:
         _check_apart(events, options)
-        needs = "the whole record in every process"
-        plan = plan.without_inhibition("devices= that each hold part of the record", needs)
     sizes = checked_sizes(events, plan.has_background, team.holders)
     rounding = find_rounding(events, only_if_tied=ties == "error", holders=team.holders)
     if rounding.resolution:
@@ -167,57 +185,69 @@ def fit(
     moved, rng = spread(events, rounding, seed)[0], np.random.default_rng([seed, 1])
     moved = scatter(moved, seed)
     with one_blas_thread():
-        prior = {k: v for k, v in options.items() if k in PriorOptions.__dataclass_fields__}
-        accounts, notes, shocks = planning.pose(
-            moved, plan, prior, max_steps, rng, progress or silent, team
-        )
-        # A lull just after a main shock is a saturated recorder. Early in a sequence, a signed
-        # fit would win by taking it for inhibition.
-        signs = bool(plan.inhibition) if shocks else plan.inhibition
-        accounts, parts = _fitted(accounts, run, options, signs)
-        if plan.obstacle and not shocks:
-            notes += _missed_inhibition(accounts[0].refinement.problem, parts[0], plan)
-    notes += check_tail(parts[0], accounts[0].refinement.problem)
-    accounts[0].refinement.problem.history.forget()
-    found = mixture(parts, [a.chance for a in accounts], [a.share for a in accounts], rng)
-    if accounts[0].refinement.problem.is_vast and found.centre.link is None:
+        problem = planning.problem_of(moved, plan, max_steps, rng, progress or silent, team)
+        try:
+            if model is not None:
+                return Fit(method, record, stated.fit_stated(model, problem, padded(moved, None)))
+            prior = {k: v for k, v in options.items() if k in PriorOptions.__dataclass_fields__}
+            selection = planning.select(problem, plan, prior, partial(run, **options), events.unit)
+            # Only the default averages; the other methods are defined under one prior.
+            found = _concluded(
+                selection, run is fit_variational and not _mean_field_options(options)
+            )
+        finally:
+            problem.history.forget()
+    if selection.leader.fit.problem.is_vast and found.centre.link is None:
         shapes = {"background": background, "period": period, "covariates": covariates}
-        notes += _missed_links(moved, found, shapes | {"terms": terms})
-    notes += [_SIGNED] * (found.centre.link is not None)
-    return Fit(
-        method, record, explained(found, accounts, parts, plan.kind, plan.terms, notes, shocks)
+        missed = _missed_links(moved, found, shapes | {"terms": terms})
+        found = replace(found, notes=(*found.notes, *missed))
+    return Fit(method, record, found)
+
+
+def _concluded(selection: Selection, averages: bool) -> Findings:
+    """The findings of the models that were selected, as one."""
+    models, setup = selection.weighted(), selection.leader.setup
+    if not (averages := averages and not selection.leader.fit.problem.is_vast):
+        models = planning.for_one(models)
+    used, first = models[: None if averages else 1], models[0].model
+    if setup.plan.is_baseline:  # with no prior, a floor is not told from the cycle above it
+        parts = [first.changed(has_floor=False).findings]
+    else:
+        parts = [own.model.findings for own in used]
+    problem, notes = first.fit.problem, []
+    if setup.plan.obstacle and not setup.has_aftershocks:
+        notes += _missed_inhibition(problem, parts[0], setup.plan)
+    notes += check_tail(parts[0], problem)
+    found = mixture(parts, [own.chance for own in used], [own.share for own in used], problem.rng)
+    is_searched = not setup.plan.is_baseline and averages and problem.frame.plane is None
+    trials = selection.trials(
+        used, lambda: first.score if is_searched else float(found.diagnostics.trace[-1])
     )
+    return replace(described(found, models, len(parts), notes), selection=trials)
 
 
-def _fitted(
-    accounts: list[Account],
-    run: Callable[..., Findings],
-    options: dict[str, Any],
-    inhibition: bool | None,
-) -> tuple[list[Account], list[Findings]]:
-    """The accounts that are left, and the findings of those that are to be averaged."""
-    # Only the default averages; the other methods are defined under one prior.
-    is_vast = accounts[0].refinement.problem.is_vast
-    averages = run is fit_variational and not _is_mean_field(options) and not is_vast
-    accounts = accounts if averages else for_one(accounts)
-    problem, parts = accounts[0].refinement.problem, []
-    if not problem.inhibits:
-        parts = [
-            run(account.refinement, **options) for account in accounts[: None if averages else 1]
-        ]
-        # A signed fit cannot allow for unrecorded events, so its evidence would not compare.
-        doubted = inhibition is None and not (is_vast or problem.frame.detection)
-        doubted = doubted and is_hinted(problem, parts[0].centre)
-        if not (inhibition or doubted):
-            return accounts, parts
-    signed, evidence = fit_signed(problem, parts[0] if parts else None)
-    if parts and not inhibition and not evidence > accounts[0].refinement.stage.evidence:
-        return accounts, parts
-    signed.diagnostics.check()
-    return accounts[:1], [signed]
+def _refuse_beside_model(values: tuple[Any, ...], devices: Any, options: dict[str, Any]) -> None:
+    """Raise if a model comes with an option that would describe another, unless at its default."""
+    defaults = inspect.signature(fit).parameters
+    names = (
+        "method",
+        "support",
+        "background",
+        "period",
+        "covariates",
+        "inhibition",
+        "links",
+        "terms",
+    )
+    given = dict(zip(names, values, strict=True)) | {"devices": devices}
+    given["terms"] = tuple(given["terms"]) if isinstance(given["terms"], list) else given["terms"]
+    for name, value in (given | options).items():
+        default = defaults[name].default if name in given else None
+        if type(value) is not type(default) or value != default:
+            raise InputError(f"model= is fitted as it stands, on one device; leave out {name}=")
 
 
-def _missed_inhibition(problem: Problem, found: Findings, plan: planning.Plan) -> list[str]:
+def _missed_inhibition(problem: Problem, found: Findings, plan: Plan) -> list[str]:
     """Say so if the events inhibit one another, where an option keeps the kernels from showing it.
 
     A baseline was asked for by its shape, which is positive, so it gets a note and no warning.
@@ -274,19 +304,14 @@ def _not_defaults(
     return {k: v for k, v in options.items() if not (isinstance(v, plain) and v == defaults[k])}
 
 
-def _named(options: dict[str, Any]) -> list[str]:
-    return [f"{name}=" for name in options]
-
-
 def _require_default(subject: str, method: str, options: dict[str, Any]) -> None:
     """Raise unless the method is the default, with its own criterion and posterior."""
-    others = _named({k: v for k, v in options.items() if k in _MEAN_FIELD})
-    if others := [f"method={method!r}"] * (method != "variational") + others:
+    if others := [f"method={method!r}"] * (method != "variational") + _mean_field_options(options):
         raise InputError(f"{subject} the default method and criterion; leave out {others[0]}")
 
 
-def _is_mean_field(options: dict[str, Any]) -> bool:
-    return any(name in options for name in _MEAN_FIELD)
+def _mean_field_options(options: dict[str, Any]) -> list[str]:
+    return [f"{name}=" for name in options if name in _MEAN_FIELD]
 
 
 def _method(method: str, options: dict[str, Any], *, sharded: bool) -> Callable[..., Findings]:
@@ -301,7 +326,7 @@ def _method(method: str, options: dict[str, Any], *, sharded: bool) -> Callable[
 
 def _check_apart(events: Events, options: dict[str, Any]) -> None:
     needs = columns_of(events)
-    if _is_mean_field(options):
+    if _mean_field_options(options):
         needs = ["the mean-field posterior"]
     if needs:
         raise InputError(

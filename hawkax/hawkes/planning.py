@@ -1,15 +1,13 @@
-"""From a record and the user's options to a list of terms. Only this knows every feature."""
+"""From a record and the user's options to a first model and the proposals that may change it."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
-from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
-from hawkax.core import validate
-from hawkax.core.constraints import unwrapped
 from hawkax.core.diagnostics import Progress
 from hawkax.core.errors import InputError, warn
 from hawkax.core.memory import require_memory
@@ -17,160 +15,40 @@ from hawkax.core.team import Team
 from hawkax.hawkes.backgrounds import given, suspects
 from hawkax.hawkes.backgrounds.suspects import Suspect
 from hawkax.hawkes.backgrounds.tally import Tally
-from hawkax.hawkes.backgrounds.weighing import Account, has_orphans, weigh
-from hawkax.hawkes.inference import in_space
-from hawkax.hawkes.inference.deficits import is_plain
 from hawkax.hawkes.inference.problem import Problem, Shape
-from hawkax.hawkes.inference.zoom import Refinement
+from hawkax.hawkes.options import Plan
 from hawkax.hawkes.records.census import Census, begins_with_events
-from hawkax.hawkes.records.detection import Detection
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.rows.history import History
-from hawkax.hawkes.terms.base import Family, Term
-from hawkax.hawkes.terms.constant import Constant
+from hawkax.hawkes.selection import (
+    background_shapes,
+    inhibition,
+    maps,
+    sites,
+    under_way,
+    unrecorded,
+)
+from hawkax.hawkes.selection.candidates import Candidate, Setup
+from hawkax.hawkes.selection.loop import LEEWAY, Selection, Weighted
+from hawkax.hawkes.terms.fitted import Findings
 from hawkax.hawkes.terms.kernel_priors import Kernels
-from hawkax.hawkes.terms.products import Fixed, Products
 from hawkax.hawkes.terms.sources import sources_of
-from hawkax.hawkes.terms.trigger import Triggering
 
-_KINDS = ("constant", "smooth", "periodic")
-_TYPES_SCREENED, _SOME_TYPES = 12, 4
+_TYPES_SCREENED = 12
 _FLOATS_IN_SPACE = 1000  # at least, for an event's row and its pairs
 _STRENGTH_SPREAD = 3.0  # the prior's, per standard deviation of the marks
-_BLIND = "Small events go unrecorded just after large ones, and the kernel allows for that."
-_FIXED_RADIUS = (
-    "With radius= given, it holds for every event. So the kernel's reach does not grow with the "
-    "mark, it has no ellipses, and children that keep to sites or lines are not looked for."
-)
-_GROUNDED = (
-    "Children keep to the sites or lines where other events happen, so the kernel shares them out "
-    "among those. It has no ellipses, and what would shape them is left at its prior."
-)
 
 
-class Plan(NamedTuple):
-    """What the user asked for, checked.
-
-    Besides those that a user can name, a background's kind is "auto", "known", or "none".
-    Inhibition is None where the evidence is to decide. If it was left to the evidence and is off,
-    `obstacle` names the option that rules it out.
-    """
-
-    support: float | None
-    kind: str
-    period: float | None
-    terms: tuple[Term, ...]
-    covariates: dict[str, given.Series]
-    known: Fixed | None
-    links: Any
-    inhibition: bool | None
-    obstacle: str | None
-    radius: Any = None
-    is_baseline: bool = False
-
-    def under(self, method: str) -> "Plan":
-        """For a method. ETAS is defined with a constant background."""
-        kind = self.kind
-        if (method, kind) == ("etas", "auto"):
-            kind = "constant" if self.period is None else "periodic"
-        return self._replace(kind=kind, is_baseline=method not in ("variational", "gibbs", "em"))
-
-    def without_inhibition(self, obstacle: str, needs: str) -> "Plan":
-        """With exciting kernels alone, because of an option that lacks what inhibition `needs`."""
-        if self.inhibition:
-            raise InputError(f"inhibition needs {needs}, so cannot go with {obstacle}")
-        return (
-            self if self.inhibition is False else self._replace(inhibition=False, obstacle=obstacle)
-        )
-
-    @property
-    def has_background(self) -> bool:
-        """Whether any event comes of nothing."""
-        return self.kind != "none"
-
-
-def checked(
-    events: Events,
-    support: Any,
-    background: Any,
-    period: Any,
-    terms: Any,
-    covariates: Any,
-    links: Any,
-    inhibition: Any,
-    radius: Any,
-) -> Plan:
-    """The plan for these options. A period, terms and covariates add to what is searched for."""
-    terms, known = unwrapped(tuple(terms) if isinstance(terms, list | tuple) else (terms,)), None
-    if isinstance(background, bool | np.bool_):
-        kind = "auto" if background else "none"
-    elif isinstance(background, str):
-        kind = validate.choice("background", background, _KINDS)
-    elif callable(background) or isinstance(background, Real | tuple | list):
-        kind, known = "known", given.checked_rate(events, background)
-    else:
-        raise InputError(
-            f"background must be True or False, one of {_KINDS}, or a rate, not {background!r}"
-        )
-    if kind != "auto" and (kind == "periodic") != (period is not None):
-        raise InputError('background="periodic" and period= go together; give both or neither')
-    if radius is not None and events.locations is None:
-        raise InputError(
-            "radius limits the distance of triggering, but the events have no locations"
-        )
-    if any(not isinstance(term, Term) or isinstance(term, Triggering) for term in terms):
-        raise InputError(
-            "terms must be a list of Terms that depend on time alone; fit adds the kernels"
-        )
-    covariates = {} if covariates is None else given.checked_covariates(events, covariates)
-    if terms and kind == "none":
-        raise InputError("terms add to the background, so cannot go with background=False")
-    if covariates and kind in ("none", "known"):
-        raise InputError("covariates shape a background that is learned; leave out background=")
-    support, period = (
-        None if value is None else validate.positive(name, events._clock.read(value, name))
-        for name, value in (("support", support), ("period", period))
-    )
-    if not isinstance(inhibition, bool | np.bool_) and not (
-        isinstance(inhibition, str) and inhibition == "auto"
-    ):
-        raise InputError(f'inhibition must be True, False or "auto", not {inhibition!r}')
-    signed = None if isinstance(inhibition, str) else bool(inhibition)
-    if events.counts is not None and kind == "none":
-        raise InputError("counts need a background; leave out background=False")
-    links = _links(events, links, kind)
-    plan = Plan(support, kind, period, terms, covariates, known, links, signed, None, radius)
-    if events.locations is not None or events.counts is not None:
-        needs = "the times of events with no places"
-        return plan.without_inhibition("locations or counts", needs)._replace(obstacle=None)
-    if kind in ("none", "known"):
-        obstacle = "background=False" if kind == "none" else "a known background="
-        return plan.without_inhibition(obstacle, "a background to learn")
-    return plan
-
-
-def _links(events: Events, links: Any, kind: str) -> Any:
-    if links is None:
-        return None
-    mask, count = np.atleast_2d(links), max(len(events.type_labels), 1)
-    if mask.shape != (count, count) or not np.isin(mask, (0, 1)).all():
-        raise InputError(f"links must be {count} by {count} booleans, by [target, source]")
-    if not mask.any() or (kind == "none" and not mask.any(axis=1).all()):
-        raise InputError("links rules out every kernel, or with no background all that make a type")
-    return mask.astype(bool)
-
-
-def pose(
+def problem_of(
     events: Events,
     plan: Plan,
-    prior: dict[str, Any],
     max_steps: int,
     rng: np.random.Generator,
     progress: Progress,
     team: Team,
-) -> tuple[list[Account], list[str], bool]:
-    """The likely accounts of a record without ties, as weighed under `prior`; and notes."""
+) -> Problem:
+    """A record without ties, with kernels in time and no background yet."""
     frame = Frame.of(events)
     history = History.of(
         events, frame, plan.has_background and not begins_with_events(events, team.holders)
@@ -192,117 +70,54 @@ def pose(
     marked = []
     if history.marks is not None:
         marked = [Shape("strength", "mark_strength", _STRENGTH_SPREAD / np.nanstd(history.marks))]
-    in_time = replace(frame, plane=None), replace(history, places=None)
-    bare = Problem(*in_time, census, [], kernels, marked, max_steps, rng, progress, team)
-    bare = replace(bare, links=plan.links)
-
-    def problem(
-        free: Suspect | None, fixed: list[Suspect], bare: Problem = bare, floors: bool = True
-    ) -> Refinement:
-        family, by = (
-            free.family if free else Family(Constant(census.rate)),
-            [s.fixed for s in fixed],
-        )
-        if plan.known is not None:
-            family, by = given.known(plan.known)
-        families = [family]
-        if free and free.has_floor and floors:
-            families.append(Family(Constant(census.rate)))
-        families = [Products(own, by, census.extent[0]) if by else own for own in families]
-        families = (families + [Family(term) for term in plan.terms]) * plan.has_background
-        longest = min((family.longest_lag for family in families), default=np.inf)
-        longest *= max(census.duration / np.ptp(census.extent), 1)
-        own = replace(bare, backgrounds=families, kernels=replace(kernels, longest=longest))
-        return Refinement(own, prior)
-
-    tally = cache(partial(Tally.of, bare.history, census, team.holders))
-    shapes, shocks = _suspects(bare, tally, plan, events.unit, 12 if frame.plane else 32)
-    notes: list[str] = []
-    if marked and (missing := np.isnan(history.marks).sum()):  # type: ignore[arg-type]
-        notes = [*notes, f"Marks are missing for {missing:,} events, which count as average ones."]
-    # Among many types that shut one another out, a search for exciting kernels is in vain, and
-    # would make the fit about four times as long.
-    many = (
-        plan.inhibition is None
-        and history.targets > _SOME_TYPES
-        and not problem(None, []).problem.is_vast
-    )
-    if not marked and all(s.is_doubted_drift for s in shapes) and many and is_plain(bare):
-        signed = replace(problem(shapes[-1] if shapes else None, []).problem, inhibits=True)
-        return [Account(shapes, Refinement(signed, prior))], notes, shocks
-
-    def may_go_on(empty: Refinement) -> bool:
-        """Whether to try unseen events outside the watch. A baseline is fitted without them."""
-        if frame.plane or not plan.has_background or empty.problem.is_vast:
-            return False
-        if shapes and shapes[-1].is_doubted_drift:
-            return True
-        if plan.is_baseline:
-            return False
-        rest = tally(None).given([s.fixed for s in shapes])
-        return suspects.swells(rest) or has_orphans(empty)
-
-    def settled(accounts: list[Account], bare: Problem) -> list[Account]:
-        """As they are to be fitted."""
-        if plan.is_baseline:  # with no prior, a floor is not told from the shape above it
-            accounts = [
-                a._replace(
-                    refinement=problem(
-                        a.shapes[-1] if a.shapes else None, a.shapes[:-1], floors=False
-                    )
-                )
-                for a in accounts
-            ]
-        if frame.plane is None:
-            return accounts
-        # A map has many columns for each one in time, so shapes that were not asked for are fixed,
-        # unless the types differ in them.
-        found, times, *_ = accounts[0]
-        if found and plan.kind == "auto" and plan.period is None:
-            options = [problem(None, found, bare), times]
-            if history.types is not None and not plan.is_baseline:
-                options.sort(key=lambda each: -each.stage.evidence)
-            times = options[0]
-        placed = in_space.with_places(
-            times, frame.plane, history.places, plan.radius, plan.is_baseline
-        )
-        if not plan.is_baseline:
-            placed = in_space.mapped(placed, plan.kind in ("auto", "smooth"), shocks)
-        return [Account(found, placed)]
-
-    accounts = settled(plain := weigh(shapes, problem, may_go_on), bare)
-    blind = _blinded(bare) if marked and not plan.is_baseline else None
-    if blind and plan.inhibition:
-        warn(
-            "small events seem to go unrecorded after large ones, but a fit with inhibition=True "
-            "cannot allow for that; leave it out"
-        )
-    elif blind:
-        # Large marks may also just follow one another, so the times must agree, and any places.
-        others = weigh(shapes, partial(problem, bare=blind), may_go_on)
-        with_it, without = (a[0].refinement.stage.evidence for a in (others, plain))
-        others = settled(others, blind) if with_it > without else []
-        if others and frame.plane is not None:
-            pilots = (a[0].refinement.pilot for a in (others, accounts))
-            with_it, without = (pilot.found[0].score for pilot in pilots)
-        if with_it > without:
-            accounts, notes = others, [*notes, _BLIND]
-    if not plan.is_baseline and (grounded := in_space.grounded(accounts[0].refinement)):
-        return [accounts[0]._replace(refinement=grounded)], [*notes, _GROUNDED], shocks
-    return (
-        accounts,
-        notes + [_FIXED_RADIUS] * (plan.radius is not None and not plan.is_baseline),
-        shocks,
+    return Problem(
+        frame, history, census, [], kernels, marked, max_steps, rng, progress, team, plan.links
     )
 
 
-def _blinded(problem: Problem) -> Problem | None:
-    """With large events that hide small ones, if the marks suggest that."""
-    history = problem.history
-    if (found := Detection.find(history.timeline, history.marks)) is None:  # type: ignore[arg-type]
-        return None
-    frame = replace(problem.frame, detection=found)
-    return replace(problem, frame=frame, history=replace(history, detection=found))
+def select(
+    whole: Problem,
+    plan: Plan,
+    prior: dict[str, Any],
+    method: Callable[..., Findings],
+    unit: str | None,
+) -> Selection:
+    """Choose among the models of a record: first by its times, and then with any places."""
+    plane, locations = whole.frame.plane, whole.history.places
+    frame, history = replace(whole.frame, plane=None), replace(whole.history, places=None)
+    problem = replace(whole, frame=frame, history=history)
+    tally = cache(partial(Tally.of, history, problem.census, problem.team.holders))
+    shapes, has_aftershocks = _suspects(problem, tally, plan, unit, 12 if plane else 32)
+    setup = Setup(problem, plan, prior, method, tuple(shapes), has_aftershocks)
+    first = Candidate(setup, setup.shapes)
+    if signed := inhibition.at_once(first):
+        return Selection(signed)
+    selection = Selection(first)
+    selection.run(
+        [
+            background_shapes.fit_earlier_shape,
+            background_shapes.drop_last_shape,
+            *[partial(under_way.propose, tally)] * (plane is None),
+            *unrecorded.proposers(setup),
+        ]
+    )
+    if plane is None:
+        selection.run([inhibition.propose])
+        return selection
+    selection.run([maps.hold_shapes, partial(maps.add_places, plane, locations)])
+    selection.run([partial(maps.drop_feature, unrecorded.NAME, plane, locations), maps.shift_map])
+    selection.run([sites.propose])
+    return selection
+
+
+def for_one(models: list[Weighted]) -> list[Weighted]:
+    """For a method that fits only the first. A drift stays there if it leads by the leeway.
+
+    That keeps a cascade that takes off from getting a ratio of 0, and costs as many faint drifts.
+    """
+    first, *rest = models
+    doubted = any(shape.is_doubted_drift for shape in first.model.shapes)
+    return [*rest, first] if doubted and first.chance < expit(LEEWAY) else models
 
 
 def _suspects(

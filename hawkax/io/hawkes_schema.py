@@ -10,12 +10,13 @@ from hawkax.hawkes.records.detection import Detection
 from hawkax.hawkes.records.frame import Frame, Record
 from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.terms.blobs import Blobs
+from hawkax.hawkes.terms.constant import KnownConstant
 from hawkax.hawkes.terms.exponentials import Exponentials
+from hawkax.hawkes.terms.fitted import Findings, FittedProcess, Trial
 from hawkax.hawkes.terms.ground import Ground
 from hawkax.hawkes.terms.grounded import Grounded
 from hawkax.hawkes.terms.link import Link, Resetting
 from hawkax.hawkes.terms.maps import Map
-from hawkax.hawkes.terms.process import Findings, Process
 from hawkax.hawkes.terms.products import Product, Response
 from hawkax.hawkes.terms.radial import Radial
 
@@ -36,7 +37,7 @@ KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "grounded_kernel": (Grounded, ("nodes", "areas", *_SOURCE)),
     "exponentials": (Exponentials, ("support", *_SOURCE)),
 }
-_NAMES = {cls: kind for kind, (cls, _) in KINDS.items()}
+_NAMES = {cls: kind for kind, (cls, _) in KINDS.items()} | {KnownConstant: "constant"}
 
 
 def flatten(fit: Fit) -> dict[str, Any]:
@@ -69,6 +70,7 @@ def flatten(fit: Fit) -> dict[str, Any]:
         "link_probability": found.chances,
         "notes": list(found.notes),
         "unchecked": found.unchecked,
+        "selection": [trial._asdict() for trial in found.selection],
     }
 
 
@@ -90,7 +92,9 @@ def build(values: dict[str, Any]) -> Fit:
     means: tuple[Any, ...] = values["background_means"], values["type_shares"]
     means += values.get("link") and Link(**values["link"]), values.get("slots")
     centre, draws = (
-        Process(frame, terms, part["rates"], {k: part[k] for k in part.keys() - {"rates"}}, *means)
+        FittedProcess(
+            frame, terms, part["rates"], {k: part[k] for k in part.keys() - {"rates"}}, *means
+        )
         for part in (values["estimate"], values["draws"])
     )
     rest = (values[key] for key in ("is_mode", "diagnostics", "hyperparameters", "parameters"))
@@ -98,6 +102,7 @@ def build(values: dict[str, Any]) -> Fit:
         "chances": values.get("link_probability"),
         "notes": tuple(values.get("notes", ())),
         "unchecked": values.get("unchecked"),
+        "selection": tuple(Trial(**trial) for trial in values.get("selection", ())),
     }
     record = Record(**{k: v for k, v in values["record"].items() if k in _RECORD + _RECORD_SINCE})
     return Fit(values["method"], record, Findings(centre, draws, *rest, **extras))

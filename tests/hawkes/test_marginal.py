@@ -8,8 +8,8 @@ import hawkax as hx
 from hawkax.hawkes import Constant, Trigger
 from hawkax.hawkes.inference.natural_gradient import Variances
 from hawkax.hawkes.inference.solve import Guess, solve
+from hawkax.hawkes.likelihood.links import IDENTITY, Moments
 from hawkax.hawkes.model.elbo import LatentPrior, Objective
-from hawkax.hawkes.model.links import IDENTITY, Moments
 from hawkax.hawkes.records.timeline import Timeline
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.passes import BlockedDesign

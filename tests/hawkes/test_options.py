@@ -63,9 +63,22 @@ def test_a_poor_exciting_fit_is_not_taken_for_inhibition(kernel, options):
 
 
 def test_the_warning_of_inhibition_is_in_the_summary_and_can_be_declined():
-    with pytest.warns(hx.HawkaxWarning, match="axis= rules inhibition out"):
-        assert "seem to inhibit" in hawkes.fit(REFRACTORY, axis="log").summary()
-    assert "inhibit" not in hawkes.fit(REFRACTORY, axis="log", inhibition=False).summary()
+    with pytest.warns(hx.HawkaxWarning, match="a known background= rules inhibition out"):
+        assert "seem to inhibit" in hawkes.fit(REFRACTORY, background=1.0).summary()
+    assert "inhibit" not in hawkes.fit(REFRACTORY, background=1.0, inhibition=False).summary()
+
+
+def test_inhibition_takes_the_priors_options_a_users_term_and_known_links():
+    typed = hx.Events(REFRACTORY.times, types=RNG.integers(2, size=150))
+    options = {"axis": "linear", "covariance": "matern52", "lengthscale": 0.3, "num_nodes": 8}
+    fit = hawkes.fit(typed, terms=[Opening()], links=[[1, 0], [1, 1]], **options)
+    _, opening, kernel, _ = fit.model.terms
+    assert isinstance(fit.model.link, hawkes.Softplus)
+    assert isinstance(opening, Opening)
+    assert (kernel.covariance.nu, kernel.covariance.lengthscale) == (2.5, 0.3)
+    np.testing.assert_allclose(kernel.nodes, np.linspace(0, fit.support, 8))
+    assert fit.branching_ratio.mean[0, 1] == fit.link_probability[0, 1] == 0
+    assert np.all(fit.kernel(0.1).mean[1] < -0.3)
 
 
 @slow

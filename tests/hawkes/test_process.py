@@ -12,10 +12,10 @@ from hawkax.hawkes import Cycle
 from hawkax.hawkes.records.frame import Frame, Record
 from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.rows.history import History
-from hawkax.hawkes.rows.term_design import on_host
+from hawkax.hawkes.rows.term_design import dense_design
 from hawkax.hawkes.terms.blobs import Blobs
+from hawkax.hawkes.terms.fitted import Findings, FittedProcess
 from hawkax.hawkes.terms.maps import Map
-from hawkax.hawkes.terms.process import Findings, Process
 from hawkax.hawkes.terms.radial import Radial
 
 RNG = np.random.default_rng(0)
@@ -31,7 +31,9 @@ TERMS = [Map(Cycle(np.linspace(0, 2.5, 4)), PLANE, BLOB, np.zeros(2))] + [
 ]
 RATES = RNG.uniform(0.02, 0.25, (2, 30)) * np.where(np.arange(30) < 6, 4, 1)
 FRAME = Frame(("a", "b"), True, PLANE)
-CENTRE = Process(FRAME, TERMS, RATES, {"strength": np.array(0.5)}, np.ones(6) / 3, np.ones(2) / 2)
+CENTRE = FittedProcess(
+    FRAME, TERMS, RATES, {"strength": np.array(0.5)}, np.ones(6) / 3, np.ones(2) / 2
+)
 DRAWS = dataclasses.replace(
     CENTRE, rates=np.stack([RATES] * 2), shape={"strength": np.full(2, 0.5)}
 )
@@ -93,7 +95,7 @@ def test_simulated_events_pass_the_models_own_checks():
         [term for term, _ in CENTRE.blocks],
     )
     for target in (0, 1):
-        data = on_host(shaped, history, target)
+        data = dense_design(shaped, history, target)
         design = data.rows[data.mask]
         shares = design / (design @ RATES[target])[:, None]
         assert np.all(

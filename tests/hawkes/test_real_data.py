@@ -23,10 +23,13 @@ def test_held_out_earthquakes(data_folder, name, where, published):
     events = hx.read_events(data_folder / "events" / f"{name}.csv", where=where)
     cut = events.times[int(0.7 * len(events)) - 1]
     past = events.until(cut)
+    # The published figures are for a constant background.
+    fits = {
+        method: hx.hawkes.fit(past, method=method, background="constant") for method in published
+    }
+    fits["variational"] = hx.hawkes.fit(past)
     score = {
-        method: hx.hawkes.fit(past, method=method).log_likelihood(events, start=cut)
-        / (len(events) - len(past))
-        for method in ("variational", *published)
+        k: f.log_likelihood(events, start=cut) / (len(events) - len(past)) for k, f in fits.items()
     }
     assert {method: score[method] for method in published} == pytest.approx(published, abs=1e-3)
     assert score["variational"] > max(score["exponential"], score["power_law"] - 0.01)

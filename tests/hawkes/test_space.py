@@ -10,12 +10,12 @@ from matplotlib.path import Path
 
 import hawkax as hx
 from experiments import earthquakes
-from hawkax.hawkes.inference import in_space
 from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.records.polygons import Outlook, contains
 from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.surroundings import surroundings
+from hawkax.hawkes.selection import sites
 from hawkax.hawkes.terms.radial import Radial
 
 TRIANGLE = [(0, 0), (4, 0), (0, 3)]
@@ -116,7 +116,7 @@ def on_faults(seed, thickness):
 
 @pytest.mark.slow
 def test_ellipses_line_up_with_faults(monkeypatch):
-    monkeypatch.setattr(in_space, "grounded", lambda *_: None)
+    monkeypatch.setattr(sites, "propose", lambda *_: None)
     fit = hx.hawkes.fit(on_faults(0, 0.02))
     assert fit.parameters["alignment"].interval()[0] > 1
 

@@ -27,7 +27,7 @@ RANGES = {
     "calibration_gibbs": {"kernel_error": FIT["kernel_error"], "kernel_covered": (0.5, 1)},
     "cascades": {"per_event": (-4, -2), "converged": TRUE},
     "command_line": {"events": (191, 191), "ratio": (0, 0.2), "converged": TRUE},
-    "compilations": {"records_that_compiled": (0, 0)},
+    "compilations": {"records_that_compiled": (1, 1)},
     "contours": {"kernel_error": (0.05, 0.9), "converged": TRUE},
     "criteria": FIT,
     "earthquakes": {"default_time": (-0.1, 0.2), "default_space": (-0.6, 0.4)},

@@ -13,22 +13,13 @@ from hawkax.hawkes.backgrounds.tally import Tally
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.rows.antiderivatives import require_antiderivative
 from hawkax.hawkes.rows.history import History
-from hawkax.hawkes.terms.base import Family, Setting, Term
-from hawkax.hawkes.terms.constant import Constant
+from hawkax.hawkes.terms.base import Family, Term
+from hawkax.hawkes.terms.constant import KnownConstant
 from hawkax.hawkes.terms.drift import Drift, Drifts
 from hawkax.hawkes.terms.products import Fixed, Response, product
 
 Series = tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]
 _LEVELS, _TABLE = 10, 2**16
-
-
-class Known(Family):
-    """A background with no rate to learn."""
-
-    held = 1.0
-
-    def factor(self, setting: Setting) -> Float[np.ndarray, "1 1"]:
-        return np.zeros((1, 1))
 
 
 def checked_covariates(events: Events, covariates: Any) -> dict[str, Series]:
@@ -82,7 +73,7 @@ def checked_rate(events: Events, rate: Any) -> Fixed:
 
 def known(rate: Fixed) -> tuple[Family, list[Fixed]]:
     """The family of a known background, and the shape that it multiplies."""
-    return Known(Constant()), [(rate[0], np.maximum(rate[1], 1e-12 * rate[1].max()))]
+    return Family(KnownConstant()), [(rate[0], np.maximum(rate[1], 1e-12 * rate[1].max()))]
 
 
 def check_term(term: Term, history: History, extent: tuple[float, float]) -> None:

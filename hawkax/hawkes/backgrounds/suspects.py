@@ -23,22 +23,25 @@ _UNSTEADY = 0.01  # the p-value below which a drift is tried
 _CHOSEN, _RARE = 1.5, 0.5
 _HANDFUL = 12  # events, in a record's first sixteenth
 _STEPS, _GROWTH = 32, 0.6
-AFTERSHOCKS = (
-    "The rate leaps and then falls as aftershocks do, so that is read as triggering and not as "
-    'drift; background="smooth" forces a drift.'
-)
 
 
 class Suspect(NamedTuple):
     """A shape that may multiply the background, and a first guess at its rates.
 
-    `price` is minus the log of its prior odds, so -inf if it is certain.
+    `price` is minus the log of its prior odds, so -inf if it is certain. The rates are a rough
+    guess until it `is_fitted`.
     """
 
     name: str
     family: Drifts
     rates: Float[np.ndarray, " k"]
     price: float
+    is_fitted: bool = False
+
+    @property
+    def is_doubted(self) -> bool:
+        """Whether the model without it is a rival."""
+        return self.price > -np.inf
 
     @property
     def has_floor(self) -> bool:
@@ -52,7 +55,7 @@ class Suspect(NamedTuple):
     @property
     def is_doubted_drift(self) -> bool:
         """Whether it is a drift that the record only hints at, so slow triggering is its rival."""
-        return self.family.kind == "smooth" and self.price > -np.inf
+        return self.family.kind == "smooth" and self.is_doubted
 
     @property
     def fixed(self) -> Fixed:

@@ -16,11 +16,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hawkax.hawkes.inference.zoom import Refinement, Stage
-from hawkax.hawkes.model.data import masked_log_sum
-from hawkax.hawkes.model.links import Moments
+from hawkax.hawkes.likelihood.data import masked_log_sum
+from hawkax.hawkes.likelihood.links import Moments
 from hawkax.hawkes.poisson.laplace import Laplace, find_mode
 from hawkax.hawkes.rows.statistics import padded_size
-from hawkax.hawkes.rows.term_design import on_host
+from hawkax.hawkes.rows.term_design import dense_design
 
 
 def searched(refinement: Refinement, prior: dict[str, Any]) -> Stage:
@@ -71,7 +71,7 @@ class Branching(eqx.Module):
             size, scale = padded_size(target.design.count), target.deviations(own)
             del target.design  # the search is over, and these copies need the room
             data, factor = (
-                on_host(target.terms, search.history, k, size),
+                dense_design(target.terms, search.history, k, size),
                 target.factor(best.setting),
             )
             arrays = jax.device_put((data.rows.T, data.mask, data.exposure, factor * scale))

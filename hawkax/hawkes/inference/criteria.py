@@ -12,12 +12,12 @@ from hawkax.core.distributions import Whitened
 from hawkax.hawkes.inference.lattice import Candidate, Lattice
 from hawkax.hawkes.inference.search import Search
 from hawkax.hawkes.inference.solve import Guess
+from hawkax.hawkes.likelihood.data import Design, Statistics
+from hawkax.hawkes.likelihood.expansion import Expansion
+from hawkax.hawkes.likelihood.links import Moments
 from hawkax.hawkes.model.bounds import Prior, telbo
-from hawkax.hawkes.model.data import Design, Statistics
-from hawkax.hawkes.model.expansion import Expansion
-from hawkax.hawkes.model.links import Moments
 from hawkax.hawkes.model.mean_field import maximize_celbo
-from hawkax.hawkes.rows.term_design import on_host
+from hawkax.hawkes.rows.term_design import dense_design
 from hawkax.hawkes.terms.base import Setting
 
 _EXACT_EVENTS = 8192  # above this, the quadratic model stands in for the design
@@ -69,7 +69,7 @@ class Criteria:
             columns = np.arange(len(design.exposure))
             shared = columns, columns, design.exposure, np.zeros(())
             if design.count <= _EXACT_EVENTS:
-                dense = on_host(target.terms, search.history, k)
+                dense = dense_design(target.terms, search.history, k)
                 self.data.append(jax.device_put(Design(*shared, dense.rows, dense.mask)))
             else:
                 centre = target.expansion.centre

@@ -5,24 +5,24 @@ from typing import Any
 import numpy as np
 
 from hawkax.hawkes.inference.problem import Problem
-from hawkax.hawkes.model.axis import LagAxis
+from hawkax.hawkes.likelihood.axis import LagAxis
 from hawkax.hawkes.records.timeline import Queries
 from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.rows.passes import exposure
 from hawkax.hawkes.rows.term_design import rows_at
-from hawkax.hawkes.terms.process import Process
+from hawkax.hawkes.terms.fitted import FittedProcess
 from hawkax.hawkes.terms.trigger import Trigger
 
 _SAMPLE = 16_384  # events
 _DEFICIT, _PLAIN = 4.0, 12.0  # standard errors
 
 
-def is_hinted(problem: Problem, process: Process) -> bool:
+def is_hinted(problem: Problem, process: FittedProcess) -> bool:
     """Whether, at some lags after some type, another is clearly rarer than a fit says."""
     return _deficit(problem, process, _few_waits(problem)) > _threshold(problem)
 
 
-def is_beyond_excitation(problem: Problem, process: Process) -> bool:
+def is_beyond_excitation(problem: Problem, process: FittedProcess) -> bool:
     """Whether a type is then rarer than its mean rate too, so that no exciting kernel would fit.
 
     A fit with a fixed shape or prior may overstate a rate for other reasons than inhibition.
@@ -50,7 +50,7 @@ def _typical_rates(problem: Problem) -> np.ndarray:
     return problem.shares * problem.census.span[1] / problem.census.duration
 
 
-def _deficit(problem: Problem, process: Process | None, reach: float) -> float:
+def _deficit(problem: Problem, process: FittedProcess | None, reach: float) -> float:
     """The greatest at lags up to `reach`, in standard errors: from a fit, or from the mean rate."""
     whole, census, worst = problem.history, problem.census, 0.0
     sample = whole.over(whole.timeline.thinned(_SAMPLE if process else _SAMPLE // 4, census.span))
@@ -92,12 +92,11 @@ def _anywhere(history: History, count: int) -> Points:
 
 
 def coarse_kernels(
-    problem: Problem, shape: dict[str, Any], nodes: int, reach: float
+    problem: Problem, shape: dict[str, Any], nodes: int, reach: float, offset: float | None = None
 ) -> list[Trigger]:
-    """One from each source, on a log axis that bends at a short wait."""
+    """A kernel from each source, on a log axis that bends at `offset` or else at a short wait."""
     gaps, kernels = problem.census.gaps, problem.kernels
     reach = kernels.support or min(reach, kernels.limit)
-    lags = LagAxis(reach, min(gaps[len(gaps) // 10] if len(gaps) else reach, reach / 4)).nodes(
-        nodes
-    )
+    offset = offset or min(gaps[len(gaps) // 10] if len(gaps) else reach, reach / 4)
+    lags = LagAxis(reach, offset).nodes(nodes)
     return [Trigger(lags, **source, **shape) for source in kernels.sources]

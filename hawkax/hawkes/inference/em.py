@@ -1,5 +1,6 @@
 """EM-Hawkes (Zhang, Walder, Rizoiu and Xie, 2019): the mode of the posterior."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,9 +13,10 @@ from hawkax.core.diagnostics import Diagnostics
 from hawkax.hawkes.inference.branching import Block, Branching, searched
 from hawkax.hawkes.inference.nonparametric import conclude
 from hawkax.hawkes.inference.problem import Problem, normal_draws
+from hawkax.hawkes.inference.targets import summed
 from hawkax.hawkes.inference.zoom import Refinement
-from hawkax.hawkes.model.links import Moments
-from hawkax.hawkes.terms.process import Findings
+from hawkax.hawkes.likelihood.links import Moments
+from hawkax.hawkes.terms.fitted import Findings
 
 _TOLERANCE = 1e-7  # nats gained by an accelerated step
 _SETTLED = 0.5  # posterior standard deviations between two halves of the average
@@ -37,12 +39,12 @@ def fit_em(refinement: Refinement, *, samples: int | None = None, **prior: Any) 
         parts.append((np.vstack([mode, mode + noise]) @ np.asarray(model.factor).T) ** 2)
         traces.append(trace)
         converged &= settled
-    steps = max(map(len, traces))
-    total = np.sum([np.pad(trace, (0, steps - len(trace)), "edge") for trace in traces], axis=0)
-    diagnostics = Diagnostics(converged, steps, "log posterior", total)
+    total = summed(traces)
+    diagnostics = Diagnostics(converged, len(total), "log posterior", total)
     diagnostics.check()
     stage = stage._replace(found=stage.found[:1])
-    return conclude(stage, parts, diagnostics, {"samples": samples}, is_mode=True)
+    found = conclude(stage, parts, diagnostics, {"samples": samples}, is_mode=True)
+    return replace(found, posterior=None)
 
 
 def maximization(model: Branching, counts: Array, z: Array, least: float = 0.0) -> Array:

@@ -11,9 +11,9 @@ import numpy as np
 from hawkax.hawkes.inference.maximum_likelihood import Baseline, maximize
 from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.inference.zoom import Refinement
-from hawkax.hawkes.model.axis import LagAxis
+from hawkax.hawkes.likelihood.axis import LagAxis
 from hawkax.hawkes.rows.graded import Graded
-from hawkax.hawkes.terms.process import Findings
+from hawkax.hawkes.terms.fitted import Findings
 from hawkax.hawkes.terms.radial import Radial
 from hawkax.hawkes.terms.radial_priors import RadialKernels
 from hawkax.hawkes.terms.trigger import Trigger

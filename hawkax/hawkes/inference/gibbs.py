@@ -1,5 +1,6 @@
 """The Gibbs fit: choose the prior by its evidence, then sample the exact posterior under it."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from hawkax.hawkes.inference.problem import DRAWS, Problem
 from hawkax.hawkes.inference.sweeps import Sampler, run_sweeps
 from hawkax.hawkes.inference.zoom import Refinement
 from hawkax.hawkes.terms.constant import Constant
-from hawkax.hawkes.terms.process import Findings
+from hawkax.hawkes.terms.fitted import Findings
 
 _SWEEPS_PER_CALL = 100
 
@@ -58,7 +59,7 @@ def fit_gibbs(
     rates = [np.vstack([own.mean(axis=(0, 1)), *own[kept].swapaxes(0, 1)]) for own in parts]
     settings = {"background_prior": background_prior, "chains": chains, "warmup": warmup}
     stage = stage._replace(found=stage.found[:1])
-    return conclude(stage, rates, diagnostics, settings)
+    return replace(conclude(stage, rates, diagnostics, settings), posterior=None)
 
 
 def _run(sampler: Sampler, problem: Problem, sweeps: int, chains: int) -> Any:

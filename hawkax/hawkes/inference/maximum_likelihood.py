@@ -14,10 +14,10 @@ from hawkax.core.errors import InputError
 from hawkax.core.memory import require_memory
 from hawkax.hawkes.inference import shapes
 from hawkax.hawkes.inference.problem import DRAWS, Problem, normal_draws
-from hawkax.hawkes.model.expansion import Expansion
+from hawkax.hawkes.likelihood.expansion import Expansion
 from hawkax.hawkes.rows.passes import BlockedDesign
-from hawkax.hawkes.rows.term_design import on_host
-from hawkax.hawkes.terms.process import Findings, fading
+from hawkax.hawkes.rows.term_design import dense_design
+from hawkax.hawkes.terms.fitted import Findings, fading
 from hawkax.hawkes.terms.radial import Radial
 from hawkax.hawkes.terms.trigger import Trigger, reshaped
 
@@ -68,7 +68,7 @@ def pick_shapes(
     pilot = whole.over(whole.timeline.thinned(_START_EVENTS, problem.census.span))
     seen = max(int(np.sum(nodes <= pilot.timeline.duration)), 2)  # longer lags are slow to sum
     terms = [*problem.background_terms, *(Trigger(nodes[:seen], **source) for source in sources)]
-    data = on_host(terms, pilot, None, len(pilot.timeline.scored.times))
+    data = dense_design(terms, pilot, None, len(pilot.timeline.scored.times))
     table, first = np.vstack([data.exposure, data.rows]).T, len(data.exposure) - seen * len(sources)
     options = kernels[:, :seen] @ table[first:].reshape(len(sources), seen, -1)
     types = (

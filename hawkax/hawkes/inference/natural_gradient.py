@@ -15,8 +15,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from hawkax.core.distributions import Whitened
 from hawkax.core.linalg import invert_lower
 from hawkax.core.optimize import Status
+from hawkax.hawkes.likelihood.links import Moments
 from hawkax.hawkes.model.elbo import Objective
-from hawkax.hawkes.model.links import Moments
 
 if TYPE_CHECKING:
     import optax

@@ -10,8 +10,9 @@ from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import ConvergenceWarning, warn
 from hawkax.hawkes.inference import links, reshaping
 from hawkax.hawkes.inference.problem import Problem
+from hawkax.hawkes.inference.targets import as_model
 from hawkax.hawkes.inference.zoom import HEAVY, Stage
-from hawkax.hawkes.terms.process import Findings
+from hawkax.hawkes.terms.fitted import Findings
 
 
 def conclude(
@@ -65,7 +66,10 @@ def conclude(
     found = problem.findings(
         kernels, rates, shape, diagnostics, chosen | settings, {}, is_mode, slots
     )
-    return replace(found, chances=stage.chances)
+    model, posterior = as_model(
+        problem, search.targets, best.setting, search.shape, best.posteriors
+    )
+    return replace(found, chances=stage.chances, model=model, posterior=posterior)
 
 
 def check_tail(found: Findings, problem: Problem) -> list[str]:

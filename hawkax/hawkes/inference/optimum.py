@@ -1,6 +1,8 @@
-"""The pure fit: the ELBO of a list of terms, and its optimum, for `jit`, `vmap` and `grad`."""
+"""The pure fit: the ELBO of a model, and its optimum, for `jit`, `vmap` and `grad`."""
 
 from collections.abc import Sequence
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import equinox as eqx
@@ -17,28 +19,51 @@ from hawkax.core.estimate import Normal
 from hawkax.core.optimize import Solution
 from hawkax.core.precision import exact_products
 from hawkax.hawkes.inference.natural_gradient import Variances, ascend
-from hawkax.hawkes.model.data import TermDesign
+from hawkax.hawkes.likelihood.data import TermDesign
+from hawkax.hawkes.likelihood.expansion import Likelihood, Rows
+from hawkax.hawkes.likelihood.links import IDENTITY, Identity, Moments
+from hawkax.hawkes.model.design import Design, checked, design, objective_of
 from hawkax.hawkes.model.elbo import LatentPrior, Objective
-from hawkax.hawkes.model.expansion import Likelihood, Rows
-from hawkax.hawkes.model.links import IDENTITY, Identity, Moments
+from hawkax.hawkes.model.model import Model
+from hawkax.hawkes.records.padded import PaddedEvents
 
 _EM_STEPS, _MOST_STEPS = 20, 2**20
 
 
-@eqx.filter_jit
-@exact_products
-def marginal_elbo(posterior: Whitened, terms: Sequence[Any], data: TermDesign) -> Float[Array, ""]:
-    """The expected log-likelihood with the parents summed out, less the KL divergence.
+def infer(
+    model: Model, batch: PaddedEvents, *, max_steps: int = 1000, tolerance: float | None = None
+) -> Solution:
+    """Fit one model to one record, as a pure function: for `jit`, `vmap` over records, and `grad`.
 
-    It is `sum_i (log L_i - V_i / (2 L_i^2)) - E[compensator] - KL`, where the intensity at event i
-    has mean L_i and variance V_i. The sum is E[log intensity] to second order, so this is not a
-    strict bound.
+    It finds the Gaussian posterior at which `marginal_elbo` is greatest, with the model's leaves
+    as they are. The solution's `params` is that posterior: a `Whitened`, or with types a tuple of
+    them. `model.rates` turns it into rates. `params` and `value` are differentiable in the model's
+    leaves, through the optimum, to any order. Check its `converged`.
 
     Args:
-        posterior: of every term's weights, end to end.
-        data: from `term_design`, for the same terms.
+        batch: the record. Its sequences share one posterior.
+        tolerance: as for `maximize_elbo`.
     """
-    return _objective(terms, data)(posterior)
+    model = checked(model, batch)
+    return _infer(model, design(model, batch), max_steps, tolerance)
+
+
+def marginal_elbo(posterior: Any, terms: Any, data: Any) -> Float[Array, ""]:
+    """The expected log-likelihood with the parents summed out, less the KL divergence.
+
+    Under the identity link it is `sum_i (log L_i - V_i / (2 L_i^2)) - E[compensator] - KL`, where
+    the intensity at event i has mean L_i and variance V_i. The sum is E[log intensity] to second
+    order, so this is not a strict bound. Under a softplus it is one, but for quadrature. For
+    counts, it leaves out the factorials and the bins' widths.
+
+    Args:
+        posterior: a `Whitened` of every term's weights, end to end; with types, one for each.
+        terms, data: a `Model` and `PaddedEvents`; or a list of terms and their `term_design`.
+    """
+    if isinstance(terms, Model):
+        terms = checked(terms, data)
+        data = design(terms, data)
+    return _elbo(posterior, terms, data)
 
 
 @eqx.filter_jit
@@ -65,6 +90,50 @@ def term_rates(posterior: Whitened, terms: Sequence[Any]) -> list[Normal]:
     mean, covariance = prior.latent(posterior).squared()
     ends = [sum(term.size for term in terms[: k + 1]) for k in range(len(terms) - 1)]
     return list(map(Normal, jnp.split(mean, ends), jnp.split(covariance.diagonal(), ends)))
+
+
+@eqx.filter_jit
+@exact_products
+def _elbo(posterior: Any, terms: Any, data: Any) -> Float[Array, ""]:
+    if not isinstance(terms, Model):
+        return _objective(terms, data)(posterior)
+    return elbo(terms, data, posterior)
+
+
+def elbo(model: Model, data: Design, posterior: Any) -> Float[Array, ""]:
+    """The ELBO of every type, for a model that has been `checked`."""
+    each, total = model._by_type(posterior), data.constant.sum()
+    for on, targets in model._alike().items():
+        stacked = jax.tree.map(lambda *a: jnp.stack(a), *(each[k] for k in targets))
+        value = partial(_at, model, data, on)
+        total += jax.lax.map(value, (jnp.array(targets), stacked)).sum()
+    return total
+
+
+def _at(model: Model, data: Design, on: tuple[int, ...], own: tuple[Array, Whitened]) -> Array:
+    return objective_of(model, data, on, own[0])(own[1])
+
+
+def optima(model: Model, data: Design, max_steps: int, tolerance: float | None) -> Solution:
+    """`infer`, for a model that has been `checked`. Types with the same terms share a program."""
+    each: dict[int, Solution] = {}
+    for on, targets in model._alike().items():
+        found = jax.lax.map(
+            lambda k, on=on: optimum(objective_of(model, data, on, k), max_steps, tolerance),  # type: ignore[misc]
+            jnp.array(targets),
+        )
+        each |= {k: jax.tree.map(itemgetter(at), found) for at, k in enumerate(targets)}
+    parts = [each[k] for k in range(model.types)]
+    value, status, steps, trace = (
+        jnp.stack([getattr(part, name) for part in parts])
+        for name in ("value", "status", "steps", "trace")
+    )
+    posterior = tuple(part.params for part in parts) if model.types > 1 else parts[0].params
+    value, trace = (data.constant.sum() + each.sum(axis=0) for each in (value, trace))
+    return Solution(posterior, value, status.max(), steps.max(), trace)
+
+
+_infer = eqx.filter_jit(exact_products(optima))
 
 
 def optimum(objective: Objective, max_steps: int, tolerance: float | None) -> Solution:

@@ -10,10 +10,10 @@ from hawkax.core.memory import require_memory
 from hawkax.hawkes.inference.maximum_likelihood import Baseline, maximize, pick_shapes
 from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.inference.zoom import Refinement
-from hawkax.hawkes.model.axis import LagAxis
+from hawkax.hawkes.likelihood.axis import LagAxis
 from hawkax.hawkes.terms.curves import Decaying
 from hawkax.hawkes.terms.exponentials import Exponentials
-from hawkax.hawkes.terms.process import Findings
+from hawkax.hawkes.terms.fitted import Findings
 from hawkax.hawkes.terms.trigger import Trigger
 
 _POWER_LAW_NODES = 128

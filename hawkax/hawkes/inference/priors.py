@@ -55,7 +55,7 @@ class Priors:
     def held(self, links: int) -> Float[np.ndarray, " own"]:
         """The prior mean of the roots."""
         widths = [*self.widths[:-1], links * self.size]
-        return np.repeat([family.held for family in self.families], widths)
+        return np.repeat([family.terms[0]._held for family in self.families], widths)
 
     def groups(self, links: int) -> Float[np.ndarray, "variances q"]:
         """For each variance that is learned, which weights have it. The kernels' come last."""

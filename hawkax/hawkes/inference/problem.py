@@ -14,10 +14,9 @@ from hawkax.hawkes.records.census import Census
 from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.passes import exposure
-from hawkax.hawkes.rows.unseen import Unseen
 from hawkax.hawkes.terms.base import Family, Term
+from hawkax.hawkes.terms.fitted import Findings, FittedProcess
 from hawkax.hawkes.terms.kernel_priors import Kernels
-from hawkax.hawkes.terms.process import Findings, Process
 
 DRAWS, _SOME_TYPES, _FEW_TYPES = 2000, 4, 16
 _CHOOSERS_COST = 30  # in fits of one kernel
@@ -42,7 +41,6 @@ class Problem:
     Attributes:
         links: by [target, source], those that the user allows; by default all.
         chosen: the types to fit, where a few of them serve to choose the prior; by default all.
-        inhibits: whether the kernels are to be signed, with no exciting fit to set against them.
     """
 
     frame: Frame
@@ -57,13 +55,6 @@ class Problem:
     team: Team
     links: Bool[np.ndarray, "types sources"] | None = None
     chosen: Int[np.ndarray, " some"] | None = None
-    inhibits: bool = False
-
-    def ongoing(self) -> "Problem":
-        """With events at each type's mean rate wherever the record was not watched."""
-        unseen = Unseen.of(self.history.timeline, self.mix * self.census.rate)
-        frame = replace(self.frame, unseen=unseen.rates)
-        return replace(self, frame=frame, history=replace(self.history, unseen=unseen))
 
     @property
     def background_terms(self) -> list[Term]:
@@ -141,7 +132,9 @@ class Problem:
         """The findings of a method, whose arrays hold the estimate and then its draws."""
         terms = self.background_terms
         levels = self.team.holders.sum(exposure(terms, self.history)) / self.census.duration
-        both = Process(self.frame, terms + kernels, rates, shape, levels, self.mix, None, slots)
+        both = FittedProcess(
+            self.frame, terms + kernels, rates, shape, levels, self.mix, None, slots
+        )
         centre, draws = both.take(0), both.take(slice(1, None))
         if rates[0].size > _WIDE:
             centre = replace(centre, rates=rates[0].copy())

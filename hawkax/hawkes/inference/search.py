@@ -16,7 +16,7 @@ from hawkax.hawkes.inference.lattice import NEGLIGIBLE, Candidate, Lattice, best
 from hawkax.hawkes.inference.priors import Priors
 from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.inference.solve import Guess, Posterior
-from hawkax.hawkes.inference.targets import Target
+from hawkax.hawkes.inference.targets import Target, summed
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.passes import BlockedDesign, exposure
 from hawkax.hawkes.terms.base import Setting
@@ -117,9 +117,8 @@ class Search:
         pairs = zip(self.targets, start.posteriors, strict=True)
         runs = (target.polish(start.setting, own, *limits) for target, own in pairs)
         found, traces, converged = zip(*runs, strict=True)
-        best, steps = self._scored(start.setting, list(found)), max(map(len, traces))
-        totals = np.sum([np.pad(trace, (0, steps - len(trace)), "edge") for trace in traces], 0)
-        for score in totals + (best.score - sum(own.objective for own in found)):
+        best = self._scored(start.setting, list(found))
+        for score in summed(traces) + (best.score - sum(own.objective for own in found)):
             self.trace.append(max([score, *self.trace[-1:]]))
         self.converged = all(converged)
         return best

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hawkax.hawkes.model.links import Moments
+from hawkax.hawkes.likelihood.links import Moments
 
 
 def crossings(roots: Moments, kernel: slice) -> int:

@@ -1,93 +1,278 @@
-"""Kernels that may be negative: the same terms through a link, with normal priors."""
+"""The fit of kernels that may be negative: the same ELBO and solver, under a softplus link."""
 
-from dataclasses import replace
-from itertools import product
+import copy
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
+from jaxtyping import Float
 from scipy.special import expit
 
 from hawkax.core.diagnostics import Diagnostics
+from hawkax.core.memory import require_memory
 from hawkax.hawkes.inference.deficits import coarse_kernels
-from hawkax.hawkes.inference.laplace import POINTS, Design, Prior, maximize
+from hawkax.hawkes.inference.natural_gradient import TYPICAL_VARIANCE
+from hawkax.hawkes.inference.priors import Priors
 from hawkax.hawkes.inference.problem import Problem, normal_draws
+from hawkax.hawkes.inference.solve import Guess, Posterior
+from hawkax.hawkes.inference.targets import Target, as_model, summed
+from hawkax.hawkes.likelihood.expansion import Expansion
+from hawkax.hawkes.likelihood.links import Moments, Softplus
+from hawkax.hawkes.rows.passes import ALL, BlockedDesign
 from hawkax.hawkes.terms.base import Setting
-from hawkax.hawkes.terms.link import Link, Resetting
-from hawkax.hawkes.terms.process import Findings
-from hawkax.hawkes.terms.trigger import Trigger
+from hawkax.hawkes.terms.fitted import Findings
+from hawkax.hawkes.terms.link import Link, Resetting, between_events
+from hawkax.hawkes.terms.signed_priors import SignedKernels
 
-_SCALES = (0.15, 1.5)  # of the link, as multiples of a type's rate
-_LENGTHSCALES = (0.1, 0.25, 0.6)
-_MOST_STEPS = 40
+_GENTLE, _SHARP = 1.5, 0.15  # the link's scales, as multiples of a type's rate
+_POINTS, _CURVED = 150_000, 12_000  # of quadrature; and of those, the ones that give the curvature
+_BACKGROUND_SPREAD = 10.0  # times a type's rate, as it must also make up for what inhibits
+_TOLERANCE = 1e-2  # nats
+_STIFFEST = 100.0  # a step shorter than this is lost in the error of the quadrature
 
 
-def fit_signed(problem: Problem, exciting: Findings | None) -> tuple[Findings, float]:
-    """The findings and the log evidence. The marks' strength is that of the exciting fit."""
-    history, census, count = problem.history, problem.census, problem.history.targets
-    typical = problem.shares * census.rate
-    wait, shape = 1 / (problem.shares @ typical), exciting.centre.shape if exciting else {}
-    reach = (
-        np.clip(exciting.hyperparameters["kernel_end"], 6 * wait, 30 * wait)
-        if exciting
-        else 10 * wait
+class SignedDesign(NamedTuple):
+    """One type's events, and the points of quadrature that every type shares.
+
+    Attributes:
+        sample: some of the points, with weights that stand for all, if all would be slow.
+    """
+
+    link: Softplus
+    at_events: BlockedDesign
+    at_points: BlockedDesign
+    sample: BlockedDesign | None
+
+    @property
+    def is_long(self) -> bool:
+        """Whether a pass is costly."""
+        return self.at_points.is_long
+
+    def expand(self, mean: np.ndarray, covariance: np.ndarray) -> Expansion:
+        """The expansion about coefficients with this mean and covariance."""
+        moments = Moments(mean, covariance)
+        integral = self.at_points.sums(self.link, moments, 2 if self.sample else ALL, False)
+        if self.sample:
+            integral += self.sample.sums(self.link, moments)[2:]
+        parts = zip(self.at_events.sums(self.link, moments), integral, strict=True)
+        return Expansion.of(mean, [a + b for a, b in parts], 0 * mean)
+
+
+class _SignedTarget(Target):
+    """Under a softplus the information changes fast with the posterior's mean and spread alike."""
+
+    def _rescaled(self, factor: np.ndarray, trial: Posterior, *_: Any) -> Posterior:
+        return trial
+
+    def _damped(
+        self, exact: Any, before: Any, kept: Posterior, stiffness: float
+    ) -> tuple[Expansion, float]:
+        """A blend of the two expansions, which makes a natural-gradient step of that length."""
+        slope = before.gradient + before.information @ (before.centre - exact.centre)
+        blend = exact._replace(
+            gradient=slope + (exact.gradient - slope) / stiffness,
+            information=before.information + (exact.information - before.information) / stiffness,
+        )
+        level = exact.expected(None, kept.latent) - blend.expected(None, kept.latent)
+        return blend._replace(value=exact.value + level), min(stiffness, _STIFFEST) ** 2
+
+
+class _Optimum(NamedTuple):
+    target: Target
+    posterior: Posterior
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Signed:
+    """The signed fit of a problem, which runs on first use.
+
+    Attributes:
+        prior: the options of the kernels' prior that the user fixed.
+        exciting: a fit whose kernels only excite, which gives the reach and the marks' strength.
+    """
+
+    problem: Problem
+    prior: dict[str, Any]
+    exciting: Findings | None
+
+    @property
+    def score(self) -> float:
+        """The ELBO, with the log prior of the variances that were learned."""
+        return sum(own.posterior.objective for own in self._optima[1])
+
+    def fitted(self, _: Any) -> Findings:
+        """What the default method finds; no other has a softplus link."""
+        problem, (setting, optima), exciting = self.problem, self._optima, self.exciting
+        targets = [own.target for own in optima]
+        runs = (own.target.settle(setting, own.posterior, problem.max_steps) for own in optima)
+        found, traces = zip(*runs, strict=True)
+        converged, trace = all(own.converged for own in optima), summed(traces)
+        diagnostics = Diagnostics(converged, len(trace), "ELBO", trace)
+        diagnostics.check()
+        pairs = list(zip(targets, found, strict=True))
+        rates = np.stack(
+            [_draws(target, setting, own, problem.rng) for target, own in pairs], axis=1
+        )
+        scales = np.array([target.link.scale for target in targets])  # type: ignore[union-attr]
+        shape = {name: np.full(len(rates), value) for name, value in self._shape.items()}
+        chosen = {"inhibition": True, "link_scale": scales[:10].tolist()}
+        chosen |= targets[0].priors.kernels.describe(setting, np.nan)
+        kernels = list(targets[0].priors.kernels.terms)
+        findings = problem.findings(kernels, rates, shape, diagnostics, chosen, {}, False)
+        link, function = Link(scales, self._typical), Softplus(scales, self._order)
+        model, posterior = as_model(problem, targets, setting, {}, list(found), function)
+        return replace(
+            findings,
+            centre=replace(findings.centre, link=link),
+            draws=replace(findings.draws, link=link),
+            chances=np.array([_chances(target, own) for target, own in pairs]) * problem.allowed,
+            parameters=exciting.parameters if exciting else {},
+            model=model,
+            posterior=posterior,
+        )
+
+    @property
+    def _typical(self) -> Float[np.ndarray, " types"]:
+        return self.problem.shares * self.problem.census.rate
+
+    @property
+    def _shape(self) -> dict[str, Any]:
+        return self.exciting.centre.shape if self.exciting else {}
+
+    @property
+    def _spans(self) -> int:
+        """Between one event and the next, or the end of a watched stretch."""
+        timeline = self.problem.history.timeline
+        return int(
+            self.problem.team.holders.sum(len(timeline.scored.times) + len(timeline.closes.times))
+        )
+
+    @property
+    def _order(self) -> int:
+        return int(np.clip(_POINTS // self._spans, 3, 16))
+
+    @cached_property
+    def _optima(self) -> tuple[Setting, list[_Optimum]]:
+        """Each type chooses its link's scale, and then they choose one lengthscale together."""
+        problem, priors = self.problem, self._priors()
+        problem.progress("fitting kernels that may inhibit")
+        count, first, steps = problem.history.targets, priors.starts()[0], problem.max_steps
+        at_points, sample = self._quadrature(priors)
+        optima = []
+        for k, rate in enumerate(self._typical):
+            at_events = BlockedDesign(
+                priors.terms, problem.history.scored(k), at_points.exposure, problem.team
+            )
+            design = SignedDesign(Softplus(_GENTLE * rate), at_events, at_points, sample)
+            optima.append(gentle := self._begin(priors, k, design))
+            if at_points.count * count < 4 * _POINTS:
+                target = copy.copy(gentle.target)
+                target.link = Softplus(_SHARP * rate)
+                target.design = design._replace(link=target.link)
+                optima[k] = max(
+                    gentle, _polished(target, first, gentle.posterior, steps), key=_value
+                )
+        settings = [first.moved(scale=k) for k in priors.kernels.axes["scale"]]
+        tried = {own: [_solved(each, own) for each in optima] for own in settings}
+        best = max(settings, key=lambda own: sum(map(_value, tried[own])))
+        optima = [max(_ways(each, best), key=_value) for each in tried[best]]
+        return best, [_polished(each.target, best, each.posterior, steps) for each in optima]
+
+    def _priors(self) -> Priors:
+        problem, prior, count = self.problem, self.prior, self.problem.history.targets
+        wait = 1 / (problem.shares @ self._typical)
+        reach = 10 * wait
+        if self.exciting:
+            reach = np.clip(self.exciting.hyperparameters["kernel_end"], 6 * wait, 30 * wait)
+        offset = np.inf if prior.get("axis") == "linear" else prior.get("lag_offset")
+        nodes = prior.get("num_nodes", 24 if count == 1 else 14)
+        kernels = coarse_kernels(problem, self._shape, nodes, reach, offset)
+        if count > 1:
+            kernels = [Resetting(**vars(term)) for term in kernels]
+        return Priors(problem.backgrounds, SignedKernels(kernels, problem.census.rate, prior))  # type: ignore[arg-type]
+
+    def _quadrature(self, priors: Priors) -> tuple[BlockedDesign, BlockedDesign | None]:
+        """The design at every point, and at a sample of them if it is long."""
+        problem, order, none = self.problem, self._order, np.zeros(sum(priors.widths))
+        work = f"a fit of {self._spans:,} events by {len(none):,} signed columns"
+        floats = (self._spans * (order + 2) + 3000 * problem.history.targets) * len(none)
+        require_memory(floats, work, "give inhibition=False", problem.team.devices)
+        points = between_events(problem.history, order, priors.kernels.terms[0].nodes[1])
+        whole = BlockedDesign(priors.terms, points, none, problem.team)
+        if not whole.is_long or whole.count < 2 * _CURVED:
+            return whole, None
+        stride = whole.count // _CURVED
+        while math.gcd(stride, order) > 1:  # so that it falls on every point of the rule in turn
+            stride += 1
+        some = points.take(slice(-problem.team.holders.span(len(points))[0] % stride, None, stride))
+        some = replace(some, quadrature=stride * np.asarray(some.quadrature))
+        return whole, BlockedDesign(priors.terms, some, none, problem.team)
+
+    def _begin(self, priors: Priors, kind: int, design: SignedDesign) -> _Optimum:
+        """One type's optimum under the first prior, from a steady rate."""
+        share, setting = self.problem.shares[kind], priors.starts()[0]
+        target = _SignedTarget(priors, share, list(range(self.problem.history.targets)))
+        target.link, target.design = design.link, design
+        allowed = np.repeat(self.problem.allowed[kind], priors.size)
+        sizes = np.append(np.full(len(target.scales) - len(allowed), _BACKGROUND_SPREAD), allowed)
+        target.scales = share * sizes / np.sqrt(TYPICAL_VARIANCE) ** target.groups.any(axis=0)
+        mean = np.zeros(len(target.columns))
+        mean[: priors.widths[0]] = Link(design.link.scale, self._typical[kind]).drive
+        start = Moments(mean, np.zeros(2 * mean.shape))
+        target.expansion = design.expand(*start)
+        guess = Guess(start, np.full(len(target.groups), TYPICAL_VARIANCE))
+        trial = target.solve(target.factor(setting), guess, True, _TOLERANCE)
+        return _polished(target, setting, trial, self.problem.max_steps)
+
+
+def _value(optimum: _Optimum) -> float:
+    return optimum.posterior.objective
+
+
+def _polished(target: Target, setting: Setting, trial: Posterior, max_steps: int) -> _Optimum:
+    enough = 5 * _TOLERANCE * (1 + target.design.at_events.count / 2000)
+    found, _, converged = target.polish(setting, trial, True, _TOLERANCE, max_steps, enough)
+    return _Optimum(target, found, converged)
+
+
+def _solved(optimum: _Optimum, setting: Setting) -> _Optimum:
+    """Under another prior, on the same expansion."""
+    target, guess = optimum.target, Guess(optimum.posterior.latent, optimum.posterior.variance)
+    return optimum._replace(posterior=target.solve(target.factor(setting), guess, True, _TOLERANCE))
+
+
+def _ways(optimum: _Optimum, setting: Setting) -> list[_Optimum]:
+    """With any kernels that act only until the next event, and without them."""
+    term, target = optimum.target.priors.kernels.terms[0], copy.copy(optimum.target)
+    if not isinstance(term, Resetting):
+        return [optimum]
+    kept = np.tile(np.arange(term.size) < len(term.nodes), len(target.sources))
+    target.scales = target.scales * np.append(np.ones(len(target.scales) - len(kept)), kept)
+    return [optimum, _solved(optimum._replace(target=target), setting)]
+
+
+def _draws(
+    target: Target, setting: Setting, found: Posterior, rng: np.random.Generator
+) -> np.ndarray:
+    """The mean of the coefficients, and then draws."""
+    root = (target.factor(setting) * target.deviations(found)) @ np.asarray(found.weights.factor)
+    return found.latent.mean + np.vstack(
+        [0 * root[:, 0], normal_draws(rng, root.shape[1]) @ root.T]
     )
-    kernels = coarse_kernels(problem, shape, 24 if count == 1 else 14, reach)
-    if count > 1:
-        kernels = [Resetting(**vars(term)) for term in kernels]
-    terms = problem.background_terms + kernels
-    problem.progress("fitting kernels that may inhibit")
-    design, fits = Design.of(terms, history, kernels[0].nodes[1]), []
-    for k, rate in enumerate(typical):
-        priors = [
-            _prior(problem, kernels, k, *way) for way in product(_LENGTHSCALES, {count > 1, False})
-        ]
-        scales = _SCALES if len(design.weights) * count < 4 * POINTS else _SCALES[1:]
-        links = (Link(np.array([scale * rate]), np.array([rate])) for scale in scales)
-        most = min(problem.max_steps, _MOST_STEPS)
-        optima = (maximize(design, design.at_events[k], link, priors, most) for link in links)
-        fits.append(max(optima, key=lambda optimum: optimum.evidence))
-    steps = max(len(own.trace) for own in fits)
-    trace = np.sum([np.pad(own.trace, (0, steps - len(own.trace)), "edge") for own in fits], axis=0)
-    diagnostics = Diagnostics(all(own.converged for own in fits), steps, "log evidence", trace)
-    noises = (
-        np.vstack([0 * own.root[0], normal_draws(problem.rng, len(own.root)) @ own.root])
-        for own in fits
-    )
-    rates = np.stack([own.rates + noise for own, noise in zip(fits, noises, strict=True)], axis=1)
-    shape = {k: np.full(len(rates), value) for k, value in shape.items()}
-    chosen = {"inhibition": True, "link_scale": [own.scale for own in fits][:10]}
-    found = problem.findings(kernels, rates, shape, diagnostics, chosen, {}, False)
-    link = Link(np.array([own.scale for own in fits]), typical)
-    centre, draws = (replace(process, link=link) for process in (found.centre, found.draws))
-    odds = np.array([own.odds[-count * min(count, 2) :] for own in fits]).reshape(count, count, -1)
-    chances = expit(odds.max(axis=-1)) * problem.allowed
-    return replace(
-        found,
-        centre=centre,
-        draws=draws,
-        chances=chances,
-        parameters=exciting.parameters if exciting else {},
-    ), float(trace[-1])
 
 
-def _prior(
-    problem: Problem, kernels: list[Trigger], target: int, length: float, resets: bool
-) -> Prior:
-    """A Matérn process on the nodes' own axis, which fades to zero at the last."""
-    rate, places = (
-        problem.shares[target] * problem.census.rate,
-        np.linspace(0, 1, len(kernels[0].nodes)),
-    )
-    gaps = np.sqrt(3) * np.abs(places[:, None] - places) / length
-    curve = rate * np.linalg.cholesky((1 + gaps) * np.exp(-gaps)) * np.sqrt(1 - places)[:, None]
-    factors, groups = [], []
-    for family in problem.backgrounds:
-        own = family.factor(Setting(family.starts()[0]))
-        factors.append(10 * rate * own / np.sqrt(problem.census.rate))
-        groups.append(family.groups(own.shape[1]))
-    for on in np.outer(
-        problem.allowed[target], [True, resets][: kernels[0].size // len(curve)]
-    ).flat:
-        factors.append(curve[:, : on * len(curve)])
-        groups.append(np.ones((1, on * len(curve))))
-    return Prior(block_diag(*factors), block_diag(*groups))
+def _chances(target: Target, found: Posterior) -> Float[np.ndarray, " sources"]:
+    """That each link is on, by Savage and Dickey's ratio, less a nat for its choice of variance."""
+    nodes, sources = len(target.priors.kernels.terms[0].nodes), len(target.sources)
+    count, odds = sources * target.priors.size, []
+    means, roots = (np.asarray(a)[-count:] for a in (found.weights.mean, found.weights.factor))
+    for own in (slice(k, k + nodes) for k in range(0, count, nodes)):
+        covariance = roots[own] @ roots[own].T
+        size = (
+            means[own] @ np.linalg.solve(covariance, means[own]) + np.linalg.slogdet(covariance)[1]
+        )
+        odds.append(size / 2 - 1 if target.scales[-count:][own].any() else -np.inf)
+    return expit(np.reshape(odds, (sources, -1)).max(axis=1))

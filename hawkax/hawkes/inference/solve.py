@@ -10,11 +10,11 @@ from hawkax.core.compiling import padded_width, quick_array_jit
 from hawkax.core.distributions import Whitened
 from hawkax.core.optimize import Status
 from hawkax.hawkes.inference.natural_gradient import TYPICAL_VARIANCE, Variances, ascend
+from hawkax.hawkes.likelihood.expansion import Expansion
+from hawkax.hawkes.likelihood.links import Moments
 from hawkax.hawkes.model.elbo import LatentPrior, Objective
-from hawkax.hawkes.model.expansion import Expansion
-from hawkax.hawkes.model.links import Moments
 
-_MAX_STEPS = 300
+_MAX_STEPS, _SMALL = 300, 100
 _NARROWEST = 52  # columns: a constant and one kernel, so that a plain fit compiles one program
 
 
@@ -50,8 +50,8 @@ def solve(objective: Objective, variances: Variances, guess: Guess, tolerance: f
     live, used = factor.any(axis=1) | (held != 0), factor.any(axis=0)
     shared, (p, q) = groups[:, used].any(axis=1), (int(live.sum()), int(used.sum()))
     columns = max(padded_width(p), _NARROWEST)
-    # A prior keeps about every direction, or half of them. No other count gets a program.
-    weights = padded_width(max(q, columns // 2 + (len(used) > columns // 2)))
+    # Where the matrices are small, dropping weights saves less than another program costs.
+    weights = padded_width(max(q, min(len(used), columns, _SMALL)))
     count = max(weights // 4, int(shared.sum()))
 
     def wide(values: Any) -> Any:

@@ -1,5 +1,6 @@
 """The variational fit: a Gaussian posterior for the roots of the rates."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ from hawkax.hawkes.inference import criteria
 from hawkax.hawkes.inference.lattice import Candidate, weights
 from hawkax.hawkes.inference.nonparametric import conclude
 from hawkax.hawkes.inference.problem import Problem, normal_draws
+from hawkax.hawkes.inference.targets import summed
 from hawkax.hawkes.inference.zoom import Refinement
-from hawkax.hawkes.model.links import Moments
-from hawkax.hawkes.terms.process import Findings
+from hawkax.hawkes.likelihood.links import Moments
+from hawkax.hawkes.terms.fitted import Findings
 
 
 def fit_variational(
@@ -23,9 +25,6 @@ def fit_variational(
     problem = refinement.problem
     search, found, *_ = stage = refinement.under(prior).stage
     converged = search.converged and all(own.converged for own in found[0].posteriors)
-    diagnostics = Diagnostics(
-        converged, len(search.trace), "penalised ELBO", np.array(search.trace)
-    )
     settings: dict[str, Any] = {"criterion": criterion, "corrected": bool(corrected)}
     if criterion != "marginal" or not corrected:
         problem.progress("fitting the mean-field posterior")
@@ -36,13 +35,20 @@ def fit_variational(
         found = [search.polish(best) if corrected else raw.candidate]
         converged = converged and search.converged and raw.converged
         diagnostics = Diagnostics(converged, len(raw.trace) - 1, "CELBO", raw.trace)
+    else:
+        pairs = zip(search.targets, found[0].posteriors, strict=True)
+        runs = (target.settle(found[0].setting, own, problem.max_steps) for target, own in pairs)
+        posteriors, traces = zip(*runs, strict=True)
+        found = [found[0]._replace(posteriors=list(posteriors)), *found[1:]]
+        diagnostics = Diagnostics(converged, len(search.trace), "ELBO", summed(traces))
     diagnostics.check()
     settings["priors_averaged"] = len(found)
     rates = [_mixture(found, k, problem) for k in range(len(search.targets))]
     order = np.append(0, 1 + problem.rng.permutation(problem.draws))
-    return conclude(
+    findings = conclude(
         stage._replace(found=found), [own[order] for own in rates], diagnostics, settings
     )
+    return findings if corrected else replace(findings, posterior=None)
 
 
 def _mixture(found: list[Candidate], target: int, problem: Problem) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Placing the nodes: a search on a wide grid says where a finer one belongs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.rows.term_design import rows_at
 from hawkax.hawkes.terms.base import Setting
 from hawkax.hawkes.terms.curves import mass
+from hawkax.hawkes.terms.fitted import Findings
 from hawkax.hawkes.terms.kernel_priors import Kernels
 
 PILOT_EVENTS, _PILOT_IN_SPACE = 16384, 4096
@@ -99,6 +101,15 @@ class Refinement:
         """Raise unless there is room for this many copies of the design."""
         _require_memory(self.problem, self.problem.kernels.given(self.prior), copies)
 
+    @property
+    def score(self) -> float:
+        """The log evidence. With places it is the pilot's, as a whole fit would be slow."""
+        return self.stage.evidence if self.times is None else self.pilot.found[0].score
+
+    def fitted(self, method: Callable[["Refinement"], Findings]) -> Findings:
+        """What a method finds."""
+        return method(self)
+
     @cached_property
     def stage(self) -> Stage:
         """The last search, which sees every event."""
@@ -106,12 +117,17 @@ class Refinement:
         return _choose(self)
 
     @cached_property
+    def pilot_history(self) -> History:
+        """The part of a record with places that its pilot fit sees."""
+        return _pilot(self.problem, _PILOT_IN_SPACE)
+
+    @cached_property
     def pilot(self) -> Stage:
         """A coarse fit with places to part of the record, starting from the fit to the times."""
         assert self.times is not None
         problem, stage = self.problem, self.times.stage
         kernels = stage.place(problem.kernels.given(self.prior))
-        return _reshape(_search(problem, _pilot(problem, _PILOT_IN_SPACE), kernels, stage), 3.0)
+        return _reshape(_search(problem, self.pilot_history, kernels, stage), 3.0)
 
 
 def _choose(refinement: Refinement) -> Stage:

@@ -1,1 +1,1 @@
-"""The likelihood and its bounds, as pure functions of arrays."""
+"""The model that users state and differentiate: `Model`, `Process`, and the ELBOs."""

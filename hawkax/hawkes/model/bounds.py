@@ -8,8 +8,8 @@ from hawkax.core.distributions import Gamma, Whitened
 from hawkax.core.errors import InputError
 from hawkax.core.precision import exact_products
 from hawkax.core.special import expected_log_square
-from hawkax.hawkes.model.axis import LagAxis
-from hawkax.hawkes.model.data import Pairs, Statistics, require_statistics
+from hawkax.hawkes.likelihood.axis import LagAxis
+from hawkax.hawkes.likelihood.data import Pairs, Statistics, require_statistics
 from hawkax.hawkes.poisson.sparse import SparseProcess
 
 

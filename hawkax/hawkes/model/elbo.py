@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Float
 
 from hawkax.core.distributions import Whitened
-from hawkax.hawkes.model.expansion import Expansion, Likelihood
-from hawkax.hawkes.model.links import LinkFunction, Moments
+from hawkax.hawkes.likelihood.expansion import Expansion, Likelihood
+from hawkax.hawkes.likelihood.links import LinkFunction, Moments
 
 
 class LatentPrior(NamedTuple):

@@ -11,8 +11,8 @@ from hawkax.core.constraints import cholesky_factor, unwrapped
 from hawkax.core.distributions import Gamma, Whitened
 from hawkax.core.optimize import Solution, minimize
 from hawkax.core.precision import exact_products
+from hawkax.hawkes.likelihood.data import Statistics, require_statistics
 from hawkax.hawkes.model.bounds import MeanField, Prior, celbo
-from hawkax.hawkes.model.data import Statistics, require_statistics
 
 
 @eqx.filter_jit

@@ -2,13 +2,13 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from hawkax.core import validate
-from hawkax.core.errors import InputError
+from hawkax.core.errors import InputError, warn
 from hawkax.hawkes.records.arrays import (
     checked_column,
     checked_labels,
@@ -20,6 +20,9 @@ from hawkax.hawkes.records.bins import bin_ends, checked_counts
 from hawkax.hawkes.records.clock import Clock
 from hawkax.hawkes.records.gaps import checked_gaps, watched_stretches
 from hawkax.hawkes.records.regions import checked_region
+
+if TYPE_CHECKING:
+    from hawkax.hawkes.records.padded import PaddedEvents
 
 COLUMNS = ("types", "marks", "locations")
 TIES = ("spread", "merge", "error")
@@ -209,6 +212,23 @@ class Events:
         part.sequence_labels = tuple(self.sequence_labels[k] for k in chosen)
         part._keep(np.concatenate([np.arange(*self.offsets[k : k + 2]) for k in chosen]))
         return part
+
+    def padded(self, size: int | None = None, *, seed: int = 0) -> "PaddedEvents":
+        """The record as `PaddedEvents`, with a leading axis of sequences, for the pure functions.
+
+        Types become positions in `type_labels`. Tied and rounded times are spread as `fit` spreads
+        them with this seed. Dates count from the record's own origin, so take the parts of one
+        record with `until` and `select`, and do not read them apart.
+
+        Args:
+            size: the length to pad to, so that records stack; by default the longest sequence's.
+        """
+        from hawkax.hawkes.records import census, padded, ties  # they import this module
+
+        size = None if size is None else validate.integer("size", size)
+        if (rounding := census.find_rounding(self, only_if_tied=False)).resolution:
+            warn(rounding.note(seed))
+        return padded.padded(ties.spread(self, rounding, validate.seed(seed))[0], size)
 
     def _keep(self, index: Any) -> None:
         for name in ("times", "counts", "_ends", *COLUMNS):

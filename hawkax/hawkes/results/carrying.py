@@ -15,8 +15,8 @@ from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.terms.base import Instants
 from hawkax.hawkes.terms.constant import Constant
 from hawkax.hawkes.terms.drift import Drift
+from hawkax.hawkes.terms.fitted import Findings, FittedProcess
 from hawkax.hawkes.terms.maps import Map
-from hawkax.hawkes.terms.process import Findings, Process
 from hawkax.hawkes.terms.products import Response, parts, product, scaled
 
 _LOGS = np.linspace(-4, 4, 321)
@@ -60,7 +60,7 @@ class Walk(NamedTuple):
         (start, end), levels = found.unchecked, found.draws.mean_background().sum(axis=1)
         return cls(end, end - start, float(np.var(levels / levels.mean())), 0.0)
 
-    def follow(self, process: Process, history: History) -> tuple[Process, Any]:
+    def follow(self, process: FittedProcess, history: History) -> tuple[FittedProcess, Any]:
         """The process with its level filtered; and the last probabilities of `_LOGS`, if any."""
         last = float(history.ends()[1].times.max())
         if last <= self.end + 1e-9 * self.length:

@@ -7,11 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from hawkax.core.errors import InputError
-from hawkax.hawkes.records.bins import SLICES
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.timeline import Queries
 from hawkax.hawkes.rows.history import History, Points
-from hawkax.hawkes.terms.process import Process
+from hawkax.hawkes.terms.fitted import FittedProcess
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +39,7 @@ class Parts(NamedTuple):
     place: float
 
 
-def split(total: float, process: Process, history: History, rates: np.ndarray) -> Parts:
+def split(total: float, process: FittedProcess, history: History, rates: np.ndarray) -> Parts:
     """`rates` are those of each scored event's type at its place."""
     scored = replace(history.scored(fading=process.fading), places=None)
     own = rates if history.places is None else process.causes(history, scored)[1]
@@ -49,17 +48,8 @@ def split(total: float, process: Process, history: History, rates: np.ndarray) -
     return Parts(total - kind - place, kind, place)
 
 
-def bin_constant(history: History) -> float:
-    """What turns the likelihood of rates into the probability of the counts."""
-    from scipy.special import gammaln
-
-    bins: Any = history.scored()
-    counts = SLICES * history.weights[bins.queries.stop[bins.alone]]  # type: ignore[index]
-    return float(counts @ np.log(bins.widths[bins.alone]) - gammaln(counts + 1).sum())
-
-
 def of_counts(
-    process: Process,
+    process: FittedProcess,
     history: History,
     events: Events,
     start: Any,
@@ -100,7 +90,7 @@ def of_counts(
     return GoodnessOfFit(residuals, float(test.statistic), float(test.pvalue))
 
 
-def goodness_of_fit(process: Process, scored: Points) -> GoodnessOfFit:
+def goodness_of_fit(process: FittedProcess, scored: Points) -> GoodnessOfFit:
     """Rescale the scored events by the compensator and test the gaps.
 
     Rescaled sequences, and the stretches between gaps, are joined

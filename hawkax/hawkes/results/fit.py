@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
 from hawkax.core import validate
 from hawkax.core.diagnostics import Diagnostics
@@ -15,6 +15,9 @@ from hawkax.core.estimate import Estimate
 from hawkax.core.memory import require_memory
 from hawkax.core.precision import in_float64
 from hawkax.core.tabular import as_matrix
+from hawkax.hawkes.model.design import with_shapes_held
+from hawkax.hawkes.model.model import Model
+from hawkax.hawkes.model.process import Process
 from hawkax.hawkes.records.bins import sliced
 from hawkax.hawkes.records.census import find_rounding
 from hawkax.hawkes.records.clock import Clock
@@ -22,6 +25,7 @@ from hawkax.hawkes.records.events import Events, require_events
 from hawkax.hawkes.records.frame import Frame, Record
 from hawkax.hawkes.records.ties import spread
 from hawkax.hawkes.results import checks, forecasting, simulation
+from hawkax.hawkes.results.as_process import as_process
 from hawkax.hawkes.results.carrying import Walk
 from hawkax.hawkes.results.checks import Parts, split
 from hawkax.hawkes.results.forecast import Forecast
@@ -29,7 +33,7 @@ from hawkax.hawkes.results.next_event import NextEvent, next_event
 from hawkax.hawkes.results.parents import Parents
 from hawkax.hawkes.results.summary import Report, describe, link_chances
 from hawkax.hawkes.rows.history import History, Points
-from hawkax.hawkes.terms.process import Findings, Process
+from hawkax.hawkes.terms.fitted import Findings, FittedProcess, Trial
 
 _RUN = 2**16
 
@@ -97,6 +101,42 @@ class Fit:
         """The chance that there is any triggering; with types, of each link by [target, source]."""
         return link_chances(self._found)[... if self.types else (0, 0)]
 
+    @property
+    def model(self) -> Model:
+        """The likeliest model, with its chosen hyperparameters. `fit` and `infer` take it."""
+        if self._found.model is None:
+            raise InputError(
+                "this fit holds no model, as a parametric baseline has no prior and a saved fit "
+                "keeps only its draws; process() serves for both"
+            )
+        return with_shapes_held(self._found.model)
+
+    @property
+    def posterior(self) -> Any:
+        """The Gaussian posterior of `model`'s weights: a `Whitened`, or with types one for each.
+
+        The fit's own estimates also average over nearby priors, and over links that may be off.
+        """
+        if self.model and self._found.posterior is None:
+            raise InputError(
+                "only the default method, with corrected=True, has a Gaussian posterior of the "
+                "weights; use draws(), or infer(fit.model, events.padded())"
+            )
+        return self._found.posterior
+
+    @property
+    def selection(self) -> tuple[Trial, ...]:
+        """Each model that was tried, in order, with its score and what became of it."""
+        return self._found.selection
+
+    def process(self, key: PRNGKeyArray | None = None) -> Process:
+        """The process at the posterior mean, as a pytree; or with a JAX key, at one draw.
+
+        It is in the record's units, and is what the fit's own scores use. But past the fitted
+        window it holds a drift at its last level, where the fit follows that through the events.
+        """
+        return as_process(self._found, key)
+
     def background_at(self, times: Any, *, target: Any = None) -> Estimate:
         """The background at each time on the fitted record's clock, of one type or of all."""
         array, index = self._clock.read(times, "times"), self._frame.index(target, "target")
@@ -133,7 +173,7 @@ class Fit:
                 raise InputError("this fit has no locations; leave out distance")
             where["distance"] = validate.positive("distance", distance, or_zero=True)
 
-        def values(process: Process, part: slice) -> np.ndarray:
+        def values(process: FittedProcess, part: slice) -> np.ndarray:
             """At a run of the entries, which are by [link, lag]."""
             link, lag = np.divmod(
                 np.arange(*part.indices(links.size * array.size)), max(array.size, 1)
@@ -223,7 +263,7 @@ class Fit:
         if history.margins is not None:
             if parts:
                 raise InputError("the likelihood of counts has no parts; leave out parts")
-            return total + checks.bin_constant(history)
+            return total + float(history.scored().constants.sum())  # type: ignore[attr-defined]
         return split(total, process, history, rates) if parts else total
 
     @in_float64
@@ -331,7 +371,7 @@ class Fit:
         return self._found.centre.frame
 
     @property
-    def _both(self) -> tuple[Process, Process]:
+    def _both(self) -> tuple[FittedProcess, FittedProcess]:
         return self._found.centre, self._found.draws
 
     @property
@@ -350,7 +390,7 @@ class Fit:
         flat = draws.reshape(len(draws), -1)
         return Estimate(quantity(found.centre), lambda part: flat[:, part], is_mode=found.is_mode)
 
-    def _carried(self, history: History, target: Any = None) -> Process:
+    def _carried(self, history: History, target: Any = None) -> FittedProcess:
         """The mean, of one type or of all, with any drift followed through a history."""
         walk, process = Walk.of(self._found), self._found.centre
         process = process if walk is None else walk.follow(process, history)[0]

@@ -13,7 +13,7 @@ from hawkax.hawkes.results.marks import Marks
 from hawkax.hawkes.results.shocks import find_shocks
 from hawkax.hawkes.results.simulation import MAX_EVENTS, continued, over_limit
 from hawkax.hawkes.rows.history import History
-from hawkax.hawkes.terms.process import Findings, Process
+from hawkax.hawkes.terms.fitted import Findings, FittedProcess
 from hawkax.hawkes.terms.products import Response, parts
 from hawkax.hawkes.terms.run import Brood, Run
 
@@ -96,7 +96,7 @@ def forecast(
     return Forecast(np.linspace(0, horizon, STEPS + 1), paths, stopped, unit, futures)
 
 
-def _warn_if_series_ends(process: Process, end: float) -> None:
+def _warn_if_series_ends(process: FittedProcess, end: float) -> None:
     for shape in (shape for term, _ in process.backgrounds for shape in parts(term)):
         if isinstance(shape, Response) and end > shape.times[-1] + 2 * np.diff(shape.times).max(
             initial=0

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hawkax.core.errors import InputError
-from hawkax.hawkes.terms.process import Process
+from hawkax.hawkes.terms.fitted import FittedProcess
 
 _TAIL, _FEWEST, _MOST, _FEWEST_VALUES = 0.1, 20, 1000, 6
 # Of the excesses' standard deviation over their mean: 0.58 if they are uniform, 1 if exponential.
@@ -65,7 +65,7 @@ class Marks(NamedTuple):
 
     @classmethod
     def of(
-        cls, process: Process, paths: int, rng: Any = None, largest: float = np.inf
+        cls, process: FittedProcess, paths: int, rng: Any = None, largest: float = np.inf
     ) -> "Marks | None":
         """If the process has marks. With `rng`, each path draws its tail from the posterior."""
         if not process.frame.marked:

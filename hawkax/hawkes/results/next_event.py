@@ -8,7 +8,7 @@ from jaxtyping import Float
 from hawkax.core.estimate import Estimate
 from hawkax.hawkes.records.timeline import Queries
 from hawkax.hawkes.rows.history import History, Points
-from hawkax.hawkes.terms.process import Process
+from hawkax.hawkes.terms.fitted import FittedProcess
 
 _STEPS, _DRAWS = 400, 2000
 
@@ -29,7 +29,7 @@ class NextEvent:
 
 
 def next_event(
-    process: Process, history: History, rate: float, rng: np.random.Generator
+    process: FittedProcess, history: History, rate: float, rng: np.random.Generator
 ) -> NextEvent:
     """From the hazard of each type while nothing happens. `rate` is the fitted record's."""
     timeline, quiet = history.timeline, process.linear.mean_background().sum()

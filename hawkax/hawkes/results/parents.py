@@ -12,7 +12,7 @@ from hawkax.core.errors import InputError
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.parents import Pairs
 from hawkax.hawkes.rows.statistics import refuse_too_many_pairs
-from hawkax.hawkes.terms.process import Process
+from hawkax.hawkes.terms.fitted import FittedProcess
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -28,7 +28,7 @@ class Parents:
 
     background: Float[np.ndarray, " events"]
 
-    def __init__(self, process: Process, history: History, order: np.ndarray | None) -> None:
+    def __init__(self, process: FittedProcess, history: History, order: np.ndarray | None) -> None:
         """`order` gives each event's position in the record, if spreading ties has changed it."""
         self._kernels, self._scored = process.kernels, history.scored(fading=process.fading)
         self._order = np.arange(len(history.timeline.times)) if order is None else order

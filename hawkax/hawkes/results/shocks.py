@@ -10,7 +10,7 @@ from scipy.special import xlogy
 
 from hawkax.hawkes.records.timeline import Queries
 from hawkax.hawkes.rows.history import History, Points
-from hawkax.hawkes.terms.process import Process
+from hawkax.hawkes.terms.fitted import FittedProcess
 
 _FEWEST, _MOST, _POINTS = 12, 128, 20_000
 _FACTORS = 2 ** (np.arange(-8, 17) / 4)
@@ -19,7 +19,7 @@ _EVIDENT, _EM_STEPS = 3.0, 50  # nats
 Shocks = tuple[Float[np.ndarray, " factors"], Float[np.ndarray, " factors"]]
 
 
-def find_shocks(process: Process, history: History, horizon: float) -> Shocks | None:
+def find_shocks(process: FittedProcess, history: History, horizon: float) -> Shocks | None:
     """Factors on the first generation of events in a period like the one to forecast, and their
     probabilities, by maximum likelihood over past periods. None if a factor of 1 does as well.
     """

@@ -16,7 +16,7 @@ from hawkax.hawkes.results.marks import Marks
 from hawkax.hawkes.results.thinning import thinned
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.constant import Constant
-from hawkax.hawkes.terms.process import Process
+from hawkax.hawkes.terms.fitted import FittedProcess
 from hawkax.hawkes.terms.run import Brood, Run
 
 MAX_EVENTS = 10_000_000
@@ -67,7 +67,7 @@ def simulate(
 
 
 def simulate_process(
-    process: Process, start: float, end: float, unit: str | None, *options: Any
+    process: FittedProcess, start: float, end: float, unit: str | None, *options: Any
 ) -> Events:
     """Sequences under one set of parameters. The options are the last three of `simulate`."""
     run = _new_run(process.mean_background().sum(), start, end, *options)
@@ -86,7 +86,7 @@ def simulate_process(
 
 
 def continued(
-    process: Process,
+    process: FittedProcess,
     run: Run,
     marks: Marks | None,
     first: Brood | None = None,

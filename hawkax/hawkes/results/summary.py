@@ -11,9 +11,10 @@ from jaxtyping import Float
 from hawkax.core.estimate import Estimate
 from hawkax.core.summary import ending, line, one_line
 from hawkax.hawkes.records.frame import Record
-from hawkax.hawkes.terms.process import Findings
+from hawkax.hawkes.terms.fitted import Findings, Trial
 
 _MOST_LINKS = 25
+_OF_MODEL = ("background", "terms", "periods", "inhibition")  # the other settings are the prior's
 
 
 class Report(NamedTuple):
@@ -53,6 +54,7 @@ def facts(fit: Report) -> dict[str, Any]:
             ... if fit.found.centre.frame.labels else (0, 0)
         ].tolist(),
         "notes": list(fit.found.notes),
+        "selection": [trial._asdict() for trial in fit.found.selection],
         "hyperparameters": fit.found.hyperparameters,
         "converged": diagnostics.converged,
         "steps": diagnostics.steps,
@@ -89,20 +91,33 @@ def describe(fit: Report) -> str:
         if chances.size > 1
         else line("link probability", f"{chances[0, 0]:.3f}"),
     ]
-    lines += [line(k, v) for k, v in (("time from", record.time_from), ("span", record.span)) if v]
+    settings = {k: value for k, value in fit.found.hyperparameters.items() if value is not None}
+    lines += [line(name, settings.pop(name)) for name in _OF_MODEL if name in settings]
     lines += [line("support", f"{support:.4g}{unit if np.isfinite(support) else ''}")]
-    lines += [line(k, value) for k, value in fit.found.hyperparameters.items() if value is not None]
-    lines += ending(diagnostics)
+    lines += [line(k, v) for k, v in (("time from", record.time_from), ("span", record.span)) if v]
     if record.resolution:
         lines.append(line("rounded times", f"spread within {record.resolution:.4g}{unit}"))
+    lines += ending(diagnostics)
     growth = "spectral_radius" if "spectral_radius" in fit.estimates else "branching_ratio"
     if fit.estimates[growth].mean >= 1 and fit.found.centre.link is None:
         growth = growth.replace("_", " ")
         lines += ["", f"A {growth} of 1 or more means that the process is not stationary."]
-    return "\n".join(
-        lines
-        + ["", *textwrap.wrap(one_line(" ".join(fit.found.notes)), 90)] * bool(fit.found.notes)
-    )
+    lines += ["", *textwrap.wrap(one_line(" ".join(fit.found.notes)), 90)] * bool(fit.found.notes)
+    if len(fit.found.selection) > 1:
+        lines += ["", "Models tried, with their log evidence and prior:"]
+        lines += map(_trial, fit.found.selection)
+    if settings:
+        lines += [
+            "",
+            "Settings of the prior and the method:",
+            *map(line, settings, settings.values()),
+        ]
+    return "\n".join(lines)
+
+
+def _trial(trial: Trial) -> str:
+    reason = f" ({trial.reason})" if trial.reason else ""
+    return f"{trial.score:11.1f}   {one_line(trial.model)}: {trial.outcome}{one_line(reason)}"
 
 
 def _values(estimate: Estimate) -> dict[str, Any]:

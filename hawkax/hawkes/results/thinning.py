@@ -7,11 +7,11 @@ import numpy as np
 from hawkax.hawkes.results.marks import Marks
 from hawkax.hawkes.rows.hats import locate
 from hawkax.hawkes.terms.base import Instants
-from hawkax.hawkes.terms.process import Process
+from hawkax.hawkes.terms.fitted import FittedProcess
 from hawkax.hawkes.terms.run import Brood, Run
 
 
-def thinned(process: Process, run: Run, law: Marks | None) -> Brood:
+def thinned(process: FittedProcess, run: Run, law: Marks | None) -> Brood:
     """Every event of a run. Each of its sequences is continued apart from the others."""
     past = run.past or Brood(np.zeros(0, int), np.zeros(0))
     return Brood.join(
@@ -22,7 +22,9 @@ def thinned(process: Process, run: Run, law: Marks | None) -> Brood:
     )
 
 
-def _continue(process: Process, run: Run, clock: float, past: Brood, law: Marks | None) -> Brood:
+def _continue(
+    process: FittedProcess, run: Run, clock: float, past: Brood, law: Marks | None
+) -> Brood:
     link, rng, term, count = process.link, run.rng, process.kernels[0][0], len(process.mix)
     assert link is not None
     own = np.arange(run.paths) * (process.rates.ndim == 3)  # whose parameters each path has

@@ -231,6 +231,12 @@ class Points:
         """The points in runs of bounded length; one empty run if there are none."""
         return (self.take(slice(k, k + CHUNK)) for k in range(0, max(len(self), 1), CHUNK))
 
+    def latest(self) -> tuple[Float[np.ndarray, " n"], Int[np.ndarray, " n"]]:
+        """The lag since the last event before each point, and its type, which is -1 for none."""
+        (times, first, stop), types = self.queries, self.history.types
+        lags = times - np.append(self.history.timeline.times, 0)[stop - 1]
+        return lags, np.where(stop > first, np.append(types, 0)[stop - 1], -1)  # type: ignore[arg-type]
+
     def parents(self, term: Any) -> Parents:
         """The events of a triggering term's source, each weighted by its productivity."""
         history, (timeline, chosen, ranks) = self.history, self.history.source(term.source)
@@ -278,6 +284,14 @@ class Bins(Points):
     def widths(self) -> Float[np.ndarray, " n"]:
         """Of each point's bin."""
         return self.history.margins[self.queries.stop].sum(axis=1)  # type: ignore[index]
+
+    @property
+    def constants(self) -> Float[np.ndarray, " n"]:
+        """What turns the log-likelihood of the rates into the log probability of the counts."""
+        from scipy.special import gammaln
+
+        counts = SLICES * self.history.weights[self.queries.stop]  # type: ignore[index]
+        return self.alone * (counts * np.log(self.widths) - gammaln(counts + 1))
 
     def take(self, index: Any) -> "Bins":
         return replace(

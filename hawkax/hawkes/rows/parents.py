@@ -56,14 +56,23 @@ class Parents:
         seen = self._hats(nodes).integrals(self.queries)
         return seen + self.unseen[0].integrals(self.unseen[1], nodes) if self.unseen else seen
 
-    def total(self, stop: Int[np.ndarray, " q"]) -> Float[np.ndarray, " q"]:
+    def decayed_sums(self, decays: np.ndarray, support: float, lifts: Any) -> tuple[Any, Any, Any]:
+        """sum_j weight_j exp(lift - decay lag_j) within the support; the weight beyond; and all."""
+        first, stop = self.queries[1:]
+        sums = self._decayed_before(decays, stop, lifts)
+        if np.isfinite(support):
+            first = self.timeline.reach(self.queries, support)
+            sums = np.maximum(sums - self._decayed_before(decays, first, lifts), 0)
+        return sums, self._total(first), self._total(stop)
+
+    def _total(self, stop: Int[np.ndarray, " q"]) -> Float[np.ndarray, " q"]:
         """The weight of each query's history before `stop`."""
         if self.weights is None:
             return stop - self.queries.first
         totals = self._kept("totals", None, lambda: np.append(0, np.cumsum(self.weights)))  # type: ignore[arg-type]
         return totals[stop] - totals[self.queries.first]
 
-    def decayed(self, decays: np.ndarray, stop: np.ndarray, lifts: Any = 0.0) -> np.ndarray:
+    def _decayed_before(self, decays: np.ndarray, stop: np.ndarray, lifts: Any) -> np.ndarray:
         """sum_j weight_j exp(lift - decay lag_j) over each query's history before `stop`."""
         if not len(self.timeline.times):
             return np.zeros((len(stop), len(decays)))

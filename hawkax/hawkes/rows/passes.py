@@ -16,13 +16,14 @@ from jaxtyping import Array, Float
 from hawkax.core.compiling import padded_width, quick_array_jit
 from hawkax.core.precision import in_float64
 from hawkax.core.team import SOLO, Team
-from hawkax.hawkes.model.expansion import Expansion, Rows, row_sums
-from hawkax.hawkes.model.links import IDENTITY, LinkFunction, Moments
+from hawkax.hawkes.likelihood.expansion import Expansion, Rows, row_sums
+from hawkax.hawkes.likelihood.links import IDENTITY, LinkFunction, Moments
 from hawkax.hawkes.rows.history import History, Points
 
 BLOCK = 2048
 BLOCKS_PER_BATCH = 16
 _BATCH, _SHORT_BLOCK = BLOCK * BLOCKS_PER_BATCH, 1024
+ALL = 5  # of the parts of `row_sums`
 _LONG = 8e6  # entries of a design, above which a rough pass is worth taking before an exact one
 _WORKERS = min(os.cpu_count() or 1, 4)
 
@@ -117,15 +118,13 @@ class BlockedDesign:
         expand next, at a quarter of the cost. In a long design the covariance adds so little to the
         gradient that the sample always serves for that.
         """
-        exact = 4 if self._is_short else 2 if rough else 3 if self.is_long else 4
+        exact = ALL if self._is_short else 2 if rough else 3 if self.is_long else ALL
         covariance = np.zeros((len(mean), len(mean))) if covariance is None else covariance
-        value, gradient, information, added = self.sums(IDENTITY, Moments(mean, covariance), exact)
-        return Expansion(
-            mean, value - self.lift, gradient + added, information, self.exposure, np.float64(1)
-        )
+        value, *rest = self.sums(IDENTITY, Moments(mean, covariance), exact)
+        return Expansion.of(mean, [value - self.lift, *rest], self.exposure)
 
     def sums(
-        self, link: LinkFunction, coefficients: Moments, exact: int = 4, sampled: bool = True
+        self, link: LinkFunction, coefficients: Moments, exact: int = ALL, sampled: bool = True
     ) -> list[np.ndarray]:
         """The first `exact` parts of `row_sums`; if `sampled`, the rest from a sample of rows."""
         size = len(self.exposure)
@@ -171,11 +170,11 @@ def _sums(
     if len(batch.values) == 1:
         totals = of_block(0)
     else:
-        zeros = [jnp.zeros(()), 0 * coefficients.mean, *(0 * a for a in coefficients[::-1])]
+        zeros = [jnp.zeros(part.shape) for part in jax.eval_shape(of_block, 0)]
         totals = jax.lax.fori_loop(
-            0, blocks, lambda k, sums: jax.tree.map(jnp.add, sums, of_block(k)), zeros[:exact]
+            0, blocks, lambda k, sums: jax.tree.map(jnp.add, sums, of_block(k)), zeros
         )
-    if exact == 4 or not sampled:
+    if exact == ALL or not sampled:
         return [*totals, jnp.zeros(())]
     sample = jax.tree.map(lambda a: a[:, :: len(a)].reshape(-1, *a.shape[2:]), batch)
     return [*totals, *row_sums(sample, link, coefficients)[exact:], sample.counts.sum()]

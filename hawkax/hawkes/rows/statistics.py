@@ -6,8 +6,8 @@ from jaxtyping import ArrayLike, Float
 from hawkax.core import validate
 from hawkax.core.errors import InputError, warn
 from hawkax.core.memory import require_memory
-from hawkax.hawkes.model.data import Design, Pairs
-from hawkax.hawkes.model.quadrature import FIRST_EDGES
+from hawkax.hawkes.likelihood.data import Design, Pairs
+from hawkax.hawkes.likelihood.quadrature import FIRST_EDGES
 from hawkax.hawkes.records.events import Events, columns_of, require_events
 from hawkax.hawkes.records.timeline import Timeline
 from hawkax.hawkes.rows.hats import HatSums

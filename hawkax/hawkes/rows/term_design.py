@@ -7,20 +7,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
 
 from hawkax.core.compiling import namespace
 from hawkax.core.constraints import unwrapped
 from hawkax.core.errors import InputError
 from hawkax.core.precision import in_float64, require_resolved
-from hawkax.hawkes.model.data import TermDesign
+from hawkax.hawkes.likelihood.data import TermDesign
 from hawkax.hawkes.records.events import Events, require_events
 from hawkax.hawkes.records.frame import Frame
+from hawkax.hawkes.records.padded import PaddedEvents
 from hawkax.hawkes.rows.antiderivatives import require_antiderivative
 from hawkax.hawkes.rows.history import CHUNK, History, Points
-from hawkax.hawkes.rows.padded import PaddedEvents, traced_points
 from hawkax.hawkes.rows.passes import exposure, fill
 from hawkax.hawkes.rows.statistics import empty_rows
+from hawkax.hawkes.rows.traced import TracedPoints, flattened, traced_points
 
 
 def term_design(
@@ -56,23 +57,26 @@ def term_design(
             raise InputError(
                 f"a source or a target is a position among {count} types, not {kind!r}"
             )
-    if events.marks is None and any(getattr(term, "strength", None) is not None for term in terms):
-        raise InputError("a term has a strength, but the events have no marks")
-    if isinstance(events, PaddedEvents):
-        _check_integrals(terms, events.start, events.end)
-        return _traced(terms, events, target, background)
+    require_marks(terms, events)
     if events.counts is not None:
-        raise InputError("term_design needs the times of events, not counts; use fit")
+        raise InputError("term_design needs the times of events, not counts; use fit or infer")
     if events.locations is not None:
         raise InputError("these terms are in time alone; leave out the locations, or use fit")
-    _check_integrals(terms, events.windows.min(), events.windows.max())
+    if isinstance(events, PaddedEvents):
+        check_integrals(terms, events.start, events.end)
+        if np.ndim(events.times) == 1:
+            return _traced(terms, events, target, background)
+        batch, leading = flattened(events)
+        found = jax.vmap(lambda one: _traced(terms, one, target, background))(batch)
+        return jax.tree.map(lambda a: a.reshape(leading + a.shape[1:]), found)
+    check_integrals(terms, *events.windows.T)
     history = History.of(events, Frame.of(events), True)
     history = history if background else history.over(history.timeline.given_first_ties())
-    return on_host(terms, history, target, size)
+    return dense_design(terms, history, target, size)
 
 
 @in_float64
-def on_host(terms: Any, history: History, target: int | None, size: int | None = None) -> Any:
+def dense_design(terms: Any, history: History, target: int | None, size: int | None = None) -> Any:
     """`term_design`, for the part of a record that a history covers."""
     scored = history.scored(target)
     scored = replace(scored, queries=history.timeline.strictly_before(scored.queries))
@@ -88,16 +92,22 @@ def rows_at(terms: Any, at: Points) -> Float[np.ndarray, "n p"]:
     return rows
 
 
+def require_marks(terms: Any, events: Events | PaddedEvents) -> None:
+    """Raise if a term reads marks that the events do not have."""
+    if events.marks is None and any(getattr(term, "strength", None) is not None for term in terms):
+        raise InputError("a term has a strength, but the events have no marks")
+
+
 @in_float64
-def _check_integrals(terms: Any, start: Any, end: Any) -> None:
-    """Of the terms whose values are known, on a window with no events."""
+def check_integrals(terms: Any, start: Any, end: Any) -> None:
+    """Raise unless each term whose values are known has the integral of its rows."""
     for term in terms:
         if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((term, start, end))):
             with jax.ensure_compile_time_eval():
-                require_antiderivative(term, float(start), float(end))
+                require_antiderivative(term, float(np.min(start)), float(np.max(end)))
 
 
-def _is_resolved(terms: Any, events: Any, dtype: Any) -> Any:
+def is_resolved(terms: Any, events: Any, dtype: Any) -> Any:
     """Whether the times are fine enough for the mean wait, and for each kernel's support."""
     supports = [
         term.nodes[-1] for term in terms if hasattr(term, "source") and hasattr(term, "nodes")
@@ -113,14 +123,23 @@ def _is_resolved(terms: Any, events: Any, dtype: Any) -> Any:
 
 def _traced(terms: Any, events: PaddedEvents, target: Any, background: bool) -> TermDesign:
     at, ends = traced_points(events)
-    mask = at.events.mask & ~(at.times < events.start) & (background | (at.stop > 0))
+    rows, watched, mask = traced_design(terms, events, at, ends, background)
     mask = mask if target is None else mask & (at.events.types == target)
-    rows, integrals = (
-        jnp.concatenate(
-            [getattr(term, name)(where) for term in terms], axis=1, dtype=at.times.dtype
-        )
-        for name, where in (("rows", at), ("integral", ends))
-    )
-    resolved = _is_resolved(terms, events, at.times.dtype)
-    watched = jnp.where(resolved, integrals[1] - integrals[0], jnp.nan)
     return TermDesign(jnp.where(mask[:, None], rows, 0), watched, mask)
+
+
+def traced_design(
+    terms: Any, events: PaddedEvents, at: TracedPoints, ends: TracedPoints, background: bool
+) -> tuple[Float[Array, "n p"], Float[Array, " p"], Bool[Array, " n"]]:
+    """One sequence's rows, their integral over the watched time, and which events are scored."""
+    mask = at.events.mask & ~(at.times < events.start) & (background | (at.stop > 0))
+    integrals = traced_rows(terms, ends, "integral")
+    watched = jnp.sum(integrals[1::2] - integrals[::2], axis=0)
+    resolved = is_resolved(terms, events, at.times.dtype)
+    return traced_rows(terms, at), jnp.where(resolved, watched, jnp.nan), mask
+
+
+def traced_rows(terms: Any, at: TracedPoints, method: str = "rows") -> Float[Array, "n p"]:
+    """Every term's rows at some points, or else their antiderivatives."""
+    parts = [getattr(term, method)(at) for term in terms]
+    return jnp.concatenate(parts, axis=1, dtype=at.times.dtype)

@@ -1,14 +1,17 @@
 """What a term is, and what a search needs to know of the priors on offer for it."""
 
 import abc
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from hawkax.hawkes.terms.run import Brood, Run
+
+_GRID = 4097
 
 
 class Term(eqx.Module):
@@ -16,8 +19,12 @@ class Term(eqx.Module):
 
     Its rates are the squares of `factor() @ w`, for standard normal weights w. A subclass defines
     those two methods and `integral`, and its arrays are hyperparameters. `at.times` holds the
-    times at which it is asked.
+    times at which it is asked. A term that reads past events is a subclass of `Trigger`.
     """
+
+    # The fields that place the columns, and are never learned; and those that only shape the prior.
+    _structure: ClassVar[tuple[str, ...]] = ("nodes",)
+    _of_prior: ClassVar[tuple[str, ...]] = ()
 
     @abc.abstractmethod
     def rows(self, at: Any) -> Float[ArrayLike, "n k"]:
@@ -35,6 +42,19 @@ class Term(eqx.Module):
     def size(self) -> int:
         """The number of columns."""
         return np.shape(self.factor())[0]
+
+    @property
+    def _held(self) -> float:
+        """The prior mean of the roots. With a factor of zeros, it makes the rates known."""
+        return 0.0
+
+    def _ceiling(self, rates: Float[Array, "types k"], start: Array, end: Array) -> Array:
+        """For each type, a bound on what a term of time alone adds between two times.
+
+        It is a tenth above the greatest value on a fine grid.
+        """
+        rows = self.rows(Instants(jnp.linspace(start, end, _GRID)))
+        return 1.1 * jnp.max(jnp.maximum(rates, 0) @ jnp.transpose(rows), axis=1)
 
     @property
     def _fading(self) -> float:
@@ -76,7 +96,7 @@ class Instants:
 
     places = None
 
-    def __init__(self, times: Float[np.ndarray, " n"]) -> None:
+    def __init__(self, times: Float[Any, " n"]) -> None:
         self.times = self.elapsed = times
 
 
@@ -99,11 +119,10 @@ class Family:
     Attributes:
         axes: the indices that each hyperparameter may take.
         longest_lag: the longest triggering that can be told from these terms.
-        held: the prior mean of the roots. With a factor of zeros, it makes the rates known.
     """
 
     terms: Sequence[Term]
-    longest_lag, held = np.inf, 0.0
+    longest_lag = np.inf
 
     def __init__(self, term: Term) -> None:
         self.terms = [term]
@@ -124,9 +143,13 @@ class Family:
         """Whether these indices go together."""
         return True
 
+    def with_prior(self, setting: Setting) -> Iterator[Any]:
+        """The terms, each with the prior that a setting stands for. All have the same."""
+        return iter(self.terms)
+
     def factor(self, setting: Setting) -> Float[np.ndarray, "k q"]:
-        """The prior factor of each term."""
-        return np.asarray(self.terms[0].factor(), float)
+        """The factor of that prior."""
+        return np.asarray(next(self.with_prior(setting)).factor(), float)
 
     def groups(self, weights: int) -> Float[np.ndarray, "groups q"]:
         """For each variance that a term learns, which of its weights have it."""
@@ -141,8 +164,8 @@ class Family:
         return {}
 
 
-def leading(
+def leading_directions(
     factor: Float[np.ndarray, "k q"], masses: Float[np.ndarray, " k"], rank: int
-) -> Float[np.ndarray, "k rank"]:
-    """The `rank` directions that hold most of a prior's mass."""
-    return factor @ np.linalg.svd(factor * np.sqrt(masses)[:, None])[2][:rank].T
+) -> Float[np.ndarray, "q rank"]:
+    """The `rank` directions of the weights that hold most of a prior's mass."""
+    return np.linalg.svd(factor * np.sqrt(masses)[:, None])[2][:rank].T

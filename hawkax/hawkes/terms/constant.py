@@ -4,7 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from hawkax.core.compiling import namespace
 from hawkax.core.constraints import hyperparameter, require_positive
@@ -16,6 +16,7 @@ class Constant(Term):
     """A steady rate, whose prior is the Gamma distribution of shape 1/2 and mean `rate`."""
 
     rate: Any = eqx.field(default=1.0, converter=hyperparameter)
+    _of_prior = ("rate",)
 
     def __check_init__(self) -> None:
         require_positive(self)
@@ -29,6 +30,20 @@ class Constant(Term):
     def factor(self) -> Float[ArrayLike, "1 1"]:
         return namespace(self.rate).reshape(self.rate**0.5, (1, 1))
 
+    def _ceiling(self, rates: Float[Array, "types 1"], start: Array, end: Array) -> Array:
+        return rates[:, 0]
+
     def _draw(self, rates: Float[np.ndarray, "paths types 1"], run: Run) -> Brood:
         paths, types = run.scatter(rates[..., 0] * (run.length * len(run.clocks)))
         return Brood(paths, run.rng.random(len(paths)) * run.length, types)
+
+
+class KnownConstant(Constant):
+    """A rate of 1 with nothing to learn, which a known background multiplies."""
+
+    @property
+    def _held(self) -> float:
+        return 1.0
+
+    def factor(self) -> Float[ArrayLike, "1 1"]:
+        return np.zeros((1, 1))

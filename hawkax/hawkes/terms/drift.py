@@ -1,12 +1,13 @@
 """Backgrounds that are linear between nodes in time: a drift, and a cycle."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from hawkax.core.compiling import namespace
 from hawkax.core.constraints import hyperparameter
@@ -25,11 +26,16 @@ class Drift(Term):
 
     Its root is `sqrt(rate)` times a standard normal level plus a Gaussian process, whose
     `covariance` is on an axis that runs from 0 at the first node to 1 at the last.
+
+    Attributes:
+        steps: further shapes at the nodes, such as jumps, each added with a standard normal weight.
     """
 
     nodes: Any = eqx.field(converter=hyperparameter)
     rate: Any = eqx.field(default=1.0, converter=hyperparameter)
     covariance: Kernel = eqx.field(default_factory=lambda: Matern(0.125, 0.3))
+    steps: Any = eqx.field(default=None, kw_only=True)
+    _structure, _of_prior = ("nodes", "steps", "times", "values"), ("rate", "covariance")
 
     def __check_init__(self) -> None:
         if not isinstance(self.nodes, jax.core.Tracer):
@@ -52,7 +58,11 @@ class Drift(Term):
         shares = (self.nodes - self.nodes[0]) / (self.nodes[-1] - self.nodes[0])
         points = self._points(shares)
         curve = stable_cholesky(gram(self.covariance, points.reshape(len(points), -1)))
-        return self.rate**0.5 * namespace(curve).pad(curve, ((0, 0), (1, 0)), constant_values=1)
+        xp, steps = namespace(curve, self.steps), [] if self.steps is None else [self.steps]
+        return self.rate**0.5 * xp.hstack([xp.ones_like(curve[:, :1]), *steps, curve])
+
+    def _ceiling(self, rates: Float[Array, "types k"], start: Array, end: Array) -> Array:
+        return rates.max(axis=1)
 
     def _points(self, shares: Any) -> Any:
         return shares
@@ -146,23 +156,12 @@ class Drifts(Family):
         rough = {self.kind: self.axes[self.kind][-2], "jumps": 0}
         return [{self.kind: 2, "jumps": len(self.jumps)}] + [rough] * bool(len(self.jumps))
 
-    def factor(self, setting: Setting) -> Float[np.ndarray, "k q"]:
+    def with_prior(self, setting: Setting) -> Iterator[Drift]:
         term, taken = self.terms[0], np.sort(self.jumps[: setting["jumps"]])
-        points = np.reshape(
-            term._points((term.nodes - term.nodes[0]) / self.length), (term.size, -1)
-        )
-        gaps = (
-            np.sqrt(5)
-            * 2.0 ** setting[self.kind]
-            * np.linalg.norm(points[:, None] - points, axis=2)
-        )
-        curve = np.linalg.cholesky(
-            (1 + gaps + gaps**2 / 3) * np.exp(-gaps) + 1e-8 * np.eye(term.size)
-        )
         stretch = np.searchsorted(taken, term.nodes[: term.size])
         stretch = stretch % max(len(taken), 1) if isinstance(term, Cycle) else stretch
         steps = 0.7 * (stretch[:, None] == np.arange(len(self.jumps) + 1)[None]) * stretch.any()
-        return np.sqrt(term.rate) * np.column_stack([np.ones(term.size), steps, curve])
+        yield replace(term, covariance=Matern(2.0 ** -setting[self.kind]), steps=steps)
 
     def groups(self, weights: int) -> Float[np.ndarray, "1 q"]:
         """The level and the steps keep their variance, unless only a map's few changes are left."""

@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from hawkax.hawkes.model.axis import LagAxis
+from hawkax.core.compiling import namespace
+from hawkax.hawkes.likelihood.axis import LagAxis
 from hawkax.hawkes.rows.history import Points
 from hawkax.hawkes.rows.parents import Pairs
 from hawkax.hawkes.terms.curves import Decaying
@@ -18,19 +21,24 @@ class Exponentials(Triggering):
     """A column `decay * exp(-decay * lag)` for each decay, so that its rate counts children."""
 
     decays: Float[np.ndarray, "*draws k"]
-    support: float = np.inf
+    support: float = eqx.field(default=np.inf, static=True, converter=float)
 
     @property
     def size(self) -> int:
         return self.decays.shape[-1]
 
     def rows(self, at: Points) -> Float[np.ndarray, "n k"]:
-        return self._in_reach(at)[0] * self.decays
+        return (
+            at.parents(self).decayed_sums(self.decays, self.support, at.lifts)[0]
+            * self.decays[None]
+        )
 
     def integral(self, at: Points) -> Float[np.ndarray, "n k"]:
-        parents, (left, reach) = at.parents(self), self._in_reach(at)
-        gone = np.outer(parents.total(reach), np.exp(-self.decays * self.support))
-        return parents.total(parents.queries.stop)[:, None] - left - gone
+        left, beyond, total = at.parents(self).decayed_sums(self.decays, self.support, at.lifts)
+        gone = (
+            0 if np.isinf(self.support) else namespace(left).exp(-self.decays * self.support)[None]
+        )
+        return total[:, None] - left - beyond[:, None] * gone
 
     def factor(self) -> Float[np.ndarray, "k k"]:
         return np.eye(self.size)
@@ -62,11 +70,14 @@ class Exponentials(Triggering):
             np.exp(lifts - np.outer(pairs[2], self.decays)), (rates * self.decays)[types]
         )
 
-    def _in_reach(self, at: Points) -> tuple[np.ndarray, np.ndarray]:
-        """The decayed sums of the events within the support, and the first of those events."""
-        parents, lifts = at.parents(self), at.lifts
-        sums = parents.decayed(self.decays, parents.queries.stop, lifts)
-        if np.isinf(self.support):
-            return sums, parents.queries.first
-        reach = parents.timeline.reach(parents.queries, self.support)
-        return np.maximum(sums - parents.decayed(self.decays, reach, lifts), 0), reach
+    def _at_lags(
+        self,
+        rates: Float[Array, "types k"],
+        lags: Array,
+        ahead: Array,
+        weights: Array,
+        latest: Array,
+    ) -> Any:
+        columns = self.decays[None] * jnp.exp(-lags[:, None] * self.decays[None])
+        now = ((lags <= self.support) * weights) @ columns @ rates.T
+        return now, now

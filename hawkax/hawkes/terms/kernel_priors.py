@@ -1,7 +1,7 @@
 """The priors on offer for the kernels: lag axes, ends and lengthscales, on one set of nodes."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import exprel
 
-from hawkax.hawkes.model.axis import LagAxis
+from hawkax.hawkes.likelihood.axis import LagAxis
 from hawkax.hawkes.records.census import Census
 from hawkax.hawkes.rows.hats import hat_masses
-from hawkax.hawkes.terms.base import Family, Setting, leading
+from hawkax.hawkes.terms.base import Family, Setting, leading_directions
 from hawkax.hawkes.terms.curves import PiecewiseLinear
 from hawkax.hawkes.terms.kernel_options import (
     SCALES,
@@ -23,7 +23,7 @@ from hawkax.hawkes.terms.kernel_options import (
     lengthscale,
     scale_surprise,
 )
-from hawkax.hawkes.terms.trigger import Trigger, lag_factor
+from hawkax.hawkes.terms.trigger import PriorLayout, Trigger
 
 _TILTS = (0.0, 0.1, 0.2, 0.35, 0.6, 1.0)
 _ABRUPT_END = 4.0  # nats
@@ -219,9 +219,12 @@ class Kernels(Family):
             near = near and now > then / 2
         return near and self.grid.even_share > 0
 
-    def factor(self, setting: Setting) -> Float[np.ndarray, "k q"]:
-        factor = self._whole_factor(setting)
-        return factor if self._rank is None else leading(factor, self._masses, self._rank)
+    def with_prior(self, setting: Setting) -> Iterator[Trigger]:
+        covariance, layout = self.options.kernel(setting.get("scale")), self._layout(setting)
+        if self._rank is not None:
+            kept = leading_directions(layout.factor(covariance), self._masses, self._rank)
+            layout = layout._replace(directions=kept)
+        return (replace(term, covariance=covariance, layout=layout) for term in self.terms)
 
     def groups(self, weights: int) -> Float[np.ndarray, "groups q"]:
         return np.ones((int(self.options.learns("variance")), weights))
@@ -281,13 +284,10 @@ class Kernels(Family):
     def _term(self, nodes: np.ndarray, **source: Any) -> Trigger:
         return Trigger(nodes, **source)
 
-    def _whole_factor(self, setting: Setting) -> Float[np.ndarray, "k k"]:
-        covariance = self.options.kernel(setting.get("scale"))
+    def _layout(self, setting: Setting) -> PriorLayout:
         lags, axis = self.nodes - self.nodes[setting["start"]], self.axis(setting)
-        factor = lag_factor(covariance, axis, np.where(lags < 0, 2 * self.limit, lags))
-        # A constant f is the power law 1 / (offset + lag). A tilt steepens that, at the same mass.
-        bend = _TILTS[setting["tilt"]] * np.log1p(np.append(self.nodes, axis.support) / axis.offset)
-        return factor * np.sqrt(np.exp(-bend[:-1, None]) / exprel(-bend[-1]))
+        layout = PriorLayout.on(axis, np.where(lags < 0, 2 * self.limit, lags))
+        return tilted(layout, axis, self.nodes, _TILTS[setting["tilt"]])
 
     @property
     def _default_count(self) -> int:
@@ -312,3 +312,13 @@ class Kernels(Family):
             return self.limit, self.limit
         finest = gaps[min(max(3, len(gaps) // 1000), len(gaps) - 1)]
         return gaps[len(gaps) // 20], float(np.clip(finest, self.limit * 1e-12, self.limit))
+
+
+def tilted(
+    layout: PriorLayout, axis: LagAxis, nodes: Float[np.ndarray, " g"], tilt: float
+) -> PriorLayout:
+    """A constant f is the power law 1 / (offset + lag). A tilt steepens that, at the same mass."""
+    bend = tilt * np.log1p(np.append(nodes, axis.support) / axis.offset)
+    return layout._replace(
+        envelope=layout.envelope * np.sqrt(np.exp(-bend[:-1]) / exprel(-bend[-1]))
+    )

@@ -1,13 +1,18 @@
 """The link that keeps a rate positive when kernels may be negative, and what goes with it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from hawkax.core.compiling import namespace
+from hawkax.hawkes.likelihood.links import Softplus
+from hawkax.hawkes.likelihood.quadrature import crowded_rule
 from hawkax.hawkes.records.timeline import Queries
 from hawkax.hawkes.rows.hats import hat_values
-from hawkax.hawkes.rows.history import Points
+from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.curves import PiecewiseLinear
 from hawkax.hawkes.terms.trigger import Trigger
@@ -26,7 +31,7 @@ class Link(NamedTuple):
     typical: Float[np.ndarray, " types"]
 
     def __call__(self, drives: Float[np.ndarray, "... types"]) -> Float[np.ndarray, "... types"]:
-        return self.scale * softplus(drives / self.scale)
+        return Softplus(self.scale)(drives)
 
     @property
     def drive(self) -> Float[np.ndarray, " types"]:
@@ -34,25 +39,22 @@ class Link(NamedTuple):
         return self.typical + self.scale * np.log(-np.expm1(-self.typical / self.scale))
 
 
-def softplus(values: np.ndarray) -> np.ndarray:
-    """log(1 + exp(values)), which never underflows to 0."""
-    return np.maximum(values, 0) + np.log1p(np.exp(-np.minimum(np.abs(values), 80)))
-
-
 def quadrature(
     ends: Points, starts: Float[np.ndarray, " n"], order: int, finest: float
 ) -> tuple[Points, Float[np.ndarray, "n order"]]:
-    """Points and weights for integrals over spans with no event, crowded towards their starts."""
-    roots, weights = np.polynomial.legendre.leggauss(order)
-    lengths, (_, first, stop) = np.maximum(ends.elapsed - starts, 0)[:, None], ends.queries
-    offsets = np.maximum(finest, lengths / order**2)
-    bends = np.log1p(lengths / offsets)
-    lags = offsets * np.expm1(bends * (roots + 1) / 2)
-    masses = (lags + offsets) * weights
-    queries = Queries(
-        (starts[:, None] + lags).ravel(), np.repeat(first, order), np.repeat(stop, order)
-    )
-    return Points(ends.history, queries), masses * lengths / masses.sum(axis=1, keepdims=True)
+    """Points and weights for integrals over spans with no event, from `starts` to `ends`."""
+    lags, weights = crowded_rule(np.maximum(ends.elapsed - starts, 0), order, finest)
+    first, stop = (np.repeat(index, order) for index in ends.queries[1:])
+    queries = Queries((starts[:, None] + lags).ravel(), first, stop)
+    return Points(ends.history, queries, quadrature=weights.ravel()), weights
+
+
+def between_events(history: History, order: int, finest: float) -> Points:
+    """Those points for all the time that a likelihood covers."""
+    timeline = history.timeline
+    ends = Points(history, Queries(*map(np.append, timeline.scored, timeline.closes)))
+    opened = timeline.opens.times[np.searchsorted(timeline.opens.times[1:], ends.elapsed, "right")]
+    return quadrature(ends, np.maximum(since_last_event(ends), opened), order, finest)[0]
 
 
 def since_last_event(at: Points) -> Float[np.ndarray, " n"]:
@@ -73,13 +75,25 @@ class Resetting(Trigger):
         return 2 * len(self.nodes)
 
     def rows(self, at: Points) -> Float[np.ndarray, "n k"]:
-        history, (times, first, stop) = at.history, at.queries
-        lags = times - np.append(history.timeline.times, 0)[stop - 1]
-        own = (stop > first) & (lags <= self.nodes[-1])
-        own[own] = history.types[stop[own] - 1] == self.source  # type: ignore[index]
-        latest = np.zeros((len(at), len(self.nodes)))
-        latest[own] = hat_values(lags[own], self.nodes)
-        return np.hstack([super().rows(at), latest])
+        lags, types = at.latest()
+        xp, own = namespace(lags), (types == self.source) & (lags <= self.nodes[-1])
+        return xp.hstack([super().rows(at), own[:, None] * hat_values(lags, self.nodes)])
+
+    def factor(self) -> Float[Any, "k q"]:
+        each = super().factor()
+        return namespace(each).kron(np.eye(2), each)
+
+    def _at_lags(
+        self,
+        rates: Float[Array, "types k"],
+        lags: Array,
+        ahead: Array,
+        weights: Array,
+        latest: Array,
+    ) -> Any:
+        halves = zip(jnp.split(rates, 2, axis=1), (weights, latest), strict=True)
+        always, until_next = (Trigger._at_lags(self, r, lags, ahead, w, latest) for r, w in halves)
+        return jax.tree.map(jnp.add, always, until_next)
 
     def _fill(self, at: Points, rows: Float[np.ndarray, "height p"], column: int) -> None:
         Term._fill(self, at, rows, column)

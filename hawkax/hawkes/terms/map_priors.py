@@ -1,15 +1,16 @@
 """The priors on offer for a background in space."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import block_diag
 
 from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.rows.history import History
-from hawkax.hawkes.terms.base import Family, Setting, leading
+from hawkax.hawkes.terms.base import Family, Setting, leading_directions
 from hawkax.hawkes.terms.ground import Ground
 from hawkax.hawkes.terms.layers import CORNERS, Sample, layered
 from hawkax.hawkes.terms.maps import Map
@@ -28,7 +29,7 @@ class Maps(Family):
     terms: list[Map]
 
     def __init__(self, in_time: Family, plane: Plane, moves: bool = False) -> None:
-        self.in_time, self.longest_lag, self.held = in_time, in_time.longest_lag, 0.0
+        self.in_time, self.longest_lag = in_time, in_time.longest_lag
         self.terms, self.moves = [Map.uniform(in_time.terms[0], plane)], moves
         self._drawn_on: tuple[History, float, Ground | None] | None = None
 
@@ -54,12 +55,12 @@ class Maps(Family):
         blobs = layered(sample, ground, merges=bool(self.axes))
         self.terms = [replace(term, blobs=blobs, span=sample.times[[0, -1]])]
 
-    def factor(self, setting: Setting) -> Float[np.ndarray, "k q"]:
-        factor = self.in_time.factor(setting)
+    def with_prior(self, setting: Setting) -> Iterator[Map]:
+        term, directions = next(self.in_time.with_prior(setting)), None
         if self.axes:  # after the level, only the slowest changes of each layer can be afforded
-            changes = leading(factor[:, 1:], np.ones(len(factor)), _RANK_IN_TIME)
-            factor = np.column_stack([factor[:, 0], changes])
-        return self.terms[0].factor(factor)
+            changes = leading_directions(term.factor()[:, 1:], np.ones(term.size), _RANK_IN_TIME)
+            directions = block_diag(1, changes)
+        yield replace(self.terms[0], term=term, directions=directions)
 
     def groups(self, weights: int) -> Float[np.ndarray, "groups q"]:
         densities = self.terms[0].count

@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from hawkax.core.compiling import namespace
 from hawkax.hawkes.records.polygons import Places
 from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.terms.base import Term
@@ -18,12 +19,20 @@ class Map(Term):
 
     Attributes:
         span: the times of the fitted events, outside which every blob counts.
+        directions: the combinations of the term's weights that the prior keeps; by default all.
+        count: of the densities.
     """
 
     term: Term
     plane: Plane = eqx.field(static=True)
     blobs: Blobs
     span: Float[np.ndarray, " 2"]
+    directions: Float[np.ndarray, "q kept"] | None = None
+    count: int = eqx.field(static=True, init=False)
+    _structure = ("blobs", "span", "directions")
+
+    def __post_init__(self) -> None:
+        self.count = 1 + self.blobs.depth
 
     @classmethod
     def uniform(cls, term: Term, plane: Plane) -> "Map":
@@ -33,11 +42,6 @@ class Map(Term):
     @property
     def size(self) -> int:
         return self.count * self.term.size
-
-    @property
-    def count(self) -> int:
-        """Of the densities."""
-        return 1 + self.blobs.depth
 
     def densities(self, places: Places, times: np.ndarray) -> Float[np.ndarray, "n densities"]:
         """Each density at each place and time."""
@@ -58,9 +62,10 @@ class Map(Term):
     def integral(self, at: Any) -> Float[np.ndarray, "n k"]:
         return np.tile(np.asarray(self.term.integral(at)), self.count)
 
-    def factor(self, in_time: np.ndarray | None = None) -> Float[np.ndarray, "k q"]:
-        in_time = np.asarray(self.term.factor()) if in_time is None else in_time
-        return np.kron(np.diag(np.append(1, np.full(self.count - 1, 0.5))), in_time)
+    def factor(self) -> Float[np.ndarray, "k q"]:
+        in_time: Any = self.term.factor()
+        in_time = in_time if self.directions is None else in_time @ self.directions
+        return namespace(in_time).kron(np.diag([1] + [0.5] * (self.count - 1)), in_time)
 
     def _draw(self, rates: Float[np.ndarray, "paths types k"], run: Run) -> Brood:
         brood = self.term._draw(rates.reshape(len(rates), -1, self.term.size), run)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hawkax.hawkes.terms.process import Findings, Process
+from hawkax.hawkes.terms.fitted import Findings, FittedProcess
 
 
 def mixture(
@@ -28,7 +28,7 @@ def mixture(
     levels = np.concatenate([part.centre.levels for part in parts])
     starts = np.cumsum([0, *(len(part.centre.levels) for part in parts)])
 
-    def widened(process: Process, start: int) -> np.ndarray:
+    def widened(process: FittedProcess, start: int) -> np.ndarray:
         backgrounds = np.zeros((*process.rates.shape[:-1], len(levels)))
         backgrounds[..., start : start + len(process.levels)] = process.rates[
             ..., : len(process.levels)

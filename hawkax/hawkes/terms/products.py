@@ -1,13 +1,17 @@
 """A background that follows a known series, and one that is a product of several shapes."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from hawkax.core.compiling import namespace
+from hawkax.core.host import on_host
 from hawkax.hawkes.rows.hats import locate
 from hawkax.hawkes.terms.base import Family, Setting, Term
 from hawkax.hawkes.terms.constant import Constant
@@ -32,10 +36,11 @@ class Response(Drift):
         return cls(nodes, times=times, values=values), nodes
 
     def integral(self, at: Any) -> Float[np.ndarray, "n k"]:
-        return _integral(self, (), self.times[0], at.times)
+        return Product(self, (), self.times[0]).integral(at)
 
     def _coordinate(self, times: Any) -> Any:
-        return self.values[np.searchsorted(self.times[1:], times, side="right")]
+        xp = namespace(times, self.times)
+        return xp.asarray(self.values)[xp.searchsorted(self.times[1:], times, side="right")]
 
     def _breaks(self, start: float, end: float) -> Float[np.ndarray, " b"]:
         return self.times
@@ -47,19 +52,33 @@ class Product(Term):
     term: Constant | Drift
     by: tuple[Fixed, ...]
     origin: float
+    _structure = ("by", "origin")
 
     @property
     def size(self) -> int:
         return self.term.size
 
-    def rows(self, at: Any) -> Float[np.ndarray, "n k"]:
-        return np.asarray(self.term.rows(at)) * product(self.by, at.times)[:, None]
+    def rows(self, at: Any) -> Float[Any, "n k"]:
+        return self.term.rows(at) * product(self.by, at.times)[:, None]
 
     def integral(self, at: Any) -> Float[np.ndarray, "n k"]:
-        return _integral(self.term, self.by, self.origin, at.times)
+        # How many breaks lie between the times is not known while they are traced.
+        shape, times = (len(at.times), self.size), at.times
+        found = on_host(_integral, shape, self.term, self.by, self.origin, times)
+        if isinstance(times, jax.core.Tracer):  # this adds 0, with the right slope in the times
+            found += (times - jax.lax.stop_gradient(times))[:, None] * self.rows(at)
+        return found
 
     def factor(self) -> Any:
         return self.term.factor()
+
+    @property
+    def _held(self) -> float:
+        return self.term._held
+
+    def _ceiling(self, rates: Float[Array, "types k"], start: Array, end: Array) -> Array:
+        highest = math.prod(levels.max() for _, levels in self.by)
+        return highest * self.term._ceiling(rates, start, end).clip(0)
 
     def _draw(self, rates: Float[np.ndarray, "paths types k"], run: Run) -> Brood:
         span, ceiling = (run.clocks.min(), run.clocks.max() + run.length), 1.0
@@ -71,9 +90,11 @@ class Product(Term):
 class Products(Family):
     """A family's priors, for its term times some fixed shapes."""
 
+    terms: list[Product]
+
     def __init__(self, free: Family, by: Sequence[Fixed], origin: float) -> None:
         self.free, self.terms = free, [scaled(free.terms[0], by, origin)]
-        self.longest_lag, self.held = free.longest_lag, free.held
+        self.longest_lag = free.longest_lag
 
     @property
     def axes(self) -> dict[str, range]:
@@ -82,8 +103,8 @@ class Products(Family):
     def starts(self) -> list[dict[str, int]]:
         return self.free.starts()
 
-    def factor(self, setting: Setting) -> Float[np.ndarray, "k q"]:
-        return self.free.factor(setting)
+    def with_prior(self, setting: Setting) -> Iterator[Product]:
+        yield replace(self.terms[0], term=next(self.free.with_prior(setting)))
 
     def groups(self, weights: int) -> Float[np.ndarray, "groups q"]:
         return self.free.groups(weights)
@@ -97,11 +118,10 @@ class Products(Family):
 
 def product(shapes: Sequence[Fixed], times: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
     """Of some fixed shapes, at each time."""
-    found = np.ones(len(times))
+    found = namespace(times).ones_like(times, dtype=float)
     for shape, rates in shapes:
-        found *= np.interp(
-            shape._coordinate(times), shape.nodes, np.resize(rates, len(shape.nodes))
-        )
+        xp, closed = namespace(times, rates), np.arange(len(shape.nodes)) % len(rates)
+        found = found * xp.interp(shape._coordinate(times), shape.nodes, rates[closed])
     return found
 
 

@@ -52,6 +52,7 @@ class Radial(Trigger):
         crowding: and as this power of the distance to the parent's nearest earlier neighbours.
         alignment: the log of its length over its width, where they lie on a line.
         spacing: the log of a typical distance to them, and the least distance that is resolved.
+        ring_factor: the prior. Weight q's shape is its column q times that of the lag's factor.
     """
 
     areas: Float[np.ndarray, " rings"] = eqx.field(kw_only=True)
@@ -61,6 +62,8 @@ class Radial(Trigger):
     crowding: Any = eqx.field(default=None, kw_only=True)
     alignment: Any = eqx.field(default=None, kw_only=True)
     spacing: Any = eqx.field(default=None, kw_only=True)
+    ring_factor: Any = eqx.field(default=None, kw_only=True)
+    _structure = (*Trigger._structure, "areas", "spacing", "ring_factor", "ground")
 
     @property
     def size(self) -> int:
@@ -84,8 +87,9 @@ class Radial(Trigger):
         fine, table = self._lags[:2]
         return np.hstack([parents.integrals(fine) @ table.T for parents in self._by_ring(at)])
 
-    def factor(self) -> Float[np.ndarray, "k k"]:
-        return np.kron(np.asarray(Trigger(self.areas).factor()), np.asarray(super().factor()))
+    def factor(self) -> Float[np.ndarray, "k q"]:
+        in_lag: Any = super().factor()
+        return (self.ring_factor[:, None] * in_lag[None]).reshape(self.size, -1)
 
     def surroundings(self, history: History) -> Float[np.ndarray, "events 3"]:
         """Of each event, as they differ from the typical ones."""

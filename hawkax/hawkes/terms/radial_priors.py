@@ -1,15 +1,15 @@
 """The priors on offer for triggering in space, and where their rings lie."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import exprel
 
 from hawkax.core import validate
-from hawkax.hawkes.model.axis import LagAxis
+from hawkax.hawkes.likelihood.axis import LagAxis
 from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.records.ties import NOISE
 from hawkax.hawkes.rows.graded import Graded
@@ -20,9 +20,9 @@ from hawkax.hawkes.terms.curves import PiecewiseLinear
 from hawkax.hawkes.terms.ground import Ground
 from hawkax.hawkes.terms.grounded import Grounded
 from hawkax.hawkes.terms.kernel_options import Grid, default_nodes, lengthscale, scale_surprise
-from hawkax.hawkes.terms.kernel_priors import Kernels, Quantile
+from hawkax.hawkes.terms.kernel_priors import Kernels, Quantile, tilted
 from hawkax.hawkes.terms.radial import Radial
-from hawkax.hawkes.terms.trigger import lag_factor
+from hawkax.hawkes.terms.trigger import PriorLayout
 from hawkax.kernels import RBF
 
 _SPLITS = 4
@@ -129,23 +129,31 @@ class RadialKernels(Kernels):
         rings = wanted.area > self.area / 4 and wanted.finest < 10 * self.finest
         return super().serves(wanted, slack) and rings
 
-    def factor(self, setting: Setting) -> Float[np.ndarray, "k q"]:
+    def with_prior(self, setting: Setting) -> Iterator[Radial]:
         """The products of a direction in the area and one in the lag that hold most of the mass."""
         axis = LagAxis(*(float(self.areas[setting[name]]) for name in ("ring_cut", "ring_warp")))
-        rings = lag_factor(RBF(lengthscale(setting["ring_scale"])), axis, self.areas)
-        bend = _TILTS[setting["ring_tilt"]] * np.log1p(
-            np.append(self.areas, axis.support) / axis.offset
+        layout = tilted(
+            PriorLayout.on(axis, self.areas), axis, self.areas, _TILTS[setting["ring_tilt"]]
         )
-        rings = rings * np.sqrt(np.exp(-bend[:-1, None]) / exprel(-bend[-1]))
-        sizes, parts = [], []
-        for factor in (rings, self._whole_factor(setting)):
+        rings, layout = (
+            layout.factor(RBF(lengthscale(setting["ring_scale"]))),
+            self._layout(setting),
+        )
+        covariance, sizes, directions = self.options.kernel(setting.get("scale")), [], []
+        for factor in (rings, layout.factor(covariance)):
             # Every decade counts alike, as a faint tail is seen against an even fainter background.
             norms = np.linalg.norm(factor, axis=1, keepdims=True)
-            _, values, directions = np.linalg.svd(factor / np.where(norms > 0, norms, 1))
+            _, values, own = np.linalg.svd(factor / np.where(norms > 0, norms, 1))
             sizes.append(values)
-            parts.append(factor @ directions.T)
+            directions.append(own.T)
         order = np.argsort(-np.kron(*sizes), kind="stable")[: self._rank]
-        return np.kron(*parts)[:, order]
+        in_area, in_lag = np.divmod(order, self.count)
+        prior: dict[str, Any] = {
+            "covariance": covariance,
+            "layout": layout._replace(directions=directions[1][:, in_lag]),
+            "ring_factor": rings @ directions[0][:, in_area],
+        }
+        return (replace(term, **prior) for term in cast(list[Radial], self.terms))
 
     def surprise(self, setting: Setting, rates: Float[np.ndarray, " k"]) -> float:
         return super().surprise(setting, rates) + scale_surprise(setting["ring_scale"])

@@ -3,17 +3,18 @@
 import abc
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from hawkax.core.compiling import namespace
 from hawkax.core.constraints import hyperparameter
 from hawkax.core.linalg import stable_cholesky
-from hawkax.hawkes.model.axis import LagAxis, place
+from hawkax.hawkes.likelihood.axis import LagAxis, place
 from hawkax.hawkes.rows.hats import hat_masses, locate
 from hawkax.hawkes.rows.history import Points
 from hawkax.hawkes.rows.parents import Pairs, Parents
@@ -24,6 +25,38 @@ from hawkax.hawkes.terms.run import Brood, Run
 from hawkax.kernels import RBF, Kernel
 from hawkax.kernels.host import gram
 
+# The fields that reshape a kernel's rows, and what a result calls each.
+SHAPE_NAMES = {
+    "strength": "mark_strength",
+    "reach": "mark_reach",
+    "crowding": "crowding",
+    "alignment": "alignment",
+}
+
+
+class PriorLayout(NamedTuple):
+    """All of a kernel's prior but its covariance, as a fit chose it.
+
+    The root at node g is `envelope[g] * f(positions[g])`, for a Gaussian process f. An envelope of
+    zero makes a delay or an end. Only some `directions` of f's weights are kept, if any are given.
+    """
+
+    positions: Float[ArrayLike, " g"]
+    envelope: Float[ArrayLike, " g"]
+    directions: Float[ArrayLike, "g q"] | None = None
+
+    @classmethod
+    def on(cls, axis: LagAxis, lags: Float[Any, " g"]) -> "PriorLayout":
+        """For the kernel f(u)^2 du/dlag on an axis u."""
+        position, slope = place(axis, lags)
+        return cls(position, slope**0.5)
+
+    def factor(self, covariance: Kernel) -> Float[Any, "g q"]:
+        """The prior factor of the roots at the nodes."""
+        positions, envelope, directions = cast(Any, self)
+        factor = envelope[:, None] * stable_cholesky(gram(covariance, positions[:, None]))
+        return factor if directions is None else factor @ directions
+
 
 class Triggering(Term):
     """A kernel in the lag, summed over the earlier events of one type."""
@@ -31,6 +64,7 @@ class Triggering(Term):
     source: int | None = eqx.field(default=None, static=True, kw_only=True)
     strength: Any = eqx.field(default=None, kw_only=True)
     typical_marks: Any = eqx.field(default=None, kw_only=True)
+    _structure: ClassVar[tuple[str, ...]] = ("nodes", "axis", "layout", "support", "typical_marks")
 
     def productivity(self, marks: Float[Any, " n"], draws: Any = None) -> Float[Any, "*draws n"]:
         """exp(strength * mark), over its mean at `typical_marks` if there are any.
@@ -42,6 +76,8 @@ class Triggering(Term):
         strength, level = xp.asarray(self.strength)[..., None], xp.zeros_like(self.strength)
         if (pool := self.typical_marks) is not None:
             values, counts = np.unique_counts(pool) if namespace(pool) is np else (pool, 1)
+            if xp is jnp:  # which may be set to refuse arrays of unequal rank
+                values = xp.broadcast_to(values, (*level.shape, len(values)))
             top = (logs := strength * values).max(axis=-1)
             level = top + xp.log((xp.exp(logs - top[..., None]) * counts).sum(axis=-1) / len(pool))
         known = ~xp.isnan(marks)
@@ -72,6 +108,20 @@ class Triggering(Term):
     def _at_pairs(self, rates: np.ndarray, at: Points, types: Any, pairs: Pairs) -> np.ndarray:
         """The kernel at each (query, parent, lag), whose child has this type."""
 
+    @abc.abstractmethod
+    def _at_lags(
+        self,
+        rates: Float[Array, "types k"],
+        lags: Array,
+        ahead: Array,
+        weights: Array,
+        latest: Array,
+    ) -> Any:
+        """For each type, what some events add now; and a bound on that, so far `ahead`.
+
+        `latest` is 1 for the last event of any type if that is of this source, and otherwise 0.
+        """
+
     @property
     def _reach(self) -> float:
         """The lag beyond which the kernel is negligible."""
@@ -95,16 +145,21 @@ class Trigger(Triggering):
     """Triggering by a kernel that is linear between `nodes`, which are lags that rise from 0.
 
     The kernel is f(u)^2 du/dlag, for a Gaussian process f with this `covariance` on the `axis` u.
+    For a prior of your own, such as a shape from a neural network, subclass it and define `factor`.
+    For another effect of marks, define `productivity`.
 
     Attributes:
         axis: by default linear, and ending at the last node.
         source: the position of the type that triggers; by default every event does.
         strength: with marks, an event's `productivity` is exp(strength * mark).
+        layout: in a fit's model, the delay, tail and end that it chose, in place of the axis.
     """
 
     nodes: Any = eqx.field(converter=hyperparameter)
     covariance: Kernel = eqx.field(default_factory=lambda: RBF(0.5, 0.3))
     axis: LagAxis | None = None
+    layout: PriorLayout | None = eqx.field(default=None, kw_only=True)
+    _of_prior = ("covariance",)
 
     def __check_init__(self) -> None:
         if not isinstance(self.nodes, jax.core.Tracer):
@@ -121,7 +176,8 @@ class Trigger(Triggering):
         return at.parents(self).integrals(self.nodes)
 
     def factor(self) -> Float[ArrayLike, "g g"]:
-        return lag_factor(self.covariance, self.axis or LagAxis(self.nodes[-1]), self.nodes)
+        layout = self.layout or PriorLayout.on(self.axis or LagAxis(self.nodes[-1]), self.nodes)
+        return layout.factor(self.covariance)
 
     @property
     def _knots(self) -> Float[np.ndarray, " g"]:
@@ -143,6 +199,23 @@ class Trigger(Triggering):
     def _at_pairs(self, rates: np.ndarray, at: Points, types: Any, pairs: Pairs) -> np.ndarray:
         cell, x = locate(pairs[2], self.nodes)
         return (1 - x) * rates[types, cell] + x * rates[types, cell + 1]
+
+    def _at_lags(
+        self,
+        rates: Float[Array, "types k"],
+        lags: Array,
+        ahead: Array,
+        weights: Array,
+        latest: Array,
+    ) -> Any:
+        nodes, index = jnp.asarray(self.nodes, lags.dtype), jnp.arange(len(self.nodes))
+        both = jnp.stack([lags, lags + ahead])
+        now, then = jax.vmap(lambda own: jnp.interp(both, nodes, own, right=0), out_axes=2)(rates)
+        # By [first, last, type], the greatest value at those nodes and between them.
+        later = jnp.where((index[None] >= index[:, None])[..., None], rates.T[None], -jnp.inf)
+        first, stop = jnp.searchsorted(nodes, both, "right")
+        passed = jnp.where((stop > first)[:, None], jax.lax.cummax(later, 1)[first, stop - 1], now)
+        return weights @ now, weights @ jnp.maximum(jnp.maximum(now, then), passed)
 
     def _draw(self, rates: Float[np.ndarray, "paths types k"], run: Run) -> Brood:
         """The children still to come of past events, by thinning each hat within the span."""
@@ -199,12 +272,6 @@ def reshaped(terms: Sequence[Term], shape: dict[str, Any]) -> list[Any]:
         else term
         for term in terms
     ]
-
-
-def lag_factor(covariance: Kernel, axis: LagAxis, nodes: Float[Any, " g"]) -> Float[Any, "g g"]:
-    """The prior factor of a kernel's roots at the nodes."""
-    position, slope = place(axis, nodes)
-    return slope[:, None] ** 0.5 * stable_cholesky(gram(covariance, position[:, None]))
 
 
 def corners(nodes: Float[np.ndarray, " g"]) -> Float[np.ndarray, "3 g"]:

@@ -5,18 +5,21 @@ is that time's row times the coefficients. Both links have the form `unit * h(pr
 and are differentiated in `predictor / unit`, which is of order 1 in any unit of time.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from numpy.polynomial.hermite_e import hermegauss
 
 from hawkax.core.compiling import namespace
 from hawkax.core.constraints import hyperparameter, require_positive
 
 AnyArray: TypeAlias = Any  # NumPy on the host, JAX under jit: the same formulas serve both
 _EXPONENTIAL, _FLOOR = -20.0, -80.0  # in scales: where softplus is exp to rounding; and its least
+_HERMITE_POINTS, _LEAST_VARIANCE = 8, 1e-6  # the second gives the root a slope at zero
 
 
 class Moments(NamedTuple):
@@ -53,6 +56,16 @@ class Identity(eqx.Module):
         """h(z) and its logarithm."""
         return z, jnp.log(z)
 
+    def _variance_term(
+        self, function: Callable[[Array], Array], z: Array, variances: Array
+    ) -> Array:
+        """E[function] less its value at the mean, entry by entry, to second order."""
+
+        def slope(z: Array) -> Array:
+            return jax.jvp(function, (z,), (jnp.ones_like(z),))[1]
+
+        return jax.jvp(slope, (z,), (variances / 2,))[1]
+
 
 class Softplus(eqx.Module):
     """The rate is `scale * log(1 + exp(predictor / scale))`, so that events may inhibit.
@@ -64,9 +77,11 @@ class Softplus(eqx.Module):
     Attributes:
         scale: a rate, or one for each type. About a seventh of the mean rate suits a sharp
             refractory period, and about the mean rate suits gentle effects.
+        points: of the quadrature that integrates the rate between one event and the next.
     """
 
     scale: Any = eqx.field(default=1.0, converter=hyperparameter)
+    points: int = eqx.field(default=16, static=True)
 
     def __check_init__(self) -> None:
         require_positive(self)
@@ -91,6 +106,14 @@ class Softplus(eqx.Module):
         rate = _softplus(z)
         far = z < _EXPONENTIAL
         return rate, jnp.where(far, z, jnp.log(jnp.where(far, 1, rate)))
+
+    def _variance_term(
+        self, function: Callable[[Array], Array], z: Array, variances: Array
+    ) -> Array:
+        """By Gauss-Hermite quadrature, as a predictor's spread may be many times the scale."""
+        roots, weights = (jnp.asarray(a, z.dtype) for a in hermegauss(_HERMITE_POINTS))
+        points = z[None] + jnp.outer(roots, jnp.sqrt(variances + _LEAST_VARIANCE))
+        return weights @ jax.vmap(function)(points) / weights.sum() - function(z)
 
 
 LinkFunction: TypeAlias = Identity | Softplus

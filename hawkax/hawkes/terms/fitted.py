@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -20,11 +20,11 @@ from hawkax.hawkes.terms.link import Link, quadrature, since_last_event
 from hawkax.hawkes.terms.products import parts
 from hawkax.hawkes.terms.trigger import Trigger, Triggering, reshaped
 
-_ORDER = 32
+SCORING_POINTS = 32  # of quadrature between two events, under a softplus
 
 
 @dataclass(frozen=True, eq=False)
-class Process:
+class FittedProcess:
     """One set of parameters, or one for each draw.
 
     Attributes:
@@ -69,12 +69,12 @@ class Process:
         return itertools.chain(self.backgrounds, self.kernels)
 
     @property
-    def linear(self) -> "Process":
+    def linear(self) -> "FittedProcess":
         """Without a link: each kernel as the change that one event makes at the typical rate."""
         return self if self.link is None else self._linearised
 
     @cached_property
-    def _linearised(self) -> "Process":
+    def _linearised(self) -> "FittedProcess":
         link = self.link
         assert link is not None
         first, kernels = len(self.levels), [term._curve(rates) for term, rates in self.kernels]
@@ -105,12 +105,12 @@ class Process:
         """How fast the intensity dies away while nothing happens."""
         return fading(self.terms)
 
-    def take(self, draws: Any) -> "Process":
+    def take(self, draws: Any) -> "FittedProcess":
         """Some of the draws."""
         shape = {name: values[draws] for name, values in self.shape.items()}
         return replace(self, rates=self.rates[draws], shape=shape)
 
-    def only(self, target: int | None) -> "Process":
+    def only(self, target: int | None) -> "FittedProcess":
         """With the rates of every other type at zero, if a type is given."""
         if target is None:
             return self
@@ -118,7 +118,7 @@ class Process:
         link = self.link and self.link._replace(scale=np.where(kept, self.link.scale, 1e-300))
         return replace(self, rates=self.rates * kept[:, None], link=link)
 
-    def tabulated(self, longest: float) -> "Process":
+    def tabulated(self, longest: float) -> "FittedProcess":
         """With kernels that are piecewise linear, and serve for lags up to `longest`."""
         if self.terms[-1]._is_tabulated:
             return self
@@ -183,7 +183,7 @@ class Process:
         """The intensity's integral from the last event before each point."""
         finest, found = self.kernels[0][0].nodes[1], []
         for part in at.chunks():
-            points, weights = quadrature(part, since_last_event(part), _ORDER, finest)
+            points, weights = quadrature(part, since_last_event(part), SCORING_POINTS, finest)
             found.append(np.vecdot(self.intensity(points).reshape(weights.shape), weights))
         return np.concatenate(found)
 
@@ -219,7 +219,7 @@ class Process:
 class _Kernels(Sequence[tuple[Any, np.ndarray]]):
     """A process's kernels. From slots, a source's rates for every type are made on demand."""
 
-    def __init__(self, process: Process) -> None:
+    def __init__(self, process: FittedProcess) -> None:
         self.terms, self.slots = process.terms[len(process.backgrounds) :], process.slots
         count = len(self.terms) if self.slots is None else self.slots.shape[1]
         rates = process.rates[..., len(process.levels) :]
@@ -250,6 +250,23 @@ def fading(terms: list[Term]) -> float:
     return min(term._fading for term in terms)
 
 
+class Trial(NamedTuple):
+    """A model that a fit tried.
+
+    Attributes:
+        model: its background, and what else it has, in words.
+        score: the log of its evidence plus its log prior, in nats. With places, that is of a
+            pilot fit, and does not compare with a score of the times alone.
+        outcome: "chosen"; "averaged" with that one; "rejected"; or "extended" to a later model.
+        reason: what it lost to and by how much, or its weight in the average.
+    """
+
+    model: str
+    score: float
+    outcome: str
+    reason: str = ""
+
+
 @dataclass(frozen=True, eq=False)
 class Findings:
     """What a method hands back.
@@ -261,10 +278,12 @@ class Findings:
         chances: that each kernel is on, if the method weighed that.
         notes: sentences for the summary.
         unchecked: the fitted span, if aftershocks hid whether the background drifts in it.
+        model, posterior: the likeliest `Model`, and its Gaussian posterior, if the method has them.
+        selection: a `Trial` for each model that was tried.
     """
 
-    centre: Process
-    draws: Process
+    centre: FittedProcess
+    draws: FittedProcess
     is_mode: bool
     diagnostics: Diagnostics
     hyperparameters: dict[str, Any]
@@ -272,6 +291,9 @@ class Findings:
     chances: Float[np.ndarray, "types sources"] | None = None
     notes: tuple[str, ...] = ()
     unchecked: Float[np.ndarray, " 2"] | None = None
+    model: Any = None
+    posterior: Any = None
+    selection: tuple["Trial", ...] = ()
 
     def history(self, events: Events, background: bool = True) -> History:
         """A record as these terms read it."""

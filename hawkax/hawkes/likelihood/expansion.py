@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Real
 
-from hawkax.hawkes.model.links import AnyArray, LinkFunction, Moments
+from hawkax.hawkes.likelihood.links import AnyArray, LinkFunction, Moments
 
 
 class Rows(NamedTuple):
@@ -27,20 +28,11 @@ class Rows(NamedTuple):
         return jnp.sum(self._each(link, z, unit))
 
     def variance_term(self, link: LinkFunction, coefficients: Moments) -> Float[Array, ""]:
-        """sum_i l_i'' V_i / 2, where V_i is the predictor's variance.
-
-        With `log_likelihood` at the mean, this makes E[sum_i l_i] to second order.
-        """
+        """What the predictors' variances add to that, to make E[sum_i l_i]."""
         z, unit = self._standardised(link, coefficients.mean)
-
-        def slope(z: Array) -> Array:
-            return jax.jvp(lambda z: self._each(link, z, unit), (z,), (jnp.ones_like(z),))[1]
-
-        curvature, shares = (
-            jax.jvp(slope, (z,), (jnp.ones_like(z),))[1],
-            self.values / unit[:, None],
-        )
-        return curvature @ jnp.vecdot(shares @ coefficients.covariance, shares) / 2
+        shares = self.values / unit[:, None]
+        variances = jnp.vecdot(shares @ coefficients.covariance, shares)
+        return jnp.sum(link._variance_term(lambda z: self._each(link, z, unit), z, variances))
 
     def _standardised(self, link: LinkFunction, mean: Array) -> tuple[Array, Array]:
         used = self.counts > 0 if self.weights is None else self.counts + self.weights > 0
@@ -82,6 +74,12 @@ class Expansion(NamedTuple):
     exposure: Float[AnyArray, " p"]
     stiffness: Float[AnyArray, ""]
 
+    @classmethod
+    def of(cls, centre: AnyArray, sums: list[AnyArray], exposure: AnyArray) -> "Expansion":
+        """From the totals of `row_sums`."""
+        value, gradient, information, added, rest = sums
+        return cls(centre, value + rest, gradient + added, information, exposure, np.float64(1))
+
     def data_term(self, mean: Float[AnyArray, " p"]) -> Float[AnyArray, ""]:
         """The quadratic that stands for `Rows.log_likelihood`."""
         change = mean - self.centre
@@ -106,8 +104,9 @@ def row_sums(rows: Rows, link: LinkFunction, coefficients: Moments) -> list[Arra
     """What some rows add to an expansion, by automatic differentiation.
 
     The parts are the log-likelihood at the mean, its gradient, the information, and what the
-    covariance adds to the gradient. Under `jit`, a part that is not used costs nothing.
+    covariance adds to that gradient and, beyond the information's share, to that value. Under
+    `jit`, a part that is not used costs nothing.
     """
     value, gradient = jax.value_and_grad(rows.log_likelihood, 1)(link, coefficients.mean)
-    added, slope = jax.grad(rows.variance_term, 1)(link, coefficients)
-    return [value, gradient, -2 * slope, added]
+    spread, (added, slope) = jax.value_and_grad(rows.variance_term, 1)(link, coefficients)
+    return [value, gradient, -2 * slope, added, spread - jnp.sum(slope * coefficients.covariance)]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from hawkax.core.errors import InputError
-from hawkax.hawkes.model.quadrature import Integral, integrate
+from hawkax.hawkes.likelihood.quadrature import Integral, integrate
 
 
 class Statistics(eqx.Module):

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from hawkax.core.errors import InputError, warn
 from hawkax.core.validate import require
-from hawkax.hawkes.model.data import Statistics, require_statistics
+from hawkax.hawkes.likelihood.data import Statistics, require_statistics
 
 _QUADRATURE_ERROR = 0.01  # of the expected number of children, plus one
 

@@ -6,13 +6,15 @@ rounds. The panels do not move with the kernel's parameters, and gradients are t
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpy.polynomial import chebyshev, legendre
+
+from hawkax.core.compiling import namespace
 
 # As shares of the support. Over five decades no panel is wider than 2% of its lag, so that the
 # probes see a normal peak whose standard deviation is a thousandth of its lag.
@@ -123,3 +125,16 @@ def _across(panels: _Panels, shares: np.ndarray) -> Float[Array, " points"]:
     return (
         panels.left[:, None] + jnp.outer(panels.width, jnp.asarray(shares, panels.left.dtype))
     ).ravel()
+
+
+def crowded_rule(lengths: Float[Any, " n"], order: int, finest: Any) -> tuple[Any, Any]:
+    """Gauss-Legendre lags and weights, by [span, point], that crowd towards each span's start.
+
+    After an event the intensity changes fastest. `finest` is the shortest lag that is resolved.
+    """
+    xp, lengths = namespace(lengths), lengths[:, None]
+    roots, weights = (xp.asarray(a[None], lengths.dtype) for a in legendre.leggauss(order))
+    offsets = xp.maximum(finest, lengths / order**2)
+    lags = offsets * xp.expm1(xp.log1p(lengths / offsets) * (roots + 1) / 2)
+    masses = (lags + offsets) * weights
+    return lags, masses * lengths / masses.sum(axis=1, keepdims=True)

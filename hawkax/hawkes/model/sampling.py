@@ -1,0 +1,177 @@
+"""Sampling into arrays of a fixed size, by thinning (Ogata, 1981), as one JAX loop."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from hawkax.core import validate
+from hawkax.core.constraints import frozen, unwrapped
+from hawkax.core.errors import InputError
+from hawkax.core.precision import exact_products
+from hawkax.hawkes.model.design import checked
+from hawkax.hawkes.model.host_design import plane_of
+from hawkax.hawkes.model.model import Model
+from hawkax.hawkes.records.bins import SLICES
+from hawkax.hawkes.records.padded import PaddedEvents
+from hawkax.hawkes.rows.traced import flattened, traced_points
+from hawkax.hawkes.terms.base import Instants
+from hawkax.hawkes.terms.trigger import Triggering
+
+_ROUNDING = 1.01  # by which a rate may pass its bound, before the sample is flagged
+_MOST_CANDIDATES = 10_000  # for each place in the arrays; more means that time has ceased to pass
+
+
+class _Events(NamedTuple):
+    """The past and then the new events, with times counted from the start of the sample."""
+
+    times: Float[Array, " n"]
+    types: Int[Array, " n"]
+    marks: Float[Array, " n"]
+    weights: Float[Array, " n"]  # 0 where there is no event
+
+
+class _State(NamedTuple):
+    events: _Events
+    now: Float[Array, ""]
+    ahead: Float[Array, ""]  # how long the next bound is to hold
+    born: Int[Array, ""]
+    candidates: Int[Array, ""]
+    is_sound: Any
+
+
+def sample(
+    model: Model, rates: Array, marks: Any, key: PRNGKeyArray, end: Any, size: int, history: Any
+) -> PaddedEvents:
+    """`Process.sample`."""
+    size, plain = validate.integer("size", size), unwrapped(model)
+    if plane_of(plain) is not None or plain.observation.detection is not None:
+        raise InputError("places and unrecorded events are not sampled in JAX; use fit.simulate")
+    if history is None and not plain._has_background:
+        raise InputError("with no background nothing starts a cascade; give a history that does")
+    if marks is None and any(getattr(term, "strength", None) is not None for term in plain.terms):
+        pools = {t.source or 0: t.typical_marks for t in plain.terms if isinstance(t, Triggering)}
+        if any(pools.get(kind) is None for kind in range(plain.types)):
+            raise InputError("new events need marks; give the process marks=, to draw them from")
+        marks = [pools[kind] for kind in range(plain.types)]
+    if history is None:
+        kinds, sizes = jnp.zeros(1, int), None if marks is None else jnp.zeros(1)
+        history = PaddedEvents(jnp.zeros(1), 0.0, 0.0, jnp.zeros(1, bool), kinds, sizes)
+    model, (batch, leading) = checked(model, history), flattened(history)
+    if not any(isinstance(x, jax.core.Tracer) for x in (end, batch.end)) and not np.all(
+        np.isfinite(end) & (np.asarray(end) >= np.asarray(batch.end).reshape(leading))
+    ):
+        raise InputError(f"end must be finite, and not before the sample starts, but is {end}")
+    ends = jnp.broadcast_to(jnp.asarray(end, float), leading).ravel()
+    model, rates, marks, batch, ends = frozen((model, rates, marks, batch, ends))
+    found = _sample(model, rates, marks, batch, ends, key, size)
+    return jax.tree.map(lambda a: a.reshape(leading + a.shape[1:]), found)
+
+
+@eqx.filter_jit
+@exact_products
+def _sample(
+    model: Model, rates: Array, marks: Any, batch: PaddedEvents, ends: Array, key: Array, size: int
+) -> PaddedEvents:
+    one = partial(_continue, model, rates, marks, size)
+    return jax.vmap(one)(batch, ends, jax.random.split(key, len(ends)))
+
+
+def _continue(
+    model: Model, rates: Array, pools: Any, size: int, history: PaddedEvents, end: Array, key: Array
+) -> PaddedEvents:
+    start, (key, mark_key) = jnp.asarray(history.end, float), jax.random.split(key)
+    blocks = list(zip(model.terms, jnp.split(rates, np.cumsum(model._sizes)[:-1], 1), strict=True))
+    backgrounds = [block for block in blocks if not isinstance(block[0], Triggering)]
+    kernels = [block for block in blocks if isinstance(block[0], Triggering)]
+    highest = sum(term._ceiling(own, start, end) for term, own in backgrounds)
+    past = _past(model, history)
+    # The mark that each new event would have, were it of each type.
+    marks = jnp.zeros((model.types, size + 1))
+    if pools is not None:
+        keys = jax.random.split(mark_key, model.types)
+        pools = jnp.atleast_2d(pools) if eqx.is_array(pools) else pools
+        marks = jnp.stack(
+            [jax.random.choice(keys[k], pools[k], (size + 1,)) for k in range(model.types)]
+        )
+
+    # By [type, place in the arrays], found before the loop because it is costly.
+    every = jnp.hstack([jnp.tile(past.marks, (model.types, 1)), marks])
+    productivities = [
+        None if term.strength is None else term.productivity(every.ravel()).reshape(every.shape)
+        for term, _ in kernels
+    ]
+
+    def from_events(events: _Events, now: Array, ahead: Array) -> Any:
+        """What the kernels add to each type's predictor now, and a bound so far ahead."""
+        lags, totals = jnp.maximum(now - events.times, 0), 2 * (jnp.zeros(model.types),)
+        last = jnp.arange(len(lags)) == jnp.argmin(jnp.where(events.weights > 0, lags, jnp.inf))
+        for (term, own), table in zip(kernels, productivities, strict=True):
+            weights = events.weights * (
+                True if term.source is None else events.types == term.source
+            )
+            latest = (last & (weights > 0)).astype(lags.dtype)
+            if table is not None:
+                weights = weights * table[events.types, jnp.arange(len(lags))]
+            totals = jax.tree.map(jnp.add, totals, term._at_lags(own, lags, ahead, weights, latest))
+        return totals
+
+    def advance(state: _State) -> _State:
+        events, now, ahead, count, candidates, _ = state
+        waiting, choosing = jax.random.split(jax.random.fold_in(key, candidates))
+        bound = jnp.sum(model.link(highest + from_events(events, now, ahead)[1]))
+        wait = jax.random.exponential(waiting) / bound
+        now = now + jnp.minimum(wait, ahead)
+        at = Instants(start + (inside := jnp.minimum(now, end - start))[None])
+        predictor = sum(own @ term.rows(at)[0] for term, own in backgrounds)
+        running = jnp.cumsum(model.link(predictor + from_events(events, inside, ahead)[0]))
+        kind = jnp.sum(running <= bound * jax.random.uniform(choosing))
+        is_kept = (kind < model.types) & (wait < ahead) & (now <= end - start)
+        new = _Events(inside, kind, marks[jnp.minimum(kind, model.types - 1), count], 1.0 * is_kept)
+        events = jax.tree.map(lambda a, b: a.at[len(past.times) + count].set(b), events, new)
+        is_sound = jnp.isfinite(bound) & (running[-1] <= bound * _ROUNDING + 1e-30)
+        # The next bound looks on for about two candidates.
+        ahead = jnp.minimum(jnp.sqrt(2 * ahead / bound), 4 * ahead)
+        return _State(events, now, ahead, count + is_kept, candidates + 1, is_sound)
+
+    def goes_on(state: _State) -> Array:
+        has_room = (state.born <= size) & (state.candidates // _MOST_CANDIDATES <= size)
+        return has_room & state.is_sound & (state.now <= end - start)
+
+    room, zero = jax.tree.map(lambda a: jnp.pad(a, (0, size + 1)), past), jnp.zeros((), int)
+    last = jax.lax.while_loop(
+        goes_on,
+        advance,
+        _State(room, 0 * start, (end - start) / size + 1e-30, zero, zero, zero == 0),
+    )
+    new = jax.tree.map(lambda a: a[len(past.times) : -1], last.events)
+    mask = jnp.arange(size) < last.born
+    return PaddedEvents(
+        jnp.where(mask, jnp.minimum(start + new.times, end), end),
+        start,
+        end,
+        mask,
+        new.types * mask if model._reads_types else None,
+        None if pools is None else new.marks * mask,
+        truncated=~(last.is_sound & (last.now > end - start)),
+    )
+
+
+def _past(model: Model, history: PaddedEvents) -> _Events:
+    """A history's events as parents. A bin's stand at even places within it, as in a fit."""
+    events = traced_points(history)[0].events
+    times, weights = events.times - events.end, events.mask.astype(float)
+    types = events.types.astype(int) if model._reads_types else jnp.zeros(len(times), int)
+    found = _Events(
+        times, types, 0 * times if events.marks is None else events.marks * 1.0, weights
+    )
+    if events.counts is None:
+        return found
+    widths = jnp.append(times, 0)[jnp.searchsorted(times, times, "right")] - times
+    places = times[:, None] + jnp.outer(widths, (jnp.arange(SLICES) + 0.5) / SLICES)
+    found = found._replace(weights=weights * events.counts / SLICES)
+    return jax.tree.map(lambda a: jnp.repeat(a, SLICES), found)._replace(times=places.ravel())

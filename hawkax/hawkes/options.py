@@ -1,0 +1,129 @@
+"""The options of a fit, checked against the record and against one another."""
+
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hawkax.core import validate
+from hawkax.core.constraints import unwrapped
+from hawkax.core.errors import InputError
+from hawkax.hawkes.backgrounds import given
+from hawkax.hawkes.records.events import Events
+from hawkax.hawkes.terms.base import Term
+from hawkax.hawkes.terms.products import Fixed
+from hawkax.hawkes.terms.trigger import Triggering
+
+_KINDS = ("constant", "smooth", "periodic")
+
+
+class Plan(NamedTuple):
+    """What the user asked for, checked.
+
+    Besides those that a user can name, a background's kind is "auto", "known", or "none".
+    Inhibition is None where the evidence is to decide. If it was left to the evidence and is off,
+    `obstacle` names the option that rules it out.
+    """
+
+    support: float | None
+    kind: str
+    period: float | None
+    terms: tuple[Term, ...]
+    covariates: dict[str, given.Series]
+    known: Fixed | None
+    links: Any
+    inhibition: bool | None
+    obstacle: str | None
+    radius: Any = None
+    is_baseline: bool = False
+
+    def under(self, method: str) -> "Plan":
+        """For a method. ETAS is defined with a constant background."""
+        kind = self.kind
+        if (method, kind) == ("etas", "auto"):
+            kind = "constant" if self.period is None else "periodic"
+        return self._replace(kind=kind, is_baseline=method not in ("variational", "gibbs", "em"))
+
+    def without_inhibition(self, obstacle: str, needs: str) -> "Plan":
+        """With exciting kernels alone, because of an option that lacks what inhibition `needs`."""
+        if self.inhibition:
+            raise InputError(f"inhibition needs {needs}, so cannot go with {obstacle}")
+        return (
+            self if self.inhibition is False else self._replace(inhibition=False, obstacle=obstacle)
+        )
+
+    @property
+    def has_background(self) -> bool:
+        """Whether any event comes of nothing."""
+        return self.kind != "none"
+
+
+def checked(
+    events: Events,
+    support: Any,
+    background: Any,
+    period: Any,
+    terms: Any,
+    covariates: Any,
+    links: Any,
+    inhibition: Any,
+    radius: Any,
+) -> Plan:
+    """The plan for these options. A period, terms and covariates add to what is searched for."""
+    terms, known = unwrapped(tuple(terms) if isinstance(terms, list | tuple) else (terms,)), None
+    if isinstance(background, bool | np.bool_):
+        kind = "auto" if background else "none"
+    elif isinstance(background, str):
+        kind = validate.choice("background", background, _KINDS)
+    elif callable(background) or isinstance(background, Real | tuple | list):
+        kind, known = "known", given.checked_rate(events, background)
+    else:
+        raise InputError(
+            f"background must be True or False, one of {_KINDS}, or a rate, not {background!r}"
+        )
+    if kind != "auto" and (kind == "periodic") != (period is not None):
+        raise InputError('background="periodic" and period= go together; give both or neither')
+    if radius is not None and events.locations is None:
+        raise InputError(
+            "radius limits the distance of triggering, but the events have no locations"
+        )
+    if any(not isinstance(term, Term) or isinstance(term, Triggering) for term in terms):
+        raise InputError(
+            "terms must be a list of Terms that depend on time alone; for a kernel, give model="
+        )
+    covariates = {} if covariates is None else given.checked_covariates(events, covariates)
+    if terms and kind == "none":
+        raise InputError("terms add to the background, so cannot go with background=False")
+    if covariates and kind in ("none", "known"):
+        raise InputError("covariates shape a background that is learned; leave out background=")
+    support, period = (
+        None if value is None else validate.positive(name, events._clock.read(value, name))
+        for name, value in (("support", support), ("period", period))
+    )
+    if not isinstance(inhibition, bool | np.bool_) and not (
+        isinstance(inhibition, str) and inhibition == "auto"
+    ):
+        raise InputError(f'inhibition must be True, False or "auto", not {inhibition!r}')
+    signed = None if isinstance(inhibition, str) else bool(inhibition)
+    if events.counts is not None and kind == "none":
+        raise InputError("counts need a background; leave out background=False")
+    links = _links(events, links, kind)
+    plan = Plan(support, kind, period, terms, covariates, known, links, signed, None, radius)
+    if events.locations is not None or events.counts is not None:
+        needs = "the times of events with no places"
+        return plan.without_inhibition("locations or counts", needs)._replace(obstacle=None)
+    if kind in ("none", "known"):
+        obstacle = "background=False" if kind == "none" else "a known background="
+        return plan.without_inhibition(obstacle, "a background to learn")
+    return plan
+
+
+def _links(events: Events, links: Any, kind: str) -> Any:
+    if links is None:
+        return None
+    mask, count = np.atleast_2d(links), max(len(events.type_labels), 1)
+    if mask.shape != (count, count) or not np.isin(mask, (0, 1)).all():
+        raise InputError(f"links must be {count} by {count} booleans, by [target, source]")
+    if not mask.any() or (kind == "none" and not mask.any(axis=1).all()):
+        raise InputError("links rules out every kernel, or with no background all that make a type")
+    return mask.astype(bool)

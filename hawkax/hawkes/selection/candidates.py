@@ -1,0 +1,161 @@
+"""A candidate model: a background that is a product of shapes, kernels, and further features."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hawkax.hawkes.backgrounds import given
+from hawkax.hawkes.backgrounds.suspects import Suspect
+from hawkax.hawkes.inference.problem import Problem
+from hawkax.hawkes.inference.zoom import Refinement
+from hawkax.hawkes.options import Plan
+from hawkax.hawkes.terms.base import Family
+from hawkax.hawkes.terms.constant import Constant
+from hawkax.hawkes.terms.fitted import Findings
+from hawkax.hawkes.terms.products import Products
+
+
+class Setup(NamedTuple):
+    """What every candidate for one record shares.
+
+    Attributes:
+        problem: the record's times, types and marks, with kernels and no background.
+        prior: the options of the kernels' prior that the user fixed.
+        method: gives the findings of a model.
+        shapes: those of the background that were asked for or that the counts hint at.
+        has_aftershocks: whether the counts leap and fall as aftershocks do, which hides any drift.
+    """
+
+    problem: Problem
+    plan: Plan
+    prior: dict[str, Any]
+    method: Callable[[Refinement], Findings]
+    shapes: tuple[Suspect, ...]
+    has_aftershocks: bool
+
+
+class Feature(NamedTuple):
+    """Something that a model has besides its background and kernels.
+
+    Attributes:
+        change: from the fit of a model without it to that of the model with it. Neither has run.
+        note: a sentence for the summary.
+        replaces_drift: whether it explains what a drift would, so that the two are rivals.
+    """
+
+    name: str
+    change: Callable[[Any], Any]
+    log_prior: float = 0.0
+    note: str | None = None
+    replaces_drift: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A model that may be tried. It is fitted when its score is first asked for.
+
+    The shapes are fitted in turn, each with the others held at their means, which is a mean-field
+    approximation.
+
+    Attributes:
+        learned: the position of the shape that is fitted with the kernels; None holds them all.
+        has_floor: whether a constant is fitted beside a cycle.
+        parent: the same model without its last feature, whose fit this one may start from.
+    """
+
+    setup: Setup
+    shapes: tuple[Suspect, ...]
+    learned: int | None = -1
+    features: tuple[Feature, ...] = ()
+    has_floor: bool = True
+    parent: "Candidate | None" = None
+
+    def adding(self, feature: Feature) -> "Candidate":
+        """The model with one more feature."""
+        return replace(self, features=(*self.features, feature), parent=self)
+
+    def without(self, name: str) -> "Candidate":
+        """The model without a feature."""
+        return self.changed(features=tuple(own for own in self.features if own.name != name))
+
+    def changed(self, **fields: Any) -> "Candidate":
+        """The model with other shapes or features."""
+        return replace(self, parent=None, **fields)
+
+    def has(self, name: str) -> bool:
+        """Whether it has a feature."""
+        return any(feature.name == name for feature in self.features)
+
+    @property
+    def background(self) -> str:
+        """The background in words."""
+        if (kind := self.setup.plan.kind) in ("known", "none"):
+            return kind
+        return " times ".join(shape.name for shape in self.shapes) or "constant"
+
+    @property
+    def name(self) -> str:
+        """The model in words."""
+        held = ["held at its mean"] * bool(self.shapes and self.learned is None)
+        return ", ".join([self.background, *held, *(feature.name for feature in self.features)])
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for two candidates that are the same model."""
+        shapes = tuple((shape.name, shape.is_fitted) for shape in self.shapes)
+        names = frozenset(feature.name for feature in self.features)
+        return shapes, self.learned if shapes else None, names, self.has_floor
+
+    @cached_property
+    def fit(self) -> Any:
+        """Its `Refinement`, or whatever stands for that after its features."""
+        if self.parent is not None:
+            return self.features[-1].change(self.parent.fit)
+        first = Refinement(self._problem(), self.setup.prior)
+        return reduce(lambda fit, feature: feature.change(fit), self.features, first)
+
+    @property
+    def score(self) -> float:
+        """The log evidence plus the log prior: the one score by which models are compared."""
+        prices = sum(shape.price for shape in self.shapes if shape.is_doubted)
+        return float(self.fit.score - prices + sum(own.log_prior for own in self.features))
+
+    @cached_property
+    def findings(self) -> Findings:
+        """What the user's method finds under it."""
+        return self.fit.fitted(self.setup.method)
+
+    def fitted_shapes(self) -> tuple[Suspect, ...]:
+        """The shapes, with the one that is learned at its posterior mean."""
+        if self.learned is None or not self.shapes:
+            return self.shapes
+        shapes, stage = list(self.shapes), self.fit.stage
+        shape, total = shapes[self.learned], stage.search.rates(*stage.found).sum(axis=0)
+        rates, rest = np.split(total, [len(shape.rates)])
+        rates = rates + rest[0] * shape.has_floor
+        shapes[self.learned] = shape._replace(rates=rates / rates.mean(), is_fitted=True)
+        return tuple(shapes)
+
+    def _problem(self) -> Problem:
+        (problem, plan, *_), held = self.setup, list(self.shapes)
+        census, free = (
+            problem.census,
+            held.pop(self.learned) if held and self.learned is not None else None,
+        )
+        family = free.family if free else Family(Constant(census.rate))
+        by = [shape.fixed for shape in held]
+        if plan.known is not None:
+            family, by = given.known(plan.known)
+        families = [family]
+        if free and free.has_floor and self.has_floor:
+            families.append(Family(Constant(census.rate)))
+        families = [Products(own, by, census.extent[0]) if by else own for own in families]
+        families = (families + [Family(term) for term in plan.terms]) * plan.has_background
+        longest = min((family.longest_lag for family in families), default=np.inf)
+        longest *= max(census.duration / np.ptp(census.extent), 1)
+        return replace(
+            problem, backgrounds=families, kernels=replace(problem.kernels, longest=longest)
+        )

@@ -1,0 +1,48 @@
+"""The proposal that events inhibit as well as excite: a softplus link, and signed kernels."""
+
+from hawkax.hawkes.inference.deficits import is_hinted, is_plain
+from hawkax.hawkes.inference.signed import Signed
+from hawkax.hawkes.selection.candidates import Candidate, Feature
+from hawkax.hawkes.selection.loop import Proposal, Selection
+
+NAME = "inhibition"
+_SOME_TYPES = 4
+_NOTE = (
+    "Events inhibit as well as excite. A kernel is the change that one event makes at the typical "
+    "rate, and a ratio is its net integral."
+)
+
+
+def propose(selection: Selection) -> Proposal | None:
+    """The leader with signed kernels, if the user asks or some events are rarer than it says."""
+    leader, setup = selection.leader, selection.leader.setup
+    if leader.has(NAME) or setup.plan.inhibition is False:
+        return None
+    signed = leader.adding(
+        Feature(NAME, lambda fit: Signed(fit.problem, fit.prior, leader.findings), note=_NOTE)
+    )
+    if setup.plan.inhibition:
+        return Proposal([signed])
+    # A lull just after a main shock is a saturated recorder. Early in a sequence, a signed fit
+    # would win by taking it for inhibition.
+    if setup.has_aftershocks or (problem := leader.fit.problem).is_vast:
+        return None
+    # A signed fit cannot allow for unrecorded events, so its evidence would not compare.
+    if problem.frame.detection:
+        return None
+    return Proposal(
+        [leader, signed], is_worth_trying=lambda: is_hinted(problem, leader.findings.centre)
+    )
+
+
+def at_once(first: Candidate) -> Candidate | None:
+    """The signed model, where many types so plainly shut one another out that no other is tried.
+
+    A search for exciting kernels would be in vain, and would make the fit four times as long.
+    """
+    problem, plan, *_ = first.setup
+    many = problem.history.targets > _SOME_TYPES and not first.fit.problem.is_vast
+    simple = not problem.shapes and all(shape.is_doubted_drift for shape in first.shapes)
+    if not (plan.inhibition is None and many and simple and is_plain(problem)):
+        return None
+    return first.adding(Feature(NAME, lambda fit: Signed(fit.problem, fit.prior, None), note=_NOTE))

@@ -1,0 +1,65 @@
+"""The proposal that the process went on while it was not watched.
+
+Slow triggering is the rival of a drift, and gets a fair hearing only if the record may open on a
+process that is already under way.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from hawkax.hawkes.backgrounds.suspects import swells
+from hawkax.hawkes.backgrounds.tally import Tally
+from hawkax.hawkes.inference.zoom import Refinement
+from hawkax.hawkes.rows.unseen import Unseen
+from hawkax.hawkes.selection.candidates import Candidate, Feature
+from hawkax.hawkes.selection.loop import Proposal, Selection
+
+_NAME = "already under way"
+# Nats, so that a start stays empty where that makes no difference. Without it the exponential
+# method takes one drift in twelve for a process under way, with a ratio over 10.
+_ONGOING = 0.5
+_NOTE = (
+    "The process seems to have gone on while it was not watched, so events there are taken at "
+    "their mean rate, here and in scores."
+)
+
+
+def propose(tally: Callable[[None], Tally], selection: Selection) -> Proposal | None:
+    """The leader with unseen events before each window and in its gaps, in place of any drift."""
+    leader, plan = selection.leader, selection.leader.setup.plan
+    if leader.has(_NAME) or not plan.has_background or leader.fit.problem.is_vast:
+        return None
+    shapes = tuple(shape for shape in leader.shapes if not shape.is_doubted_drift)
+    empty, hinted = selection.known(leader.changed(shapes=shapes)), leader.setup.shapes
+
+    def is_worth_trying() -> bool:
+        if any(shape.is_doubted_drift for shape in hinted):
+            return True
+        if plan.is_baseline:
+            return False
+        return swells(tally(None).given([shape.fixed for shape in hinted])) or _has_orphans(empty)
+
+    feature = Feature(_NAME, _with_unseen_events, -_ONGOING, _NOTE, replaces_drift=True)
+    return Proposal([leader, empty.adding(feature)], True, is_worth_trying)
+
+
+def _with_unseen_events(fit: Refinement) -> Refinement:
+    problem = fit.problem
+    unseen = Unseen.of(problem.history.timeline, problem.mix * problem.census.rate)
+    frame, history = (
+        replace(problem.frame, unseen=unseen.rates),
+        replace(problem.history, unseen=unseen),
+    )
+    return replace(fit, problem=replace(problem, frame=frame, history=history))
+
+
+def _has_orphans(model: Candidate) -> bool:
+    """Whether the watch opens so often that children of unseen events could sway the fit."""
+    problem = model.fit.problem
+    if (openings := problem.team.holders.sum(len(problem.history.timeline.opens.times))) < 2:
+        return False
+    stage, census = model.fit.stage, problem.census
+    lags = stage.kernels.mass(problem.mix @ stage.rates * stage.kernels.nodes)
+    return bool(openings * census.rate * lags > np.sqrt(census.events) / 2)
