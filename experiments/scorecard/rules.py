@@ -30,7 +30,10 @@ RULES = {
         _SHOCKS,
     ),
     "prior against an aftershock sequence": Rule(
-        "backgrounds/aftershocks.py", "_PRICE = 5.0", "_PRICE = 0.0", ("grasshopper", *_SHOCKS)
+        "backgrounds/aftershocks.py",
+        "_NEG_LOG_PRIOR = 5.0",
+        "_NEG_LOG_PRIOR = 0.0",
+        ("grasshopper", *_SHOCKS),
     ),
     "prior against unseen events": Rule(
         "selection/under_way.py",
@@ -54,13 +57,13 @@ RULES = {
         ("marks: unrecorded events", "miyagi, marks"),
     ),
     "prior against a drift": Rule(
-        "backgrounds/suspects.py", "price=_CHOSEN + _RARE + ", "price=", _DOUBTS
+        "backgrounds/shapes.py", "neg_log_prior=_CHOSEN + _RARE + ", "neg_log_prior=", _DOUBTS
     ),
     "prior against a drift from few events": Rule(
-        "backgrounds/suspects.py", "float(from_few + faster", "float(faster", _TAKE_OFFS
+        "backgrounds/shapes.py", "float(from_few + faster", "float(faster", _TAKE_OFFS
     ),
     "prior against a drift that multiplies": Rule(
-        "backgrounds/suspects.py", "from_few + faster**2 / 2)", "from_few)", _TAKE_OFFS
+        "backgrounds/shapes.py", "from_few + faster**2 / 2)", "from_few)", _TAKE_OFFS
     ),
     "prior against a rough drift": Rule(
         "terms/drift.py", "1.5 * np.log(2) * setting", "0 * setting", _DOUBTS
@@ -76,34 +79,37 @@ RULES = {
         "selection/loop.py", "_IDLE = 0.03", "_IDLE = 1e-9", _DOUBTS
     ),
     "prior against a cycle": Rule(
-        "backgrounds/suspects.py",
+        "backgrounds/shapes.py",
         "_CHOSEN if name in calendar else np.log(frequency) + 3",
         "0.0",
         ("faint cycle", "kernel: echo", "kernel: none", "comcat", "grasshopper"),
     ),
     "a strong cycle is not weighed": Rule(
-        "backgrounds/suspects.py",
+        "backgrounds/shapes.py",
         "_DECISIVE = 10.0",
         "_DECISIVE = np.inf",
         ("cycles", "cycles, no triggering", "grasshopper"),
     ),
     "a constant beside a cycle": Rule(
-        "backgrounds/suspects.py",
+        "backgrounds/shapes.py",
         'return self.family.kind == "periodic"',
         "return False",
         ("cycles", "cycles, no triggering"),
     ),
     "short supports are dropped": Rule(
-        "inference/zoom.py", "if explodes else _lengthen(", "if True else _lengthen(", _TAILS
+        "inference/refinement.py",
+        "if explodes else _drop_short_supports(",
+        "if True else _drop_short_supports(",
+        _TAILS,
     ),
     "a heavy tail is carried on": Rule(
-        "inference/zoom.py",
+        "inference/refinement.py",
         "if not is_heavy(stage):",
         "if True:",
         ("kernel: omori", "marks", "ogata", "miyagi", "comcat"),
     ),
     "an explosive fit keeps every end": Rule(
-        "inference/zoom.py", "and stage.ratio > 1", "and False", ("slow: take-off",)
+        "inference/refinement.py", "and stage.ratio > 1", "and False", ("slow: take-off",)
     ),
     "each end weighs as its best prior": Rule(
         "inference/lattice.py",
@@ -129,17 +135,17 @@ RULES = {
         "total += 0 *",
         ("kernel: exp", "kernel: gamma", "kernel: box", "kernel: cos"),
     ),
-    "links share a shape": Rule("inference/links.py", "if common.any():", "if False:", _LINKS),
+    "links share a shape": Rule("inference/edges.py", "if common.any():", "if False:", _LINKS),
     "a weak link waits for a strong one": Rule(
-        "inference/links.py", "(likely & soon)", "likely", (*_LINKS, "links: twenty types")
+        "inference/edges.py", "(likely & soon)", "likely", (*_LINKS, "links: twenty types")
     ),
     "a plain deficit skips the exciting fit": Rule(
         "selection/inhibition.py", "and is_plain(problem)", "and False", ("taxi",)
     ),
     "prior against unrecorded events": Rule(
         "records/detection.py",
-        "_PRICE = 12.0",
-        "_PRICE = 0.0",
+        "_NEG_LOG_PRIOR = 12.0",
+        "_NEG_LOG_PRIOR = 0.0",
         ("marks", "marks: unrecorded events", "drift + marks", "ogata, marks"),
     ),
     "a map stays still under heavy tails": Rule(

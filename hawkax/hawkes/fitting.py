@@ -17,10 +17,10 @@ from hawkax.core.errors import HawkaxWarning, InputError, warn
 from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.team import Team
 from hawkax.hawkes import planning, stated
-from hawkax.hawkes.inference.deficits import is_beyond_excitation
 from hawkax.hawkes.inference.em import fit_em
 from hawkax.hawkes.inference.etas import fit_etas
 from hawkax.hawkes.inference.gibbs import fit_gibbs
+from hawkax.hawkes.inference.inhibition_screen import is_beyond_excitation
 from hawkax.hawkes.inference.nonparametric import check_tail
 from hawkax.hawkes.inference.parametric import fit_exponential, fit_power_law, fit_sum_exponential
 from hawkax.hawkes.inference.problem import Problem
@@ -36,13 +36,13 @@ from hawkax.hawkes.results.fit import Fit
 from hawkax.hawkes.selection.description import described
 from hawkax.hawkes.selection.loop import Selection
 from hawkax.hawkes.terms.base import Term
-from hawkax.hawkes.terms.fitted import Findings
+from hawkax.hawkes.terms.fitted import FittedPosterior
 from hawkax.hawkes.terms.kernel_options import PriorOptions, default_nodes
 from hawkax.hawkes.terms.mixtures import mixture
 
 _MEAN_FIELD = ("criterion", "corrected")  # any but their defaults asks for that posterior
 _MISSED = 0.1  # children of a typical event
-METHODS: dict[str, Callable[..., Findings]] = {
+METHODS: dict[str, Callable[..., FittedPosterior]] = {
     "variational": fit_variational,
     "gibbs": fit_gibbs,
     "em": fit_em,
@@ -197,23 +197,23 @@ def fit(
             )
         finally:
             problem.history.forget()
-    if selection.leader.fit.problem.is_vast and found.centre.link is None:
+    if selection.leader.fit.problem.has_many_types and found.centre.link is None:
         shapes = {"background": background, "period": period, "covariates": covariates}
         missed = _missed_links(moved, found, shapes | {"terms": terms})
         found = replace(found, notes=(*found.notes, *missed))
     return Fit(method, record, found)
 
 
-def _concluded(selection: Selection, averages: bool) -> Findings:
-    """The findings of the models that were selected, as one."""
+def _concluded(selection: Selection, averages: bool) -> FittedPosterior:
+    """The posterior of the models that were selected, as one."""
     models, setup = selection.weighted(), selection.leader.setup
-    if not (averages := averages and not selection.leader.fit.problem.is_vast):
+    if not (averages := averages and not selection.leader.fit.problem.has_many_types):
         models = planning.for_one(models)
     used, first = models[: None if averages else 1], models[0].model
     if setup.plan.is_baseline:  # with no prior, a floor is not told from the cycle above it
-        parts = [first.changed(has_floor=False).findings]
+        parts = [first.changed(has_floor=False).posterior]
     else:
-        parts = [own.model.findings for own in used]
+        parts = [own.model.posterior for own in used]
     problem, notes = first.fit.problem, []
     if setup.plan.obstacle and not setup.has_aftershocks:
         notes += _missed_inhibition(problem, parts[0], setup.plan)
@@ -247,12 +247,12 @@ def _refuse_beside_model(values: tuple[Any, ...], devices: Any, options: dict[st
             raise InputError(f"model= is fitted as it stands, on one device; leave out {name}=")
 
 
-def _missed_inhibition(problem: Problem, found: Findings, plan: Plan) -> list[str]:
+def _missed_inhibition(problem: Problem, found: FittedPosterior, plan: Plan) -> list[str]:
     """Say so if the events inhibit one another, where an option keeps the kernels from showing it.
 
     A baseline was asked for by its shape, which is positive, so it gets a note and no warning.
     """
-    if problem.is_vast or problem.frame.detection:
+    if problem.has_many_types or problem.frame.detection:
         return []
     if not is_beyond_excitation(problem, found.centre):
         return []
@@ -263,7 +263,7 @@ def _missed_inhibition(problem: Problem, found: Findings, plan: Plan) -> list[st
     return [_sentence(text)] if plan.is_baseline else _warned(text)
 
 
-def _missed_links(events: Events, found: Findings, options: dict[str, Any]) -> list[str]:
+def _missed_links(events: Events, found: FittedPosterior, options: dict[str, Any]) -> list[str]:
     """Links too weak to be found one by one still show together, in a fit with no types."""
     if events.counts is not None:
         return []
@@ -291,7 +291,7 @@ def _sentence(text: str) -> str:
 
 
 def _not_defaults(
-    options: dict[str, Any], run: Callable[..., Findings], events: Events
+    options: dict[str, Any], run: Callable[..., FittedPosterior], events: Events
 ) -> dict[str, Any]:
     """The options that differ from their defaults, so that giving a default changes nothing."""
     takers = PriorOptions, run
@@ -314,7 +314,9 @@ def _mean_field_options(options: dict[str, Any]) -> list[str]:
     return [f"{name}=" for name in options if name in _MEAN_FIELD]
 
 
-def _method(method: str, options: dict[str, Any], *, sharded: bool) -> Callable[..., Findings]:
+def _method(
+    method: str, options: dict[str, Any], *, sharded: bool
+) -> Callable[..., FittedPosterior]:
     """The function that fits by this method, if it takes the options."""
     run = METHODS[validate.choice("method", method, METHODS)]
     if sharded and method != "variational":

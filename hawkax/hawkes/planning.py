@@ -12,8 +12,8 @@ from hawkax.core.diagnostics import Progress
 from hawkax.core.errors import InputError, warn
 from hawkax.core.memory import require_memory
 from hawkax.core.team import Team
-from hawkax.hawkes.backgrounds import given, suspects
-from hawkax.hawkes.backgrounds.suspects import Suspect
+from hawkax.hawkes.backgrounds import given
+from hawkax.hawkes.backgrounds.shapes import CandidateShape, cycle, drift, hinted
 from hawkax.hawkes.backgrounds.tally import Tally
 from hawkax.hawkes.inference.problem import Problem, Shape
 from hawkax.hawkes.options import Plan
@@ -31,7 +31,7 @@ from hawkax.hawkes.selection import (
 )
 from hawkax.hawkes.selection.candidates import Candidate, Setup
 from hawkax.hawkes.selection.loop import LEEWAY, Selection, Weighted
-from hawkax.hawkes.terms.fitted import Findings
+from hawkax.hawkes.terms.fitted import FittedPosterior
 from hawkax.hawkes.terms.kernel_priors import Kernels
 from hawkax.hawkes.terms.sources import sources_of
 
@@ -79,7 +79,7 @@ def select(
     whole: Problem,
     plan: Plan,
     prior: dict[str, Any],
-    method: Callable[..., Findings],
+    method: Callable[..., FittedPosterior],
     unit: str | None,
 ) -> Selection:
     """Choose among the models of a record: first by its times, and then with any places."""
@@ -87,7 +87,7 @@ def select(
     frame, history = replace(whole.frame, plane=None), replace(whole.history, places=None)
     problem = replace(whole, frame=frame, history=history)
     tally = cache(partial(Tally.of, history, problem.census, problem.team.holders))
-    shapes, has_aftershocks = _suspects(problem, tally, plan, unit, 12 if plane else 32)
+    shapes, has_aftershocks = _candidate_shapes(problem, tally, plan, unit, 12 if plane else 32)
     setup = Setup(problem, plan, prior, method, tuple(shapes), has_aftershocks)
     first = Candidate(setup, setup.shapes)
     if signed := inhibition.at_once(first):
@@ -120,13 +120,13 @@ def for_one(models: list[Weighted]) -> list[Weighted]:
     return [*rest, first] if doubted and first.chance < expit(LEEWAY) else models
 
 
-def _suspects(
+def _candidate_shapes(
     problem: Problem, whole: Callable[[int | None], Tally], plan: Plan, unit: str | None, steps: int
-) -> tuple[list[Suspect], bool]:
+) -> tuple[list[CandidateShape], bool]:
     """The shapes that were asked for and those that the counts hint at, a drift last; and notes."""
     if plan.kind not in ("auto", "smooth", "periodic") and not plan.covariates:
         return [], False
-    rate, found = problem.census.rate, list[Suspect]()
+    rate, found = problem.census.rate, list[CandidateShape]()
 
     def tally(kind: int | None = None) -> Tally:
         return whole(kind).given([shape.fixed for shape in found])
@@ -134,14 +134,14 @@ def _suspects(
     for name, series in plan.covariates.items():
         found.append(given.response(name, series, tally(), rate))
     if plan.period is not None:
-        found.append(suspects.cycle(tally(), rate, plan.period, steps))
+        found.append(cycle(tally(), rate, plan.period, steps))
     if plan.kind == "smooth":
-        found.append(suspects.drift(tally(), rate, steps))
+        found.append(drift(tally(), rate, steps))
     elif plan.kind == "auto":
         # Types may move in ways that cancel, so the commonest are also looked at one by one.
         kinds = np.argsort(-problem.mix)[: _TYPES_SCREENED * (len(problem.mix) > 1)].tolist()
         for kind in [None, *kinds]:
-            more, shocks = suspects.hinted(
+            more, shocks = hinted(
                 tally(kind), rate, unit, 1 if kind is None else len(kinds), plan.period
             )
             if more or shocks:

@@ -20,7 +20,7 @@ from hawkax.hawkes.model.model import Model
 from hawkax.hawkes.records.padded import PaddedEvents
 from hawkax.hawkes.rows.unseen import Unseen
 from hawkax.hawkes.terms.base import Family
-from hawkax.hawkes.terms.fitted import Findings, Trial
+from hawkax.hawkes.terms.fitted import FittedPosterior, Trial
 from hawkax.hawkes.terms.link import Link
 from hawkax.hawkes.terms.trigger import SHAPE_NAMES, Trigger, Triggering
 
@@ -47,7 +47,7 @@ def require_stated(model: Any) -> Model:
     return model
 
 
-def fit_stated(model: Model, problem: Problem, batch: PaddedEvents) -> Findings:
+def fit_stated(model: Model, problem: Problem, batch: PaddedEvents) -> FittedPosterior:
     """Learn a model's leaves by the gradient of its ELBO, and then find its posterior."""
     model = _completed(model, problem, batch)
     plain = checked(model, batch)
@@ -112,7 +112,9 @@ def _completed(model: Model, problem: Problem, batch: PaddedEvents) -> Model:
     return Model(terms, model.link, model.observation, links=links, variances=variances)
 
 
-def _findings(model: Model, posterior: Any, problem: Problem, diagnostics: Diagnostics) -> Findings:
+def _findings(
+    model: Model, posterior: Any, problem: Problem, diagnostics: Diagnostics
+) -> FittedPosterior:
     """With the backgrounds first, and then a kernel from every source, which may be zero."""
     rates = np.zeros((1 + problem.draws, model.types, sum(model._sizes)))
     for target, own in enumerate(model._by_type(posterior)):
@@ -158,7 +160,7 @@ def _findings(model: Model, posterior: Any, problem: Problem, diagnostics: Diagn
         SHAPE_NAMES[k]: float(v) for k, v in values.items()
     }
     whole = np.concatenate([own for _, own in backgrounds + kernels], axis=-1)
-    found = problem.findings(
+    found = problem.posterior(
         [term for term, _ in kernels], whole, shape, diagnostics, settings, {}, False
     )
     if not isinstance(model.link, Softplus):

@@ -12,13 +12,13 @@ from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.terms.blobs import Blobs
 from hawkax.hawkes.terms.constant import KnownConstant
 from hawkax.hawkes.terms.exponentials import Exponentials
-from hawkax.hawkes.terms.fitted import Findings, FittedProcess, Trial
-from hawkax.hawkes.terms.ground import Ground
-from hawkax.hawkes.terms.grounded import Grounded
+from hawkax.hawkes.terms.fitted import FittedPosterior, FittedProcess, Trial
 from hawkax.hawkes.terms.link import Link, Resetting
 from hawkax.hawkes.terms.maps import Map
 from hawkax.hawkes.terms.products import Product, Response
 from hawkax.hawkes.terms.radial import Radial
+from hawkax.hawkes.terms.site_kernel import SiteKernel
+from hawkax.hawkes.terms.spatial_baseline import SpatialBaseline
 
 _RECORD = ("events", "sequences", "duration", "unit", "has_background", "resolution", "seed")
 _RECORD_SINCE = ("merged", "span", "time_from")  # these may be absent
@@ -34,7 +34,7 @@ KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "kernel": (Trigger, ("nodes", *_SOURCE)),
     "resetting_kernel": (Resetting, ("nodes", *_SOURCE)),
     "radial_kernel": (Radial, ("nodes", "areas", *_SOURCE)),
-    "grounded_kernel": (Grounded, ("nodes", "areas", *_SOURCE)),
+    "grounded_kernel": (SiteKernel, ("nodes", "areas", *_SOURCE)),
     "exponentials": (Exponentials, ("support", *_SOURCE)),
 }
 _NAMES = {cls: kind for kind, (cls, _) in KINDS.items()} | {KnownConstant: "constant"}
@@ -44,7 +44,9 @@ def flatten(fit: Fit) -> dict[str, Any]:
     """The schema's values for a fit."""
     found = fit._found
     frame, centre, draws = found.centre.frame, found.centre, found.draws
-    ground = getattr(centre.layout[-1], "ground", None)  # every source's kernel has the same
+    ground = getattr(
+        centre.layout[-1], "spatial_baseline", None
+    )  # every source's kernel has the same
     return {
         "method": fit.method,
         "record": {name: getattr(fit.record, name) for name in _RECORD + _RECORD_SINCE},
@@ -87,7 +89,9 @@ def build(values: dict[str, Any]) -> Fit:
     detection = values.get("detection") and Detection(**values["detection"])
     marked = "strength" in values["estimate"]
     frame = Frame(tuple(values["types"]), marked, plane, origin, detection, values.get("unseen"))
-    ground = values.get("ground") and Ground(_blobs(values["ground"]), values["ground"]["blocks"])
+    ground = values.get("ground") and SpatialBaseline(
+        _blobs(values["ground"]), values["ground"]["blocks"]
+    )
     terms = [_term(term, plane, values["estimate"], ground) for term in values["terms"]]
     means: tuple[Any, ...] = values["background_means"], values["type_shares"]
     means += values.get("link") and Link(**values["link"]), values.get("slots")
@@ -105,7 +109,7 @@ def build(values: dict[str, Any]) -> Fit:
         "selection": tuple(Trial(**trial) for trial in values.get("selection", ())),
     }
     record = Record(**{k: v for k, v in values["record"].items() if k in _RECORD + _RECORD_SINCE})
-    return Fit(values["method"], record, Findings(centre, draws, *rest, **extras))
+    return Fit(values["method"], record, FittedPosterior(centre, draws, *rest, **extras))
 
 
 def _describe(term: Any) -> dict[str, Any]:
@@ -146,8 +150,8 @@ def _term(
             "splits": tuple(values.get("splits", (1, 1))),
             "spacing": values.get("spacing"),
         }
-    if cls is Grounded:
-        fields["ground"] = ground
+    if cls is SiteKernel:
+        fields["spatial_baseline"] = ground
     if cls is Exponentials:
         fields["decays"] = estimate["decays"]
     return cls(**fields)

@@ -144,15 +144,15 @@ def test_the_share_recorded_is_the_same_in_a_fit_and_in_a_forecast():
     timeline = Timeline.of(hx.Events(TIMES, start=0, end=1000), background=True)
     asked, large = np.sort(RNG.uniform(0, 1000, 3000)), MAGNITUDES >= 4.5
     lags = asked[:, None] - TIMES[large]
-    glare = np.where(lags > 0, MAGNITUDES[large] - 0.3 * np.log(np.abs(lags)), 0).max(axis=1)
-    expected = detection.shares[np.searchsorted(detection.floors, glare)]
+    completeness = np.where(lags > 0, MAGNITUDES[large] - 0.3 * np.log(np.abs(lags)), 0).max(axis=1)
+    expected = detection.shares[np.searchsorted(detection.floors, completeness)]
     blind, groups = detection.steps(timeline, MAGNITUDES), np.zeros(large.sum(), int)
     assert len(set(expected)) == 4
     np.testing.assert_array_equal(blind.shares[blind.passed(timeline.at(asked, 0))], expected)
     for own, shares in ((0, expected), (1, 1)):
         found = detection.during(groups, TIMES[large], MAGNITUDES[large], np.full(3000, own), asked)
         np.testing.assert_array_equal(found, shares)
-    # These marks are no larger in a glare, which soon shows that little is lost.
+    # These marks are no larger in a completeness, which soon shows that little is lost.
     blind = detection._replace(typical=MAGNITUDES.mean()).steps(timeline, MAGNITUDES)
     found = blind.shares[blind.passed(timeline.at(asked, 0))]
     assert np.all(found >= expected)

@@ -9,7 +9,7 @@ import hawkax as hx
 from experiments import links, synthetic
 from experiments.features import cluster
 from hawkax import hawkes
-from hawkax.hawkes.inference.links import _chances
+from hawkax.hawkes.inference.edges import _chances
 
 
 def idle(types):

@@ -15,10 +15,10 @@ from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.records.ties import scatter
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.terms.blobs import Blobs
-from hawkax.hawkes.terms.ground import Ground
-from hawkax.hawkes.terms.grounded import Grounded
-from hawkax.hawkes.terms.layers import Sample, ground_of, layered
+from hawkax.hawkes.terms.layers import Sample, layered, spatial_baseline_of
 from hawkax.hawkes.terms.run import Run
+from hawkax.hawkes.terms.site_kernel import SiteKernel
+from hawkax.hawkes.terms.spatial_baseline import SpatialBaseline
 
 PLANE = Plane(np.array([[0, 4.0], [0, 4]]), False)
 GRID, CELL = (np.mgrid[:160, :160].reshape(2, -1).T + 0.5) / 40, 1 / 1600
@@ -69,11 +69,13 @@ def test_places_are_drawn_from_the_layer():
 @pytest.mark.parametrize("time", [1.5, 9.0])
 def test_a_grounded_kernel_shares_its_mass_over_the_ground(time):
     blobs = some_blobs(rng := np.random.default_rng(1), 150, margin=1.2)
-    ground = Ground(blobs._replace(shares=0.9 * blobs.shares), np.arange(4.0))
+    spatial_baseline = SpatialBaseline(blobs._replace(shares=0.9 * blobs.shares), np.arange(4.0))
     shares = shares_at(blobs, time if time < 3 else np.nan)
     density = 0.9 * shares @ list(by_scipy(blobs, GRID)) + 0.1 / 16
     parent, areas = np.array([[1.3, 2.0]]), np.array([0, 0.4, 4, 30])
-    term = Grounded(np.array([0, 20.0]), areas=areas, plane=PLANE, ground=ground)
+    term = SiteKernel(
+        np.array([0, 20.0]), areas=areas, plane=PLANE, spatial_baseline=spatial_baseline
+    )
     events = hx.Events([0.5], start=0, end=10, locations=parent, region=PLANE.region)
     history = History.of(events, Frame.of(events), True)
     queries = history.timeline.at(np.full(len(GRID), time), 0)
@@ -85,7 +87,9 @@ def test_a_grounded_kernel_shares_its_mass_over_the_ground(time):
         product /= CELL * product.sum()
         np.testing.assert_allclose(rows[:, ring] / masses[ring], product, rtol=0.01, atol=1e-8)
         if time > 3:
-            assert_drawn_from(ground.draw(PLANE, parent.repeat(5000, 0), width, rng), product)
+            assert_drawn_from(
+                spatial_baseline.draw(PLANE, parent.repeat(5000, 0), width, rng), product
+            )
 
 
 def test_no_event_gains_from_its_own_place():
@@ -93,7 +97,7 @@ def test_no_event_gains_from_its_own_place():
     events = places.record("even", "none", 0, 600)
     history = History.of(events, frame := Frame.of(events), True)
     sample = Sample.of(history, frame.plane, 0.01)
-    blobs = layered(dataclasses.replace(sample, moves=True), ground_of(sample))
+    blobs = layered(dataclasses.replace(sample, moves=True), spatial_baseline_of(sample))
     own, fresh = (
         np.log(blobs.densities(frame.plane, at, sample.times) + 1e-3).mean(axis=0)
         for at in (sample.places, places.SHAPES["even"](np.random.default_rng(0), len(events)))

@@ -14,7 +14,7 @@ from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.term_design import dense_design
 from hawkax.hawkes.terms.blobs import Blobs
-from hawkax.hawkes.terms.fitted import Findings, FittedProcess
+from hawkax.hawkes.terms.fitted import FittedPosterior, FittedProcess
 from hawkax.hawkes.terms.maps import Map
 from hawkax.hawkes.terms.radial import Radial
 
@@ -40,7 +40,7 @@ DRAWS = dataclasses.replace(
 FIT = hx.hawkes.Fit(
     "variational",
     Record(50, 1, 10.0, None, True, 0.0, 0),
-    Findings(CENTRE, DRAWS, False, Diagnostics(True, 1, "ELBO", np.zeros(1)), {}, {}),
+    FittedPosterior(CENTRE, DRAWS, False, Diagnostics(True, 1, "ELBO", np.zeros(1)), {}, {}),
 )
 EVENTS = FIT.simulate(end=6, seed=1)
 

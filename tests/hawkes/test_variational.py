@@ -4,7 +4,7 @@ import pytest
 
 import hawkax as hx
 from hawkax import hawkes
-from hawkax.hawkes.inference import zoom
+from hawkax.hawkes.inference import refinement
 from hawkax.hawkes.rows import passes
 from tests.oracles import cos_kernel, exp_kernel, relative_error
 
@@ -69,7 +69,7 @@ def test_finds_a_delayed_echo():
 
 @pytest.mark.slow
 def test_finds_a_faint_slow_tail_that_the_pilot_cannot_see(monkeypatch):
-    monkeypatch.setattr(zoom, "PILOT_EVENTS", 512)
+    monkeypatch.setattr(refinement, "PILOT_EVENTS", 512)
     fit = hawkes.fit(
         simulate(lambda t: exp_kernel(t) + 0.004 * np.exp(-t / 50), 30_000, support=500)
     )

@@ -20,7 +20,7 @@ _MOST_SEQUENCES, _WINDOWS, _EM_STEPS = 6, 128, 150
 _OFFSETS, _EXPONENTS = (2e-4, 2e-3, 1e-2), (0.7, 1.0, 1.4)  # the first as shares of the record
 # Nats, for choosing where a sequence starts. Without it a neuron that adapts passes for one, and
 # loses its refractory period and 0.4 nats a spike.
-_PRICE = 5.0
+_NEG_LOG_PRIOR = 5.0
 
 
 def are_to_blame(tally: Tally) -> bool:
@@ -64,7 +64,7 @@ def _sequence(tally: Tally, taken: Counts) -> Counts | None:
     for offset, exponent in itertools.product(_OFFSETS, _EXPONENTS):
         shape = np.append(np.zeros(onset), (lags + offset) ** -exponent) * tally.expected
         value, weight = _fit(np.vstack([curves(3), np.add.reduceat(shape, edges)]), counts, known)
-        if value > rival + (_PRICE * tally.dispersion() if best is None else 0):
+        if value > rival + (_NEG_LOG_PRIOR * tally.dispersion() if best is None else 0):
             rival, best = value, weight * shape
     return best
 

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from hawkax.core import validate
 from hawkax.core.errors import InputError
-from hawkax.hawkes.backgrounds.suspects import Suspect
+from hawkax.hawkes.backgrounds.shapes import CandidateShape
 from hawkax.hawkes.backgrounds.tally import Tally
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.rows.antiderivatives import require_antiderivative
@@ -33,13 +33,13 @@ def checked_covariates(events: Events, covariates: Any) -> dict[str, Series]:
     return found
 
 
-def response(name: str, series: Series, tally: Tally, rate: float) -> Suspect:
+def response(name: str, series: Series, tally: Tally, rate: float) -> CandidateShape:
     """A smooth function of a series, with nodes where its values lie."""
     values, shares = _in_use(series, tally.edges[0], tally.edges[-1]), np.linspace(0, 1, _LEVELS)
     even, crowded = values.min() + shares * np.ptp(values), np.quantile(values, shares)
     nodes = distinct if len(distinct := np.unique(values)) <= _LEVELS else (even + 3 * crowded) / 4
     term = Response(nodes, rate, times=series[0], values=series[1])
-    return Suspect(
+    return CandidateShape(
         f"a response to {name}", Drifts(term, kind="response"), tally.rough(term), -np.inf
     )
 

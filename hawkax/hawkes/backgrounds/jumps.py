@@ -8,7 +8,7 @@ from scipy.special import xlogy
 def find_jumps(
     counts: Float[np.ndarray, " cells"],
     expected: Float[np.ndarray, " cells"],
-    price: float,
+    neg_log_prior: float,
     most: int,
     shortest: int = 1,
     closed: bool = False,
@@ -16,7 +16,7 @@ def find_jumps(
     """The cells at which a step begins, strongest first.
 
     Args:
-        price: of a step, in nats of a Poisson likelihood.
+        neg_log_prior: of a step, in nats.
         shortest: the fewest cells in a step, unless it is a lull. A short peak is a burst.
         closed: whether the last cell is next to the first.
     """
@@ -37,7 +37,7 @@ def find_jumps(
         scores = np.where(
             lull | (end - starts >= shortest), best[:end] + gain(starts, end), -np.inf
         )
-        best[end], previous[end] = scores.max() - price, scores.argmax()
+        best[end], previous[end] = scores.max() - neg_log_prior, scores.argmax()
     found = [len(counts)]
     while found[0]:
         found.insert(0, previous[found[0]])

@@ -48,7 +48,7 @@ class Spectrum:
             ):
                 self.highest = lowest / 2
 
-    def line(self, frequency: float, price: float = 0.0) -> Line:
+    def line(self, frequency: float, neg_log_prior: float = 0.0) -> Line:
         """The evidence of a frequency's first harmonics, by the likelihood of Whittle (1953)."""
         if not _FEWEST_TURNS <= frequency <= self.highest or self._is_known(np.array(frequency)):
             return Line(frequency, -np.inf)
@@ -59,7 +59,7 @@ class Spectrum:
         ratios = np.log1p(power / level / count) - np.log1p(power / level / count / (1 + strengths))
         logs = np.logaddexp((count + 1) * ratios - np.log1p(strengths), 0) - np.log(2)
         logs = np.sum(logs * ~self._is_known(frequency * orders), axis=-1)
-        return Line(frequency, float(logsumexp(logs) - np.log(logs.size) - price))
+        return Line(frequency, float(logsumexp(logs) - np.log(logs.size) - neg_log_prior))
 
     def strongest(self, highest: float) -> Line:
         """The best line at any frequency up to this, which pays for the search."""

@@ -13,16 +13,16 @@ from hawkax.core.diagnostics import Diagnostics
 from hawkax.hawkes.inference.branching import Block, Branching, searched
 from hawkax.hawkes.inference.nonparametric import conclude
 from hawkax.hawkes.inference.problem import Problem, normal_draws
+from hawkax.hawkes.inference.refinement import Refinement
 from hawkax.hawkes.inference.targets import summed
-from hawkax.hawkes.inference.zoom import Refinement
 from hawkax.hawkes.likelihood.links import Moments
-from hawkax.hawkes.terms.fitted import Findings
+from hawkax.hawkes.terms.fitted import FittedPosterior
 
 _TOLERANCE = 1e-7  # nats gained by an accelerated step
 _SETTLED = 0.5  # posterior standard deviations between two halves of the average
 
 
-def fit_em(refinement: Refinement, *, samples: int | None = None, **prior: Any) -> Findings:
+def fit_em(refinement: Refinement, *, samples: int | None = None, **prior: Any) -> FittedPosterior:
     """Find the mode. `fit` documents the options."""
     if samples is not None:
         samples = validate.integer("samples", samples)

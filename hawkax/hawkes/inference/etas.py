@@ -10,10 +10,10 @@ import numpy as np
 
 from hawkax.hawkes.inference.maximum_likelihood import Baseline, maximize
 from hawkax.hawkes.inference.problem import Problem
-from hawkax.hawkes.inference.zoom import Refinement
+from hawkax.hawkes.inference.refinement import Refinement
 from hawkax.hawkes.likelihood.axis import LagAxis
 from hawkax.hawkes.rows.graded import Graded
-from hawkax.hawkes.terms.fitted import Findings
+from hawkax.hawkes.terms.fitted import FittedPosterior
 from hawkax.hawkes.terms.radial import Radial
 from hawkax.hawkes.terms.radial_priors import RadialKernels
 from hawkax.hawkes.terms.trigger import Trigger
@@ -22,7 +22,7 @@ _NODES, _SPLITS, _NODES_IN_TIME = 32, 2, 128
 _NAMES = "offset", "exponent", "taper", "core", "spatial_exponent"
 
 
-def fit_etas(refinement: Refinement) -> Findings:
+def fit_etas(refinement: Refinement) -> FittedPosterior:
     """(lag + offset)^-exponent exp(-lag / taper) (distance^2 + core^2)^-spatial_exponent."""
     return maximize(problem := refinement.problem, _Etas(problem))
 

@@ -12,10 +12,10 @@ from hawkax.core.mcmc import diagnose, require_room
 from hawkax.hawkes.inference.branching import Branching, searched
 from hawkax.hawkes.inference.nonparametric import conclude
 from hawkax.hawkes.inference.problem import DRAWS, Problem
+from hawkax.hawkes.inference.refinement import Refinement
 from hawkax.hawkes.inference.sweeps import Sampler, run_sweeps
-from hawkax.hawkes.inference.zoom import Refinement
 from hawkax.hawkes.terms.constant import Constant
-from hawkax.hawkes.terms.fitted import Findings
+from hawkax.hawkes.terms.fitted import FittedPosterior
 
 _SWEEPS_PER_CALL = 100
 
@@ -28,7 +28,7 @@ def fit_gibbs(
     chains: int = 4,
     background_prior: str = "conjugate",
     **prior: Any,
-) -> Findings:
+) -> FittedPosterior:
     """Sample the posterior. `fit` documents the options."""
     problem, sweeps = refinement.problem, validate.integer("sweeps", sweeps, least=10)
     chains = validate.integer("chains", chains)

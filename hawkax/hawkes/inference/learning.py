@@ -50,8 +50,10 @@ def learned(model: Model, batch: PaddedEvents, max_steps: int) -> tuple[Model, l
         logs = _map(
             lambda leaf, role, move: move if _is_log(leaf, role) else None, model, parts, moves
         )
-        surprise = sum(jnp.sum(own**2) for own in jax.tree.leaves(logs)) / LOG_VARIANCE_SPREAD**2
-        return surprise / 2 - elbo(own, data, posterior)
+        neg_log_prior = (
+            sum(jnp.sum(own**2) for own in jax.tree.leaves(logs)) / LOG_VARIANCE_SPREAD**2
+        )
+        return neg_log_prior / 2 - elbo(own, data, posterior)
 
     found = minimize(loss, start, data, max_steps=max_steps, tolerance=_SLOPE)
     # A field of a term is named once, and not each array within it.

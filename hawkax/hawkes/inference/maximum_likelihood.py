@@ -17,7 +17,7 @@ from hawkax.hawkes.inference.problem import DRAWS, Problem, normal_draws
 from hawkax.hawkes.likelihood.expansion import Expansion
 from hawkax.hawkes.rows.passes import BlockedDesign
 from hawkax.hawkes.rows.term_design import dense_design
-from hawkax.hawkes.terms.fitted import Findings, fading
+from hawkax.hawkes.terms.fitted import FittedPosterior, fading
 from hawkax.hawkes.terms.radial import Radial
 from hawkax.hawkes.terms.trigger import Trigger, reshaped
 
@@ -165,7 +165,7 @@ def _newton(expansion: Expansion, count: int) -> Float[np.ndarray, " p"]:
     return nnls(root.T, aim, maxiter=100 * len(scale))[0] / scale
 
 
-def maximize(problem: Problem, kernel: Baseline) -> Findings:
+def maximize(problem: Problem, kernel: Baseline) -> FittedPosterior:
     """The estimate, with draws from its asymptotic normal law."""
     if problem.frame.plane is not None and not isinstance(kernel.terms[0], Radial):
         raise InputError(
@@ -205,7 +205,7 @@ def maximize(problem: Problem, kernel: Baseline) -> Findings:
     if (columns := kernel.columns(points[:, :own])) is not None:
         weights = weights * columns[:, None, None]
     rates = np.dstack([np.maximum(rates[..., :first], 0), weights.reshape(*rates.shape[:2], -1)])
-    return problem.findings(
+    return problem.posterior(
         kernel.terms, rates, profile.shape(points), diagnostics, {}, named, True
     )
 

@@ -1,4 +1,4 @@
-"""What the three non-parametric methods share: from rates at the nodes to findings."""
+"""What the three non-parametric methods share: from rates at the nodes to a posterior."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,11 +8,11 @@ from jaxtyping import Float
 
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import ConvergenceWarning, warn
-from hawkax.hawkes.inference import links, reshaping
+from hawkax.hawkes.inference import edges, reshaping
 from hawkax.hawkes.inference.problem import Problem
+from hawkax.hawkes.inference.refinement import HEAVY, Stage
 from hawkax.hawkes.inference.targets import as_model
-from hawkax.hawkes.inference.zoom import HEAVY, Stage
-from hawkax.hawkes.terms.fitted import Findings
+from hawkax.hawkes.terms.fitted import FittedPosterior
 
 
 def conclude(
@@ -21,8 +21,8 @@ def conclude(
     diagnostics: Diagnostics,
     settings: dict[str, Any],
     is_mode: bool = False,
-) -> Findings:
-    """A method's findings, from each type's estimate and draws.
+) -> FittedPosterior:
+    """A method's posterior, from each type's estimate and draws.
 
     Those are given the kernels' shape and the links that are on, whose uncertainty is added.
     """
@@ -49,13 +49,13 @@ def conclude(
             parts[k] = (np.sqrt(parts[k]) + np.vstack([middle, along]) @ shift) ** 2
             parts[k][0] += (not is_mode) * np.var(along @ shift, axis=0)
         exposure, chances = search.exposure[target.columns], stage.chances[k, target.sources]
-        parts[k] = links.switched(
+        parts[k] = edges.switched(
             parts[k], exposure * (target.held == 0), priors.first, chances, problem.rng
         )
         variances += list(own.variance[len(priors.groups(0)) :])
     kernels, kept = stage.kernels.trimmed([candidate.setting for candidate in stage.found])
     slots, most = None, max(len(target.sources) for target in search.targets)
-    if problem.is_vast:
+    if problem.has_many_types:
         slots = np.array([t.sources + [-1] * (most - len(t.sources)) for t in search.targets])
         width = priors.first + most * priors.size
         rates = np.stack([np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in parts], 1)
@@ -63,7 +63,7 @@ def conclude(
         rates, most = search.whole(parts), len(kernels)
     rates = rates[..., np.append(np.ones(priors.first, bool), np.tile(kept, most))]
     chosen = priors.describe(best.setting, float(np.mean(variances)) if variances else np.nan)
-    found = problem.findings(
+    found = problem.posterior(
         kernels, rates, shape, diagnostics, chosen | settings, {}, is_mode, slots
     )
     model, posterior = as_model(
@@ -72,7 +72,7 @@ def conclude(
     return replace(found, chances=stage.chances, model=model, posterior=posterior)
 
 
-def check_tail(found: Findings, problem: Problem) -> list[str]:
+def check_tail(found: FittedPosterior, problem: Problem) -> list[str]:
     """Warn if a kernel of no assumed shape is still well above zero at its support.
 
     A tail as heavy as Omori's has no end to find, so that is only a note for the summary.

@@ -9,18 +9,18 @@ from hawkax.core.errors import InputError
 from hawkax.core.memory import require_memory
 from hawkax.hawkes.inference.maximum_likelihood import Baseline, maximize, pick_shapes
 from hawkax.hawkes.inference.problem import Problem
-from hawkax.hawkes.inference.zoom import Refinement
+from hawkax.hawkes.inference.refinement import Refinement
 from hawkax.hawkes.likelihood.axis import LagAxis
 from hawkax.hawkes.terms.curves import Decaying
 from hawkax.hawkes.terms.exponentials import Exponentials
-from hawkax.hawkes.terms.fitted import Findings
+from hawkax.hawkes.terms.fitted import FittedPosterior
 from hawkax.hawkes.terms.trigger import Trigger
 
 _POWER_LAW_NODES = 128
 _EXPONENTS = (0.01, 20.0)
 
 
-def fit_exponential(refinement: Refinement, *, decay: float | None = None) -> Findings:
+def fit_exponential(refinement: Refinement, *, decay: float | None = None) -> FittedPosterior:
     """weight * decay * exp(-decay * lag)."""
     return maximize(
         problem := refinement.problem, _Decays(problem, 1, None if decay is None else [decay])
@@ -29,7 +29,7 @@ def fit_exponential(refinement: Refinement, *, decay: float | None = None) -> Fi
 
 def fit_sum_exponential(
     refinement: Refinement, *, components: int | None = None, decays: Any = None
-) -> Findings:
+) -> FittedPosterior:
     """A sum of exponentials: three, unless `components` or fixed `decays` say otherwise."""
     count = 3 if decays is None else np.size(decays)
     if components is not None and decays is not None and components != count:
@@ -40,7 +40,7 @@ def fit_sum_exponential(
     return maximize(problem := refinement.problem, _Decays(problem, count, decays))
 
 
-def fit_power_law(refinement: Refinement) -> Findings:
+def fit_power_law(refinement: Refinement) -> FittedPosterior:
     """A kernel proportional to (1 + lag / offset)^-exponent: the modified Omori law.
 
     It ends at the support, which keeps the branching ratio finite for exponents of 1 or less.

@@ -3,9 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
-from hawkax.hawkes.inference import zoom
 from hawkax.hawkes.inference.problem import Shape
-from hawkax.hawkes.inference.zoom import Refinement
+from hawkax.hawkes.inference.refinement import Refinement, background_chances
 from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.terms.map_priors import Maps
 from hawkax.hawkes.terms.radial_priors import RadialKernels
@@ -47,7 +46,7 @@ def with_map(even: Refinement, moves: bool) -> Refinement:
     (first, *others), kernels = problem.backgrounds, problem.kernels
     assert isinstance(first, Maps)
     assert isinstance(kernels, RadialKernels)
-    maps = first.on(problem.history, kernels.spacing[1], kernels.ground, moves)
-    chances = zoom.background_chances(even.times.stage)  # type: ignore[union-attr]
+    maps = first.on(problem.history, kernels.spacing[1], kernels.spatial_baseline, moves)
+    chances = background_chances(even.times.stage)  # type: ignore[union-attr]
     maps.redraw(lambda: chances[: len(problem.history.timeline.times)])
     return replace(even, problem=replace(problem, backgrounds=[maps, *others]))

@@ -67,10 +67,10 @@ class Priors:
         counts = [1] * len(self.backgrounds) + [links]
         return tuple((n, *shape) for n, shape in zip(counts, self._shapes, strict=True) if n)
 
-    def surprise(self, setting: Setting, rates: Float[np.ndarray, " p"]) -> float:
+    def neg_log_prior(self, setting: Setting, rates: Float[np.ndarray, " p"]) -> float:
         """Minus the log prior of a setting, given the rates of all types together."""
         return sum(
-            family.surprise(setting, own.reshape(len(family.terms), -1).sum(axis=0))
+            family.neg_log_prior(setting, own.reshape(len(family.terms), -1).sum(axis=0))
             for family, own in zip(self.families, self.split(rates), strict=True)
         )
 

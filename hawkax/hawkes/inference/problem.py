@@ -9,17 +9,17 @@ from jaxtyping import Bool, Float, Int
 
 from hawkax.core.diagnostics import Diagnostics, Progress
 from hawkax.core.team import Team
-from hawkax.hawkes.inference.screening import notable
+from hawkax.hawkes.inference.edge_screen import notable
 from hawkax.hawkes.records.census import Census
 from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.passes import exposure
 from hawkax.hawkes.terms.base import Family, Term
-from hawkax.hawkes.terms.fitted import Findings, FittedProcess
+from hawkax.hawkes.terms.fitted import FittedPosterior, FittedProcess
 from hawkax.hawkes.terms.kernel_priors import Kernels
 
 DRAWS, _SOME_TYPES, _FEW_TYPES = 2000, 4, 16
-_CHOOSERS_COST = 30  # in fits of one kernel
+_PRIOR_TYPES_COST = 30  # in fits of one kernel
 _WIDE = 512  # rates in a draw, above which single precision holds them
 
 
@@ -85,19 +85,19 @@ class Problem:
     @property
     def notable(self) -> Bool[np.ndarray, "types sources"]:
         """The links that are worth weighing."""
-        return self.allowed & self._screened if self.is_vast else self.allowed
+        return self.allowed & self._screened if self.has_many_types else self.allowed
 
     @cached_property
-    def choosers(self) -> Int[np.ndarray, " few"] | None:
+    def prior_types(self) -> Int[np.ndarray, " few"] | None:
         """If a search on every type would be slow, some that have links, to choose the prior."""
         if self.chosen is not None or self.history.targets <= _SOME_TYPES or not self.backgrounds:
             return None
         links = np.sum(self.allowed & self._screened, axis=1)
         costs = np.maximum(links / 2, 0.6) ** 2.5
-        if costs.sum() < 3 * _CHOOSERS_COST and not self.is_vast:
+        if costs.sum() < 3 * _PRIOR_TYPES_COST and not self.has_many_types:
             return None
         order = np.argsort(-self.shares * (links > 1) / np.maximum(links, 3), kind="stable")
-        return np.sort(order[: np.clip(np.sum(np.cumsum(costs[order]) < _CHOOSERS_COST), 2, 8)])
+        return np.sort(order[: np.clip(np.sum(np.cumsum(costs[order]) < _PRIOR_TYPES_COST), 2, 8)])
 
     @property
     def _screened(self) -> Bool[np.ndarray, "types sources"]:
@@ -109,7 +109,7 @@ class Problem:
         return np.arange(self.history.targets) if self.chosen is None else self.chosen
 
     @property
-    def is_vast(self) -> bool:
+    def has_many_types(self) -> bool:
         """Whether there are too many types to weigh, or to keep, every link."""
         return self.history.targets > _FEW_TYPES and bool(self.backgrounds)
 
@@ -118,7 +118,7 @@ class Problem:
         """How many a method makes. Each holds a matrix over the types."""
         return 2 * int(np.clip(2e6 // self.history.targets**2, 100, DRAWS // 2))
 
-    def findings(
+    def posterior(
         self,
         kernels: list[Any],
         rates: Float[np.ndarray, "1+draws types p"],
@@ -128,8 +128,8 @@ class Problem:
         parameters: dict[str, np.ndarray],
         is_mode: bool,
         slots: Any = None,
-    ) -> Findings:
-        """The findings of a method, whose arrays hold the estimate and then its draws."""
+    ) -> FittedPosterior:
+        """The posterior of a method, whose arrays hold the estimate and then its draws."""
         terms = self.background_terms
         levels = self.team.holders.sum(exposure(terms, self.history)) / self.census.duration
         both = FittedProcess(
@@ -140,7 +140,7 @@ class Problem:
             centre = replace(centre, rates=rates[0].copy())
             draws = replace(draws, rates=draws.rates.astype(np.float32))
         named = parameters | {each.name: shape[each.field] for each in self.shapes}
-        return Findings(centre, draws, is_mode, diagnostics, hyperparameters, named)
+        return FittedPosterior(centre, draws, is_mode, diagnostics, hyperparameters, named)
 
 
 def normal_draws(

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from hawkax.hawkes.inference import links, sign_changes
+from hawkax.hawkes.inference import edges, sign_changes
 from hawkax.hawkes.inference.lattice import NEGLIGIBLE, Candidate, Lattice, best_of, weights
 from hawkax.hawkes.inference.priors import Priors
 from hawkax.hawkes.inference.problem import Problem
@@ -45,7 +45,7 @@ class Search:
         self.problem, self.history, self.priors = problem, history, priors
         self.trace: list[float] = []
         self.converged, self.learns = False, True
-        self.settled = problem.choosers is not None
+        self.settled = problem.prior_types is not None
         self._branches = itertools.count(1)
         self.targets: list[Target] = []
         self.terms, self.on = priors.terms, on
@@ -80,7 +80,7 @@ class Search:
             best = self._climb(self._around(best), best)
         best = self.polish(best)
         # Links are weighed on a sample, so a long record keeps those that its pilot found.
-        short = len(self.history.timeline.scored.times) <= links.EVENTS * self.history.targets
+        short = len(self.history.timeline.scored.times) <= edges.EVENTS * self.history.targets
         for _ in range(_RELINKS if short and self.on.size > 1 and self.priors.backgrounds else 0):
             if (guess := self._relink(best)) is None:
                 break
@@ -135,7 +135,7 @@ class Search:
         by_type = zip(*(candidate.rates for candidate in found), strict=True)
         return self.whole([weights(found) @ np.array(own) for own in by_type])
 
-    def weigh_links(self, best: Candidate) -> links.Links:
+    def weigh_links(self, best: Candidate) -> edges.Links:
         """The evidence for each link, given the others as they are in a candidate."""
 
         def without(target: int, link: int) -> np.ndarray:
@@ -145,7 +145,7 @@ class Search:
             return found.latent.squared()[0]
 
         found = best.posteriors
-        return links.weigh(self.problem, self.terms, self.targets, found, without, self._rows)
+        return edges.weigh(self.problem, self.terms, self.targets, found, without, self._rows)
 
     def _switch(self, on: Bool[np.ndarray, "types sources"]) -> None:
         """Give columns to these links. A type whose links stay as they were keeps its design."""
@@ -201,7 +201,9 @@ class Search:
         total = np.zeros(len(self.exposure))
         for target, own in zip(self.targets, found, strict=True):
             total[target.columns] += own.latent.mean**2
-        score = float(sum(own.objective for own in found)) - self.priors.surprise(setting, total)
+        score = float(sum(own.objective for own in found)) - self.priors.neg_log_prior(
+            setting, total
+        )
         return Candidate(setting, found, score if np.isfinite(score) else -np.inf)
 
     def _recentre(self, best: Candidate, rough: bool) -> Candidate:

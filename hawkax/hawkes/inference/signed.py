@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.memory import require_memory
-from hawkax.hawkes.inference.deficits import coarse_kernels
+from hawkax.hawkes.inference.inhibition_screen import coarse_kernels
 from hawkax.hawkes.inference.natural_gradient import TYPICAL_VARIANCE
 from hawkax.hawkes.inference.priors import Priors
 from hawkax.hawkes.inference.problem import Problem, normal_draws
@@ -22,7 +22,7 @@ from hawkax.hawkes.likelihood.expansion import Expansion
 from hawkax.hawkes.likelihood.links import Moments, Softplus
 from hawkax.hawkes.rows.passes import ALL, BlockedDesign
 from hawkax.hawkes.terms.base import Setting
-from hawkax.hawkes.terms.fitted import Findings
+from hawkax.hawkes.terms.fitted import FittedPosterior
 from hawkax.hawkes.terms.link import Link, Resetting, between_events
 from hawkax.hawkes.terms.signed_priors import SignedKernels
 
@@ -96,14 +96,14 @@ class Signed:
 
     problem: Problem
     prior: dict[str, Any]
-    exciting: Findings | None
+    exciting: FittedPosterior | None
 
     @property
     def score(self) -> float:
         """The ELBO, with the log prior of the variances that were learned."""
         return sum(own.posterior.objective for own in self._optima[1])
 
-    def fitted(self, _: Any) -> Findings:
+    def fitted(self, _: Any) -> FittedPosterior:
         """What the default method finds; no other has a softplus link."""
         problem, (setting, optima), exciting = self.problem, self._optima, self.exciting
         targets = [own.target for own in optima]
@@ -121,13 +121,13 @@ class Signed:
         chosen = {"inhibition": True, "link_scale": scales[:10].tolist()}
         chosen |= targets[0].priors.kernels.describe(setting, np.nan)
         kernels = list(targets[0].priors.kernels.terms)
-        findings = problem.findings(kernels, rates, shape, diagnostics, chosen, {}, False)
+        fitted = problem.posterior(kernels, rates, shape, diagnostics, chosen, {}, False)
         link, function = Link(scales, self._typical), Softplus(scales, self._order)
         model, posterior = as_model(problem, targets, setting, {}, list(found), function)
         return replace(
-            findings,
-            centre=replace(findings.centre, link=link),
-            draws=replace(findings.draws, link=link),
+            fitted,
+            centre=replace(fitted.centre, link=link),
+            draws=replace(fitted.draws, link=link),
             chances=np.array([_chances(target, own) for target, own in pairs]) * problem.allowed,
             parameters=exciting.parameters if exciting else {},
             model=model,

@@ -73,7 +73,7 @@ class Target:
     ) -> tuple[Posterior, list[float], bool]:
         """Re-expand about the optimum until it stops gaining: Newton's method.
 
-        A step that loses is taken again, shorter. It ends when a step promises less than `enough` nats.
+        A step that loses is taken again, shorter. It ends when one promises under `enough` nats.
         Returns the optimum, the confirmed objective after each pass, and whether it converged.
         """
         factor, stiffness, trace = self.factor(setting), 1.0, []

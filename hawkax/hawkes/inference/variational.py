@@ -11,15 +11,15 @@ from hawkax.hawkes.inference import criteria
 from hawkax.hawkes.inference.lattice import Candidate, weights
 from hawkax.hawkes.inference.nonparametric import conclude
 from hawkax.hawkes.inference.problem import Problem, normal_draws
+from hawkax.hawkes.inference.refinement import Refinement
 from hawkax.hawkes.inference.targets import summed
-from hawkax.hawkes.inference.zoom import Refinement
 from hawkax.hawkes.likelihood.links import Moments
-from hawkax.hawkes.terms.fitted import Findings
+from hawkax.hawkes.terms.fitted import FittedPosterior
 
 
 def fit_variational(
     refinement: Refinement, *, criterion: str = "marginal", corrected: bool = True, **prior: Any
-) -> Findings:
+) -> FittedPosterior:
     """Search the priors and return the posterior. `fit` documents the options."""
     validate.choice("criterion", criterion, ("marginal", "celbo", "telbo"))
     problem = refinement.problem
@@ -45,10 +45,10 @@ def fit_variational(
     settings["priors_averaged"] = len(found)
     rates = [_mixture(found, k, problem) for k in range(len(search.targets))]
     order = np.append(0, 1 + problem.rng.permutation(problem.draws))
-    findings = conclude(
+    fitted = conclude(
         stage._replace(found=found), [own[order] for own in rates], diagnostics, settings
     )
-    return findings if corrected else replace(findings, posterior=None)
+    return fitted if corrected else replace(fitted, posterior=None)
 
 
 def _mixture(found: list[Candidate], target: int, problem: Problem) -> np.ndarray:

@@ -26,15 +26,16 @@ _STEP, _STEPS = 0.35, 14  # in the log of the share that is recorded
 _HIDDEN = (0.2, 0.5, 0.8, 0.95, 0.99)
 _BOUNDS = [(-3, 3), (-4, 6), (-2.5, 1), (-10, 60)]
 _LATEST, _MARGIN = 32, 1.5  # marks, and standard errors of their mean
-_PRICE = 12.0  # nats; without it most complete catalogues are said to miss events, and fit slowly
+# Nats. Without it most complete catalogues are said to miss events, and fit slowly.
+_NEG_LOG_PRIOR = 12.0
 
 
 class Detection(NamedTuple):
-    """An event's glare is `mark - fade * log(lag)`, if its mark is at least `least`.
+    """After a mark of at least `least`, the magnitude of completeness is `mark - fade * log(lag)`.
 
-    While the greatest glare is above k of the `floors`, the share recorded is `shares[k]`. But
-    networks improve, so it is never far below what the latest marks themselves show: their mean
-    rises from the `typical` one by a `scale` for each e-fold that is lost.
+    While the greatest such magnitude is above k of the `floors`, the share recorded is `shares[k]`.
+    But networks improve, so it is never far below what the latest marks themselves show: their
+    mean rises from the `typical` one by a `scale` for each e-fold that is lost.
     """
 
     least: float
@@ -60,32 +61,40 @@ class Detection(NamedTuple):
         )
         sizes, fits = (marks - base) / unit, list[tuple[Any, ...]]()
         for fade in _FADES:
-            glare = _glare(timeline, sizes, np.flatnonzero(marks >= least), fade)[used]
-            # In cells, with the glare counted from its median so that the unit of time drops out.
-            middle = np.median(glare[np.isfinite(glare)]) if np.isfinite(glare).any() else 0.0
-            keys = np.rint(8 * np.maximum(glare - middle, -2)) + 1j * np.floor(16 * sizes[used])
+            completeness = _completeness(timeline, sizes, np.flatnonzero(marks >= least), fade)[
+                used
+            ]
+            # In cells, with the completeness less its median, so that the unit of time cancels.
+            middle = (
+                np.median(completeness[np.isfinite(completeness)])
+                if np.isfinite(completeness).any()
+                else 0.0
+            )
+            keys = np.rint(8 * np.maximum(completeness - middle, -2)) + 1j * np.floor(
+                16 * sizes[used]
+            )
             cells, where, counts = np.unique(keys, return_inverse=True, return_counts=True)
             data = np.bincount(where, sizes[used]) / counts, cells.real / 8, counts
             if not fits:
                 fixed = [*_BOUNDS[:3], (1e3, 1e3)]
                 plain = minimize(_loss, [0, 0, -1, 1e3], data, "L-BFGS-B", bounds=fixed)
-            # The loss is flat wherever the glare hides nothing, so the start must hide something.
+            # The loss is flat wherever nothing is hidden, so the start must hide something.
             level = max(plain.x[1], 0)
-            drops = np.quantile(np.maximum(glare - middle, -2), _HIDDEN) - level - 0.5
+            drops = np.quantile(np.maximum(completeness - middle, -2), _HIDDEN) - level - 0.5
             starts = [[plain.x[0], level / 2, -1, drop] for drop in drops]
             start = min(starts, key=lambda point: _loss(np.array(point), *data))
             found = minimize(_loss, start, data, "L-BFGS-B", bounds=_BOUNDS)
             fits.append((found.fun, fade, middle, found.x))
         loss, fade, middle, (slope, level, spread, drop) = min(fits, key=lambda fit: fit[0])
-        if not loss < plain.fun - _PRICE:
+        if not loss < plain.fun - _NEG_LOG_PRIOR:
             return None
         edges = level + np.linspace(0, 10 + 10 / np.exp(slope), 2000)
         logs = _log_total(np.exp(slope), edges, np.exp(spread))
         floors = np.interp(_STEP * (np.arange(_STEPS) + 0.5), logs[0] - logs, edges) + drop + middle
         shares = np.exp(-_STEP * np.arange(_STEPS + 1))
         fade, floors = float(fade * unit), base + unit * floors
-        glare = _glare(timeline, marks, np.flatnonzero(marks >= least), fade)
-        calm = glare <= max(floors[0], np.quantile(glare, 0.25, method="lower"))
+        completeness = _completeness(timeline, marks, np.flatnonzero(marks >= least), fade)
+        calm = completeness <= max(floors[0], np.quantile(completeness, 0.25, method="lower"))
         mean = np.nanmean(marks[calm])
         return cls(float(least), fade, floors, shares, float(mean), float(unit / np.exp(slope)))
 
@@ -97,7 +106,7 @@ class Detection(NamedTuple):
         begins = np.broadcast_to(timeline.times[large, None], lasting.shape)
         keys = timeline.offsets[sequence, None] + 1j * np.array([begins, begins + lasting])
         edges, where = np.unique(keys, return_inverse=True)
-        # How many events hold the glare above each floor, after each edge.
+        # How many events hold the completeness above each floor, after each edge.
         changes = np.zeros((len(edges), len(self.floors)))
         np.add.at(changes, (where, np.arange(len(self.floors))), np.reshape([1, -1], (2, 1, 1)))
         shares = self.shares[np.append(0, np.count_nonzero(changes.cumsum(axis=0), axis=1))]
@@ -128,7 +137,7 @@ class Detection(NamedTuple):
     def _bounded(
         self, edges: np.ndarray, shares: np.ndarray, timeline: Timeline, marks: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """With an edge at each event in a glare, and the bound from the marks since it rose."""
+        """With an edge at each event after a large one, and the bound from the marks since."""
         known = ~np.isnan(marks)
         keys = (np.repeat(timeline.offsets[:-1], np.diff(timeline.offsets)) + 1j * timeline.times)[
             known
@@ -144,7 +153,7 @@ class Detection(NamedTuple):
         return more, np.append(1, np.maximum(shares[np.searchsorted(edges, more, "right")], bounds))
 
     def _lasting(self, marks: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n k"]:
-        """How long each event's glare stays above each floor."""
+        """How long each event's completeness stays above each floor."""
         return np.exp(np.minimum((marks[:, None] - self.floors) / self.fade, 50))
 
 
@@ -167,14 +176,16 @@ class Blindness(NamedTuple):
         )[passed]
 
 
-def _glare(timeline: Timeline, marks: np.ndarray, large: np.ndarray, fade: float) -> np.ndarray:
-    glare, times = np.full(len(marks), -np.inf), timeline.times
+def _completeness(
+    timeline: Timeline, marks: np.ndarray, large: np.ndarray, fade: float
+) -> np.ndarray:
+    completeness, times = np.full(len(marks), -np.inf), timeline.times
     for k, end in zip(
         large, timeline.offsets[np.searchsorted(timeline.offsets, large, "right")], strict=True
     ):
         own = marks[k] - fade * np.log(np.maximum(times[k + 1 : end] - times[k], 1e-300))
-        np.maximum(glare[k + 1 : end], own, out=glare[k + 1 : end])
-    return glare
+        np.maximum(completeness[k + 1 : end], own, out=completeness[k + 1 : end])
+    return completeness
 
 
 def _log_total(slope: float, edges: np.ndarray, spread: float) -> np.ndarray:
@@ -183,9 +194,11 @@ def _log_total(slope: float, edges: np.ndarray, spread: float) -> np.ndarray:
     return np.logaddexp(log_ndtr(-edges / spread), beyond)
 
 
-def _loss(point: np.ndarray, sizes: np.ndarray, glare: np.ndarray, counts: np.ndarray) -> float:
-    (slope, spread), edges = np.exp(point[[0, 2]]), np.maximum(point[1], glare - point[3])
+def _loss(
+    point: np.ndarray, sizes: np.ndarray, completeness: np.ndarray, counts: np.ndarray
+) -> float:
+    (slope, spread), edges = np.exp(point[[0, 2]]), np.maximum(point[1], completeness - point[3])
     seen = log_ndtr((sizes - edges) / spread) - _log_total(slope, edges, spread)
     plain = log_ndtr((sizes - point[1]) / spread) - _log_total(slope, point[1], spread)
-    # A few small events are recorded whatever the glare, far from the large one.
+    # A few small events are recorded whatever the completeness, far from the large one.
     return -float(counts @ (point[0] - slope * sizes + np.logaddexp(seen, plain - 5)))

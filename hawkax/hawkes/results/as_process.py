@@ -13,13 +13,13 @@ from hawkax.hawkes.model.design import with_shapes_held
 from hawkax.hawkes.model.model import Model, Observation
 from hawkax.hawkes.model.process import Process
 from hawkax.hawkes.results.marks import Marks
-from hawkax.hawkes.terms.fitted import SCORING_POINTS, Findings, FittedProcess
+from hawkax.hawkes.terms.fitted import SCORING_POINTS, FittedPosterior, FittedProcess
 from hawkax.hawkes.terms.trigger import reshaped
 
 _MARKS = 4096  # quantiles, which stand for the distribution of each type's marks
 
 
-def as_process(found: Findings, key: PRNGKeyArray | None) -> Process:
+def as_process(found: FittedPosterior, key: PRNGKeyArray | None) -> Process:
     """At the estimate, or at the draw that a key picks. The key may be traced."""
     centre, frame = found.centre, found.centre.frame
     rates, shape = centre.rates, {name: np.asarray(value) for name, value in centre.shape.items()}

@@ -26,14 +26,14 @@ from hawkax.hawkes.records.frame import Frame, Record
 from hawkax.hawkes.records.ties import spread
 from hawkax.hawkes.results import checks, forecasting, simulation
 from hawkax.hawkes.results.as_process import as_process
-from hawkax.hawkes.results.carrying import Walk
 from hawkax.hawkes.results.checks import Parts, split
+from hawkax.hawkes.results.drift_filter import Walk
 from hawkax.hawkes.results.forecast import Forecast
 from hawkax.hawkes.results.next_event import NextEvent, next_event
 from hawkax.hawkes.results.parents import Parents
 from hawkax.hawkes.results.summary import Report, describe, link_chances
 from hawkax.hawkes.rows.history import History, Points
-from hawkax.hawkes.terms.fitted import Findings, FittedProcess, Trial
+from hawkax.hawkes.terms.fitted import FittedPosterior, FittedProcess, Trial
 
 _RUN = 2**16
 
@@ -49,7 +49,7 @@ class Fit:
 
     method: str
     record: Record
-    _found: Findings
+    _found: FittedPosterior
 
     @property
     def diagnostics(self) -> Diagnostics:

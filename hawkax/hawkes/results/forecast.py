@@ -16,7 +16,7 @@ from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.records.regions import from_corner
 from hawkax.hawkes.results.marks import Marks
 from hawkax.hawkes.results.simulation import MAX_EVENTS, as_events
-from hawkax.hawkes.terms.run import Brood
+from hawkax.hawkes.terms.run import Offspring
 
 STEPS = 100
 _CELLS, _RARE = 60, 0.25
@@ -29,36 +29,36 @@ class Futures(NamedTuple):
         date: of the window's end, if the record has dates and one end.
     """
 
-    brood: Brood
+    offspring: Offspring
     frame: Frame
     marks: Marks | None
     date: np.datetime64 | None
     least: float | None = None
 
     @property
-    def counted(self) -> Brood:
+    def counted(self) -> Offspring:
         """Those events."""
-        return self.brood.take(self._is_counted)
+        return self.offspring.take(self._is_counted)
 
     @property
     def chances(self) -> Float[np.ndarray, " n"]:
         """That each event would be counted, before its mark was drawn."""
-        brood = self.brood
+        offspring = self.offspring
         if self.least is None or self.marks is None:
-            return np.ones(len(brood.times))
-        found = self.marks.from_up(self.least, brood.types, brood.paths)
-        return found if brood.shares is None else np.minimum(found / brood.shares, 1)
+            return np.ones(len(offspring.times))
+        found = self.marks.from_up(self.least, offspring.types, offspring.paths)
+        return found if offspring.shares is None else np.minimum(found / offspring.shares, 1)
 
     def firsts(self, draws: int) -> float:
         """The chance of any, as the expected number of first ones (Wald, 1944)."""
         counted, first = self.counted, np.full(draws, np.inf)
         np.minimum.at(first, counted.paths, counted.times)
-        return float(self.chances @ (self.brood.times <= first[self.brood.paths]) / draws)
+        return float(self.chances @ (self.offspring.times <= first[self.offspring.paths]) / draws)
 
     @property
     def _is_counted(self) -> Any:
         least = self.least
-        return slice(None) if least is None else self.brood.marks >= least - 1e-9 * abs(least)
+        return slice(None) if least is None else self.offspring.marks >= least - 1e-9 * abs(least)
 
 
 class Grid(NamedTuple):
@@ -154,7 +154,7 @@ class Forecast:
         sizes = np.maximum(np.ceil(sides / cell - 1e-9), 1)
         require_memory(3 * sizes.prod(), f"a map of {sizes.prod():,.0f} cells", "use larger cells")
         x, y = (cell * np.arange(size + 1) for size in sizes)
-        offsets = from_corner(lower, plane.restore(found.brood.places), plane.geographic)
+        offsets = from_corner(lower, plane.restore(found.offspring.places), plane.geographic)
         inside = np.minimum(offsets, [x[-1], y[-1]]).T
         counts = np.histogram2d(*inside, [x, y], weights=found.chances)[0]  # type: ignore[call-overload]
         return Grid(lower[0] + x, lower[1] + y, counts / len(self.paths))
@@ -176,8 +176,10 @@ class Forecast:
         return self._futures
 
 
-def running_counts(brood: Brood, draws: int, horizon: float) -> Int[np.ndarray, "draws steps"]:
+def running_counts(
+    offspring: Offspring, draws: int, horizon: float
+) -> Int[np.ndarray, "draws steps"]:
     """How many events each draw has by each of even steps from 0."""
-    step = np.minimum((brood.times * (STEPS / horizon)).astype(int), STEPS - 1)
-    cells = np.bincount(brood.paths * STEPS + step, minlength=draws * STEPS)
+    step = np.minimum((offspring.times * (STEPS / horizon)).astype(int), STEPS - 1)
+    cells = np.bincount(offspring.paths * STEPS + step, minlength=draws * STEPS)
     return np.cumulative_sum(cells.reshape(draws, STEPS), axis=1, include_initial=True)

@@ -7,19 +7,19 @@ import numpy as np
 
 from hawkax.core.errors import warn
 from hawkax.hawkes.records.frame import Record
-from hawkax.hawkes.results.carrying import Walk
+from hawkax.hawkes.results.drift_filter import Walk
 from hawkax.hawkes.results.forecast import STEPS, Forecast, Futures, running_counts
 from hawkax.hawkes.results.marks import Marks
-from hawkax.hawkes.results.shocks import find_shocks
+from hawkax.hawkes.results.overdispersion import find_shocks
 from hawkax.hawkes.results.simulation import MAX_EVENTS, continued, over_limit
 from hawkax.hawkes.rows.history import History
-from hawkax.hawkes.terms.fitted import Findings, FittedProcess
+from hawkax.hawkes.terms.fitted import FittedPosterior, FittedProcess
 from hawkax.hawkes.terms.products import Response, parts
-from hawkax.hawkes.terms.run import Brood, Run
+from hawkax.hawkes.terms.run import Offspring, Run
 
 
 def forecast(
-    found: Findings,
+    found: FittedPosterior,
     history: History,
     horizon: float,
     draws: int,
@@ -54,7 +54,7 @@ def forecast(
         rates[..., :first] = found.centre.rates[:, :first]
         process = replace(process, rates=rates)
     _warn_if_series_ends(process, clocks.max() + horizon)
-    past = Brood(
+    past = Offspring(
         np.repeat(np.arange(len(ends)), np.diff(timeline.offsets)),
         np.minimum(times, 0),
         history.types,
@@ -69,7 +69,7 @@ def forecast(
         whole = np.floor(np.cumulative_sum(history.weights[recent], include_initial=True) + 0.5)
         recent = np.repeat(recent, np.diff(whole).astype(int))
     past = past.take(recent[np.argsort(-times[recent], kind="stable")])
-    picks, broods = np.resize(rng.permutation(len(process.rates)), draws), []
+    picks, generations = np.resize(rng.permutation(len(process.rates)), draws), []
     paths, stopped = np.zeros((draws, STEPS + 1), int), np.zeros(draws, bool)
     size = int(np.clip(MAX_EVENTS // max(max_events, len(recent) * process.frame.marked), 1, 250))
     size = min(size, 1 + 2 * 10**7 // (len(process.mix) ** 2 * process.kernels[0][0].size))
@@ -78,13 +78,13 @@ def forecast(
         run = Run(len(chosen.rates), horizon, max_events, rng, clocks, past)
         drift = walk and walk.paths(belief, clocks.mean(), horizon, run.paths, rng)
         shock = 1.0 if shocks is None else rng.choice(shocks[0], run.paths, p=shocks[1])
-        brood = continued(chosen, run, marks and marks.take(batch), None, drift, shock)
+        offspring = continued(chosen, run, marks and marks.take(batch), None, drift, shock)
         stopped[batch] = run.stopped
         if 2 * stopped.sum() > min(batch.stop, draws) >= min(20, draws):
             raise over_limit("forecast", max_events, chosen.spectral_radius())
-        paths[batch] = running_counts(brood, run.paths, horizon)
+        paths[batch] = running_counts(offspring, run.paths, horizon)
         if kept := paths[:, -1].sum() <= MAX_EVENTS:
-            broods.append(brood._replace(paths=brood.paths + batch.start))
+            generations.append(offspring._replace(paths=offspring.paths + batch.start))
     if stopped.any():
         warn(
             f"{stopped.sum()} of {len(stopped)} draws were explosive and stopped at the limit of "
@@ -92,7 +92,7 @@ def forecast(
         )
     paths = np.minimum(paths, max_events)
     paths[stopped, -1] = max_events
-    futures = Futures(Brood.join(broods), process.frame, marks, date) if kept else None
+    futures = Futures(Offspring.join(generations), process.frame, marks, date) if kept else None
     return Forecast(np.linspace(0, horizon, STEPS + 1), paths, stopped, unit, futures)
 
 

@@ -17,7 +17,7 @@ from hawkax.hawkes.results.thinning import thinned
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.constant import Constant
 from hawkax.hawkes.terms.fitted import FittedProcess
-from hawkax.hawkes.terms.run import Brood, Run
+from hawkax.hawkes.terms.run import Offspring, Run
 
 MAX_EVENTS = 10_000_000
 
@@ -53,14 +53,14 @@ def simulate(
     background = validate.positive("background", background, or_zero=True)
     run = _new_run(background, start, end, sequences, seed, max_events)
 
-    def children(parents: Brood) -> Brood:
+    def children(parents: Offspring) -> Offspring:
         due = np.interp(length - parents.times, grid, masses)
         of = np.repeat(np.arange(len(due)), run.counts(due, parents.paths))
         lags = np.interp(due[of] * run.rng.random(len(of)), masses, grid)
-        return Brood(parents.paths[of], np.minimum(parents.times[of] + lags, length))
+        return Offspring(parents.paths[of], np.minimum(parents.times[of] + lags, length))
 
     first = Constant()._draw(np.full((run.paths, 1, 1), background), run)
-    found = _descend(Brood(*first[:2]) if background else _founders(run), [children], run)
+    found = _descend(Offspring(*first[:2]) if background else _founders(run), [children], run)
     if run.stopped.any():
         raise over_limit("simulation", run.limit, masses[-1])
     return as_events(found, Frame(), run.paths, start, end, None)
@@ -89,10 +89,10 @@ def continued(
     process: FittedProcess,
     run: Run,
     marks: Marks | None,
-    first: Brood | None = None,
+    first: Offspring | None = None,
     levels: Any = None,
     shock: Any = 1.0,
-) -> Brood:
+) -> Offspring:
     """Every event of a run, under one set of tabulated parameters or one for each path.
 
     `levels` multiplies each path's background through even steps of the run, and `shock` its whole
@@ -104,26 +104,30 @@ def continued(
     kernels = blocks[len(process.backgrounds) :]
     if first is None:
         count, shock = len(process.backgrounds), np.reshape(shock, (-1, 1, 1))
-        broods = [_immigrants(term, shock * rates, run, levels) for term, rates in blocks[:count]]
-        broods += [] if run.past is None else [t._draw(shock * rates, run) for t, rates in kernels]
-        first = Brood.join(broods)
+        generations = [
+            _immigrants(term, shock * rates, run, levels) for term, rates in blocks[:count]
+        ]
+        generations += (
+            [] if run.past is None else [t._draw(shock * rates, run) for t, rates in kernels]
+        )
+        first = Offspring.join(generations)
     breeders: list[Any] = [partial(term._children, rates, run) for term, rates in kernels]
     return _descend(first, breeders, run, marks, process.frame.detection)
 
 
 def as_events(
-    brood: Brood, frame: Frame, paths: int, start: float, end: float, unit: str | None
+    offspring: Offspring, frame: Frame, paths: int, start: float, end: float, unit: str | None
 ) -> Events:
     """With a sequence for each path, and times moved on by `start`."""
-    columns: dict[str, Any] = {"times": np.minimum(start + brood.times, end)}
+    columns: dict[str, Any] = {"times": np.minimum(start + offspring.times, end)}
     if frame.labels:
-        columns["types"] = np.array(frame.labels)[brood.types]
+        columns["types"] = np.array(frame.labels)[offspring.types]
     if frame.marked:
-        columns["marks"] = brood.marks
+        columns["marks"] = offspring.marks
     if frame.plane is not None:
-        columns["locations"] = frame.plane.restore(brood.places)
-    order = np.argsort(brood.paths, kind="stable")
-    cuts = np.cumsum(np.bincount(brood.paths, minlength=paths))[:-1]
+        columns["locations"] = frame.plane.restore(offspring.places)
+    order = np.argsort(offspring.paths, kind="stable")
+    cuts = np.cumsum(np.bincount(offspring.paths, minlength=paths))[:-1]
     columns = {name: np.split(values[order], cuts) for name, values in columns.items()}
     if len(columns) == 1:  # much quicker than the sort that keeps columns with their times
         columns["times"] = [np.sort(part) for part in columns["times"]]
@@ -153,50 +157,56 @@ def _new_run(rate: float, start: float, end: float, sequences: int, seed: int, l
     return Run(sequences, length, limit, rng, np.array([start], float), pooled=True)
 
 
-def _immigrants(term: Term, rates: np.ndarray, run: Run, levels: Any) -> Brood:
+def _immigrants(term: Term, rates: np.ndarray, run: Run, levels: Any) -> Offspring:
     if levels is None:
         return term._draw(rates, run)
     peaks = levels.max(axis=1)
-    brood = term._draw(rates * peaks[:, None, None], run)
-    step = np.minimum(brood.times / run.length * levels.shape[1], levels.shape[1] - 1).astype(int)
-    return brood.take(run.rng.random(len(step)) * peaks[brood.paths] < levels[brood.paths, step])
+    offspring = term._draw(rates * peaks[:, None, None], run)
+    step = np.minimum(offspring.times / run.length * levels.shape[1], levels.shape[1] - 1).astype(
+        int
+    )
+    return offspring.take(
+        run.rng.random(len(step)) * peaks[offspring.paths] < levels[offspring.paths, step]
+    )
 
 
-def _founders(run: Run) -> Brood:
+def _founders(run: Run) -> Offspring:
     """One event at time 0 in each path, to start a cascade."""
-    return Brood(np.arange(run.paths), np.zeros(run.paths))
+    return Offspring(np.arange(run.paths), np.zeros(run.paths))
 
 
 def _descend(
-    brood: Brood,
-    breeders: list[Callable[[Brood], Brood]],
+    offspring: Offspring,
+    breeders: list[Callable[[Offspring], Offspring]],
     run: Run,
     marks: Marks | None = None,
     detection: Detection | None = None,
-) -> Brood:
+) -> Offspring:
     """These events and all their descendants, but for those that go unrecorded.
 
     An event is hidden by the past, and by large ones of its own generation or an earlier one.
     """
-    broods, large = [], []
+    generations, large = [], []
     while True:
         if marks is not None:
-            drawn, ranks = marks.draw(brood.types, brood.paths, run.rng)
-            brood = brood._replace(marks=drawn)
+            drawn, ranks = marks.draw(offspring.types, offspring.paths, run.rng)
+            offspring = offspring._replace(marks=drawn)
         if detection is not None:
-            large.append(brood.take(brood.marks >= detection.least))
-            shares = _recorded(detection, Brood.join(large), brood, run.past)
-            brood = brood._replace(shares=shares).take(ranks <= shares)
-        broods.append(run.admit(brood))
-        if not len(brood.paths):
-            return Brood.join(broods)
+            large.append(offspring.take(offspring.marks >= detection.least))
+            shares = _recorded(detection, Offspring.join(large), offspring, run.past)
+            offspring = offspring._replace(shares=shares).take(ranks <= shares)
+        generations.append(run.admit(offspring))
+        if not len(offspring.paths):
+            return Offspring.join(generations)
         if marks is not None:
-            brood = brood._replace(marks=marks.effective(brood.marks, brood.types))
-        brood = Brood.join([children(brood) for children in breeders])
+            offspring = offspring._replace(marks=marks.effective(offspring.marks, offspring.types))
+        offspring = Offspring.join([children(offspring) for children in breeders])
 
 
-def _recorded(detection: Detection, large: Brood, new: Brood, past: Brood | None) -> np.ndarray:
-    """The share that is recorded at each new event. The past's glare can only fade."""
+def _recorded(
+    detection: Detection, large: Offspring, new: Offspring, past: Offspring | None
+) -> np.ndarray:
+    """The share that is recorded at each new event. What the past hides can only fade."""
     shares = detection.during(large.paths, large.times, large.marks, new.paths, new.times)
     if past is None or not len((past := past.take(past.marks >= detection.least)).times):
         return shares

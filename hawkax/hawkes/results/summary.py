@@ -11,7 +11,7 @@ from jaxtyping import Float
 from hawkax.core.estimate import Estimate
 from hawkax.core.summary import ending, line, one_line
 from hawkax.hawkes.records.frame import Record
-from hawkax.hawkes.terms.fitted import Findings, Trial
+from hawkax.hawkes.terms.fitted import FittedPosterior, Trial
 
 _MOST_LINKS = 25
 _OF_MODEL = ("background", "terms", "periods", "inhibition")  # the other settings are the prior's
@@ -22,11 +22,11 @@ class Report(NamedTuple):
 
     method: str
     record: Record
-    found: Findings
+    found: FittedPosterior
     estimates: dict[str, Estimate]
 
 
-def link_chances(found: Findings) -> Float[np.ndarray, "types sources"]:
+def link_chances(found: FittedPosterior) -> Float[np.ndarray, "types sources"]:
     """The method's own, or else from a normal approximation to each link's likelihood.
 
     That takes even odds, and a size with an exponential prior of mean 0.3.

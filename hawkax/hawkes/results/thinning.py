@@ -8,13 +8,13 @@ from hawkax.hawkes.results.marks import Marks
 from hawkax.hawkes.rows.hats import locate
 from hawkax.hawkes.terms.base import Instants
 from hawkax.hawkes.terms.fitted import FittedProcess
-from hawkax.hawkes.terms.run import Brood, Run
+from hawkax.hawkes.terms.run import Offspring, Run
 
 
-def thinned(process: FittedProcess, run: Run, law: Marks | None) -> Brood:
+def thinned(process: FittedProcess, run: Run, law: Marks | None) -> Offspring:
     """Every event of a run. Each of its sequences is continued apart from the others."""
-    past = run.past or Brood(np.zeros(0, int), np.zeros(0))
-    return Brood.join(
+    past = run.past or Offspring(np.zeros(0, int), np.zeros(0))
+    return Offspring.join(
         [
             _continue(process, run, clock, past.take(past.paths == k), law)
             for k, clock in enumerate(run.clocks)
@@ -23,8 +23,8 @@ def thinned(process: FittedProcess, run: Run, law: Marks | None) -> Brood:
 
 
 def _continue(
-    process: FittedProcess, run: Run, clock: float, past: Brood, law: Marks | None
-) -> Brood:
+    process: FittedProcess, run: Run, clock: float, past: Offspring, law: Marks | None
+) -> Offspring:
     link, rng, term, count = process.link, run.rng, process.kernels[0][0], len(process.mix)
     assert link is not None
     own = np.arange(run.paths) * (process.rates.ndim == 3)  # whose parameters each path has
@@ -64,7 +64,7 @@ def _continue(
         if marks is None
         else weight(marks, types.ravel(), np.repeat(own, times.shape[1])).reshape(times.shape)
     )
-    now, paths, broods = np.zeros(run.paths), np.arange(run.paths), []
+    now, paths, generations = np.zeros(run.paths), np.arange(run.paths), []
     ahead = np.full(run.paths, term.nodes[1])
 
     def recent() -> tuple[Any, ...]:
@@ -108,10 +108,10 @@ def _continue(
         )
         new, kinds = paths[kinds < count], kinds[kinds < count]
         marks = law and law.draw(kinds, new, rng)[0]
-        broods.append(run.admit(Brood(new, now[new], kinds, marks)))
+        generations.append(run.admit(Offspring(new, now[new], kinds, marks)))
         marks = law and law.effective(marks, kinds)
         if not len(paths):
-            return Brood.join(broods)
+            return Offspring.join(generations)
         if np.any(now[new] - times[new].min(axis=1) <= term.nodes[-1]):
             more = ((0, 0), (0, 1 + times.shape[1] // 4))
             times, types, weights = (

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hawkax.hawkes.backgrounds import given
-from hawkax.hawkes.backgrounds.suspects import Suspect
+from hawkax.hawkes.backgrounds.shapes import CandidateShape
 from hawkax.hawkes.inference.problem import Problem
-from hawkax.hawkes.inference.zoom import Refinement
+from hawkax.hawkes.inference.refinement import Refinement
 from hawkax.hawkes.options import Plan
 from hawkax.hawkes.terms.base import Family
 from hawkax.hawkes.terms.constant import Constant
-from hawkax.hawkes.terms.fitted import Findings
+from hawkax.hawkes.terms.fitted import FittedPosterior
 from hawkax.hawkes.terms.products import Products
 
 
@@ -24,7 +24,7 @@ class Setup(NamedTuple):
     Attributes:
         problem: the record's times, types and marks, with kernels and no background.
         prior: the options of the kernels' prior that the user fixed.
-        method: gives the findings of a model.
+        method: gives the posterior of a model.
         shapes: those of the background that were asked for or that the counts hint at.
         has_aftershocks: whether the counts leap and fall as aftershocks do, which hides any drift.
     """
@@ -32,8 +32,8 @@ class Setup(NamedTuple):
     problem: Problem
     plan: Plan
     prior: dict[str, Any]
-    method: Callable[[Refinement], Findings]
-    shapes: tuple[Suspect, ...]
+    method: Callable[[Refinement], FittedPosterior]
+    shapes: tuple[CandidateShape, ...]
     has_aftershocks: bool
 
 
@@ -67,7 +67,7 @@ class Candidate:
     """
 
     setup: Setup
-    shapes: tuple[Suspect, ...]
+    shapes: tuple[CandidateShape, ...]
     learned: int | None = -1
     features: tuple[Feature, ...] = ()
     has_floor: bool = True
@@ -120,15 +120,15 @@ class Candidate:
     @property
     def score(self) -> float:
         """The log evidence plus the log prior: the one score by which models are compared."""
-        prices = sum(shape.price for shape in self.shapes if shape.is_doubted)
-        return float(self.fit.score - prices + sum(own.log_prior for own in self.features))
+        neg_log_prior = sum(shape.neg_log_prior for shape in self.shapes if shape.is_doubted)
+        return float(self.fit.score - neg_log_prior + sum(own.log_prior for own in self.features))
 
     @cached_property
-    def findings(self) -> Findings:
+    def posterior(self) -> FittedPosterior:
         """What the user's method finds under it."""
         return self.fit.fitted(self.setup.method)
 
-    def fitted_shapes(self) -> tuple[Suspect, ...]:
+    def fitted_shapes(self) -> tuple[CandidateShape, ...]:
         """The shapes, with the one that is learned at its posterior mean."""
         if self.learned is None or not self.shapes:
             return self.shapes

@@ -7,7 +7,7 @@ import numpy as np
 
 from hawkax.hawkes.selection.candidates import Candidate
 from hawkax.hawkes.selection.loop import Weighted
-from hawkax.hawkes.terms.fitted import Findings
+from hawkax.hawkes.terms.fitted import FittedPosterior
 
 _AFTERSHOCKS = (
     "The rate leaps and then falls as aftershocks do, so that is read as triggering and not as "
@@ -16,8 +16,10 @@ _AFTERSHOCKS = (
 _DOUBT = "Only the default method's intervals allow for both.", "The intervals allow for both."
 
 
-def described(found: Findings, models: list[Weighted], averaged: int, notes: list[str]) -> Findings:
-    """Findings that say what their model is, and any doubt of it. The first few were `averaged`."""
+def described(
+    found: FittedPosterior, models: list[Weighted], averaged: int, notes: list[str]
+) -> FittedPosterior:
+    """The posterior with words for its model and any doubt. The first few were `averaged`."""
     model, setup = models[0].model, models[0].model.setup
     notes, marks = [_AFTERSHOCKS] * setup.has_aftershocks + notes, setup.problem.history.marks
     settings: dict[str, Any] = {"background": model.background}
@@ -37,7 +39,7 @@ def described(found: Findings, models: list[Weighted], averaged: int, notes: lis
         doubtful = f"{models[on].model.shapes[-1].name} (weight {chance:.2f} in the estimate)"
         notes.append(f"The record cannot tell {doubtful} from a long tail of triggering.")
         if averaged > 1:
-            one, other = (models[k].model.findings.centre.spectral_radius() for k in (on, off))
+            one, other = (models[k].model.posterior.centre.spectral_radius() for k in (on, off))
             notes.append(f"The ratio is {one:.2f} with it and {other:.2f} without.")
         notes.append(_DOUBT[averaged > 1])
     return replace(found, hyperparameters=settings | found.hyperparameters, notes=tuple(notes))

@@ -1,6 +1,6 @@
 """The proposal that events inhibit as well as excite: a softplus link, and signed kernels."""
 
-from hawkax.hawkes.inference.deficits import is_hinted, is_plain
+from hawkax.hawkes.inference.inhibition_screen import is_hinted, is_plain
 from hawkax.hawkes.inference.signed import Signed
 from hawkax.hawkes.selection.candidates import Candidate, Feature
 from hawkax.hawkes.selection.loop import Proposal, Selection
@@ -19,19 +19,19 @@ def propose(selection: Selection) -> Proposal | None:
     if leader.has(NAME) or setup.plan.inhibition is False:
         return None
     signed = leader.adding(
-        Feature(NAME, lambda fit: Signed(fit.problem, fit.prior, leader.findings), note=_NOTE)
+        Feature(NAME, lambda fit: Signed(fit.problem, fit.prior, leader.posterior), note=_NOTE)
     )
     if setup.plan.inhibition:
         return Proposal([signed])
     # A lull just after a main shock is a saturated recorder. Early in a sequence, a signed fit
     # would win by taking it for inhibition.
-    if setup.has_aftershocks or (problem := leader.fit.problem).is_vast:
+    if setup.has_aftershocks or (problem := leader.fit.problem).has_many_types:
         return None
     # A signed fit cannot allow for unrecorded events, so its evidence would not compare.
     if problem.frame.detection:
         return None
     return Proposal(
-        [leader, signed], is_worth_trying=lambda: is_hinted(problem, leader.findings.centre)
+        [leader, signed], is_worth_trying=lambda: is_hinted(problem, leader.posterior.centre)
     )
 
 
@@ -41,7 +41,7 @@ def at_once(first: Candidate) -> Candidate | None:
     A search for exciting kernels would be in vain, and would make the fit four times as long.
     """
     problem, plan, *_ = first.setup
-    many = problem.history.targets > _SOME_TYPES and not first.fit.problem.is_vast
+    many = problem.history.targets > _SOME_TYPES and not first.fit.problem.has_many_types
     simple = not problem.shapes and all(shape.is_doubted_drift for shape in first.shapes)
     if not (plan.inhibition is None and many and simple and is_plain(problem)):
         return None

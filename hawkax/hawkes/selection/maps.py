@@ -3,7 +3,8 @@
 from functools import partial
 from typing import Any
 
-from hawkax.hawkes.inference import places, zoom
+from hawkax.hawkes.inference import places
+from hawkax.hawkes.inference.refinement import Refinement, is_heavy
 from hawkax.hawkes.selection.candidates import Candidate, Feature
 from hawkax.hawkes.selection.loop import Proposal, Selection
 
@@ -80,13 +81,13 @@ def _may_shift(model: Candidate) -> bool:
 def _in_space(plane: Any, locations: Any, times: Candidate) -> Candidate:
     plan = times.setup.plan
 
-    def change(fit: zoom.Refinement) -> zoom.Refinement:
+    def change(fit: Refinement) -> Refinement:
         even = places.with_places(fit, plane, locations, plan.radius, plan.is_baseline)
         if plan.is_baseline or not plan.has_background:
             return even
         stage = even.times.stage  # type: ignore[union-attr]
         has_shocks = times.setup.has_aftershocks
-        is_still = has_shocks or (stage.chances.max() > 0.5 and zoom.is_heavy(stage))
+        is_still = has_shocks or (stage.chances.max() > 0.5 and is_heavy(stage))
         return places.with_map(even, moves=_may_shift(times) and not is_still)
 
     return times.adding(

@@ -5,12 +5,12 @@ from functools import cache, partial
 from typing import Any
 
 from hawkax.hawkes.inference import places
-from hawkax.hawkes.inference.zoom import Refinement
+from hawkax.hawkes.inference.refinement import Refinement
 from hawkax.hawkes.records.census import Census
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.selection.candidates import Feature
 from hawkax.hawkes.selection.loop import Proposal, Selection
-from hawkax.hawkes.terms.layers import Sample, ground_of
+from hawkax.hawkes.terms.layers import Sample, spatial_baseline_of
 
 _NAME = "children that keep to sites"
 _TRIAL_EVENTS = 2048  # from the start of a record that has over twice as many
@@ -52,13 +52,15 @@ def _margin(fit: Refinement) -> float:
 
 
 def _has_sites(fit: Any) -> bool:
-    return fit.problem.kernels.ground is not None
+    return fit.problem.kernels.spatial_baseline is not None
 
 
 def _on(fit: Any, history: History, keeps_to_sites: bool) -> Refinement:
     """The same model for a record or its head, with its map drawn again."""
     problem, kernels = fit.problem, fit.problem.kernels
     sample = Sample.of(history, problem.frame.plane, kernels.spacing[1])
-    kernels = replace(kernels, ground=ground_of(sample) if keeps_to_sites else None)
+    kernels = replace(
+        kernels, spatial_baseline=spatial_baseline_of(sample) if keeps_to_sites else None
+    )
     own = replace(problem, history=history, kernels=kernels, census=Census.of(history.timeline))
     return places.with_map(replace(fit, problem=own), problem.backgrounds[0].moves)

@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hawkax.hawkes.backgrounds.suspects import swells
+from hawkax.hawkes.backgrounds.shapes import swells
 from hawkax.hawkes.backgrounds.tally import Tally
-from hawkax.hawkes.inference.zoom import Refinement
+from hawkax.hawkes.inference.refinement import Refinement
 from hawkax.hawkes.rows.unseen import Unseen
 from hawkax.hawkes.selection.candidates import Candidate, Feature
 from hawkax.hawkes.selection.loop import Proposal, Selection
@@ -29,7 +29,7 @@ _NOTE = (
 def propose(tally: Callable[[None], Tally], selection: Selection) -> Proposal | None:
     """The leader with unseen events before each window and in its gaps, in place of any drift."""
     leader, plan = selection.leader, selection.leader.setup.plan
-    if leader.has(_NAME) or not plan.has_background or leader.fit.problem.is_vast:
+    if leader.has(_NAME) or not plan.has_background or leader.fit.problem.has_many_types:
         return None
     shapes = tuple(shape for shape in leader.shapes if not shape.is_doubted_drift)
     empty, hinted = selection.known(leader.changed(shapes=shapes)), leader.setup.shapes

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 from hawkax.core.errors import warn
-from hawkax.hawkes.inference.zoom import Refinement
+from hawkax.hawkes.inference.refinement import Refinement
 from hawkax.hawkes.records.detection import Detection
 from hawkax.hawkes.selection.candidates import Feature, Setup
 from hawkax.hawkes.selection.loop import Proposal, Proposer, Selection

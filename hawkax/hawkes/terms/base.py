@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from hawkax.hawkes.terms.run import Brood, Run
+from hawkax.hawkes.terms.run import Offspring, Run
 
 _GRID = 4097
 
@@ -71,12 +71,12 @@ class Term(eqx.Module):
         ends = (history.recorded(self.integral, sides) for sides in runs)
         return sum(np.sum(late - early, axis=0) for early, late in ends)  # type: ignore[return-value]
 
-    def _draw(self, rates: Float[np.ndarray, "paths types k"], run: Run) -> Brood:
+    def _draw(self, rates: Float[np.ndarray, "paths types k"], run: Run) -> Offspring:
         """The events that the term makes in a run, but for their descendants.
 
         A term that depends on time alone needs only its integral, which is inverted by bisection.
         """
-        broods = []
+        generations = []
         for clock, copies in zip(*np.unique(run.clocks, return_counts=True), strict=True):
 
             def total(times: np.ndarray, clock: float = clock) -> np.ndarray:
@@ -87,8 +87,8 @@ class Term(eqx.Module):
             wanted, times = run.rng.uniform(*ends[:, column]), np.zeros(len(paths))
             for step in run.length / 2 ** np.arange(1.0, 45):
                 times += step * (total(times + step)[np.arange(len(times)), column] < wanted)
-            broods.append(Brood(paths, times, types))
-        return Brood.join(broods)
+            generations.append(Offspring(paths, times, types))
+        return Offspring.join(generations)
 
 
 class Instants:
@@ -155,7 +155,7 @@ class Family:
         """For each variance that a term learns, which of its weights have it."""
         return np.zeros((0, weights))
 
-    def surprise(self, setting: Setting, rates: Float[np.ndarray, " k"]) -> float:
+    def neg_log_prior(self, setting: Setting, rates: Float[np.ndarray, " k"]) -> float:
         """Minus the log prior of a setting, given the rates summed over terms and types."""
         return 0.0
 

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from hawkax.hawkes.records.polygons import Metrics, Outlook, Places
 from hawkax.hawkes.records.projection import Plane
-from hawkax.hawkes.rows.bells import Bells, tiles
+from hawkax.hawkes.rows.normal_densities import NormalDensities, tiles
 from hawkax.hawkes.rows.passes import in_threads
 from hawkax.hawkes.terms.run import Run
 
@@ -78,12 +78,12 @@ class Blobs(NamedTuple):
         found = np.full((len(places), self.depth), 1 / plane.area)
         if not found.size:
             return found
-        bells, totals = Bells(self.centres, self.covariances), self._totals(times)
+        normals, totals = NormalDensities(self.centres, self.covariances), self._totals(times)
         inside = Outlook.of(plane.corners, self.centres, self._metrics).normals()
         weights, in_layer = self.shares / np.maximum(inside, 1e-300), np.eye(self.depth)
 
         def fill(tile: np.ndarray) -> None:
-            near, values = bells(places[tile])
+            near, values = normals(places[tile])
             values *= self.seen(times[tile], near)
             sums = values @ (weights[near, None] * in_layer[self.layers[near]])
             found[tile] = np.divide(sums, totals[tile], out=found[tile], where=totals[tile] > 1e-9)

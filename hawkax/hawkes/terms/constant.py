@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from hawkax.core.compiling import namespace
 from hawkax.core.constraints import hyperparameter, require_positive
 from hawkax.hawkes.terms.base import Term
-from hawkax.hawkes.terms.run import Brood, Run
+from hawkax.hawkes.terms.run import Offspring, Run
 
 
 class Constant(Term):
@@ -33,9 +33,9 @@ class Constant(Term):
     def _ceiling(self, rates: Float[Array, "types 1"], start: Array, end: Array) -> Array:
         return rates[:, 0]
 
-    def _draw(self, rates: Float[np.ndarray, "paths types 1"], run: Run) -> Brood:
+    def _draw(self, rates: Float[np.ndarray, "paths types 1"], run: Run) -> Offspring:
         paths, types = run.scatter(rates[..., 0] * (run.length * len(run.clocks)))
-        return Brood(paths, run.rng.random(len(paths)) * run.length, types)
+        return Offspring(paths, run.rng.random(len(paths)) * run.length, types)
 
 
 class KnownConstant(Constant):

@@ -16,7 +16,7 @@ from hawkax.core.memory import require_memory
 from hawkax.hawkes.rows.hats import hat_integrals, hat_values
 from hawkax.hawkes.rows.statistics import checked_nodes
 from hawkax.hawkes.terms.base import Family, Instants, Setting, Term
-from hawkax.hawkes.terms.run import Brood, Run
+from hawkax.hawkes.terms.run import Offspring, Run
 from hawkax.kernels import Kernel, Matern
 from hawkax.kernels.host import gram
 
@@ -78,7 +78,7 @@ class Drift(Term):
         """Times between which the rows are linear, over at least this span."""
         return self.nodes
 
-    def _draw(self, rates: Float[np.ndarray, "paths types k"], run: Run) -> Brood:
+    def _draw(self, rates: Float[np.ndarray, "paths types k"], run: Run) -> Offspring:
         return thinned(self, rates, run, 1.0)
 
 
@@ -124,16 +124,22 @@ class Cycle(Drift):
 class Drifts(Family):
     """The priors of a shape: a Matérn process whose variance and scale are learned, plus steps.
 
-    The axis "jumps" is how many of the `jumps` are taken, each at its `price`. Each has two nodes
-    of its own, `width` to either side.
+    The axis "jumps" is how many of the `jumps` are taken, each at `jump_penalty` nats. Each
+    has two nodes of its own, `width` to either side.
     """
 
     terms: list[Drift]
 
     def __init__(
-        self, term: Drift, jumps: Any = (), width: float = 0.0, price: float = 0.0, kind: str = ""
+        self,
+        term: Drift,
+        jumps: Any = (),
+        width: float = 0.0,
+        jump_penalty: float = 0.0,
+        kind: str = "",
     ) -> None:
-        nodes, self.jumps, self.price = np.asarray(term.nodes), np.asarray(jumps), price
+        nodes, self.jumps = np.asarray(term.nodes), np.asarray(jumps)
+        self.jump_penalty = jump_penalty
         sides = np.append(self.jumps - width / 2, self.jumps + width / 2)
         clear = np.abs(nodes[1:-1, None] - self.jumps[None]).min(axis=1, initial=np.inf) > width
         nodes = np.union1d(
@@ -168,13 +174,13 @@ class Drifts(Family):
         fixed = len(self.jumps) + 2 if weights > self.terms[0].size else 1
         return (np.arange(weights) >= fixed)[None].astype(float)
 
-    def surprise(self, setting: Setting, rates: Float[np.ndarray, " k"]) -> float:
+    def neg_log_prior(self, setting: Setting, rates: Float[np.ndarray, " k"]) -> float:
         """A drift's scale has a flat prior, which costs log 2 for each halving.
 
         Its variance is chosen and not summed over. Twice the features pin that down by half as
         much again. Without this, a rough drift follows the swells of slow triggering.
         """
-        return self.price * setting["jumps"] + 1.5 * np.log(2) * setting.get("smooth", 0)
+        return self.jump_penalty * setting["jumps"] + 1.5 * np.log(2) * setting.get("smooth", 0)
 
     def describe(self, setting: Setting, variance: float) -> dict[str, Any]:
         found = {"drift": self.kind, "drift_scale": self.length * 2.0 ** -setting[self.kind]}
@@ -183,7 +189,7 @@ class Drifts(Family):
 
 def thinned(
     term: Term, rates: Float[np.ndarray, "paths types k"], run: Run, ceiling: float
-) -> Brood:
+) -> Offspring:
     """The events of a term whose rows sum to at most `ceiling`, by thinning its highest rate."""
     early, late = (term.integral(Instants(run.clocks + ahead)) for ahead in (0, run.length))
     masses = np.sum(np.subtract(late, early), axis=0)
@@ -197,7 +203,7 @@ def thinned(
             term.rows(Instants(clocks[part])), rates[paths[part], types[part]]
         )
     kept = run.rng.random(len(paths)) * peaks[paths, types] < heights
-    return Brood(paths, times, types).take(kept)
+    return Offspring(paths, times, types).take(kept)
 
 
 def _closed(columns: Any) -> Any:

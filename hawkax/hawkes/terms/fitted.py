@@ -268,7 +268,7 @@ class Trial(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class FittedPosterior:
     """What a method hands back.
 
     Attributes:

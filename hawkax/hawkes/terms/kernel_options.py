@@ -98,6 +98,6 @@ def lengthscale(scale: int) -> float:
     return 2 ** (-scale / 2)
 
 
-def scale_surprise(scale: int) -> float:
+def scale_neg_log_prior(scale: int) -> float:
     """Minus the log of its log-normal prior."""
     return float(np.log(lengthscale(scale) / _TYPICAL_LENGTHSCALE) ** 2 / 2)

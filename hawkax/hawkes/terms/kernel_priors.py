@@ -21,7 +21,7 @@ from hawkax.hawkes.terms.kernel_options import (
     PriorOptions,
     default_nodes,
     lengthscale,
-    scale_surprise,
+    scale_neg_log_prior,
 )
 from hawkax.hawkes.terms.trigger import PriorLayout, Trigger
 
@@ -229,23 +229,23 @@ class Kernels(Family):
     def groups(self, weights: int) -> Float[np.ndarray, "groups q"]:
         return np.ones((int(self.options.learns("variance")), weights))
 
-    def surprise(self, setting: Setting, rates: Float[np.ndarray, " k"]) -> float:
+    def neg_log_prior(self, setting: Setting, rates: Float[np.ndarray, " k"]) -> float:
         """Minus the log prior of a setting, up to a constant.
 
         The lengthscale is log-normal. The log of the kernel's end is flat up to the mean gap and
         then falls off, because the data can never rule out a long, faint tail in place of the
-        background. Kernels seldom end abruptly, so one that does pays a bounded price, unless it
+        background. Kernels seldom end abruptly, so one that does pays a bounded penalty, unless it
         ends where the user said. The log of a delay is flat.
 
         The fall keeps a record with no triggering nearer to 0, and its steep part keeps a faint
-        drift from passing for a tail. The abrupt end's price is a trade: it helps the bands on
+        drift from passing for a tail. The abrupt end's penalty is a trade: it helps the bands on
         kernels that taper, and harms those on a box.
         """
         cut, census, mass = setting["cut"], self.census, self.mass(rates)
         before, end = self.nodes[cut - 1 : cut + 1]
         total = np.log1p(end * census.rate * self.background) / 2 - np.log(np.log(end / before))
         if "scale" in setting:
-            total += scale_surprise(setting["scale"])
+            total += scale_neg_log_prior(setting["scale"])
         if self.learns_support:
             # An explosive cascade makes all its events in few generations, so its kernel is long.
             generations = np.log(census.events) / np.log(max(mass / len(self.sources), 1 + 1e-9))

@@ -22,7 +22,7 @@ from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.surroundings import lines
 from hawkax.hawkes.terms.blobs import Blobs
-from hawkax.hawkes.terms.ground import Ground
+from hawkax.hawkes.terms.spatial_baseline import SpatialBaseline
 
 CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 _BLOCKS, _BLIND, _BLIND_ON_LINES = 16, 4, 7  # of time. No kernel is as long as half of them.
@@ -33,8 +33,10 @@ _STEP, _CELL, _IN_A_CELL = 3.0, 1.5, 16  # between fixed widths; a cell's side i
 _JUDGES, _IDLE, _TYPES_MAPPED = 1024, 0.01, 12
 
 
-def layered(sample: "Sample", ground: Ground | None, merges: bool = False) -> Blobs:
-    """A broad blob at each corner, any ground, the useful layers, and one for each common type.
+def layered(
+    sample: "Sample", spatial_baseline: SpatialBaseline | None, merges: bool = False
+) -> Blobs:
+    """A blob at each corner, any spatial baseline, useful layers, and one for each common type.
 
     With `merges` the useful layers are one too, for a map that has many columns for each.
     """
@@ -43,7 +45,7 @@ def layered(sample: "Sample", ground: Ground | None, merges: bool = False) -> Bl
     apart = (CORNERS * plane.sides)[:, None] - plane.corners
     ends = plane.corners[np.argmin(np.sum(apart**2, axis=2), axis=1)]
     layers = [Blobs.layer(end[None], plane.sides / 2) for end in ends]
-    layers += [ground.blobs] if ground else []
+    layers += [spatial_baseline.blobs] if spatial_baseline else []
     common = np.argsort(-np.bincount(types))[: _TYPES_MAPPED * types.any()]
     for own in [sample, *(sample.take(types == kind) for kind in common)]:
         useful, parts = own.useful()
@@ -52,12 +54,12 @@ def layered(sample: "Sample", ground: Ground | None, merges: bool = False) -> Bl
     return Blobs.stack(layers)
 
 
-def ground_of(sample: "Sample") -> Ground | None:
+def spatial_baseline_of(sample: "Sample") -> SpatialBaseline | None:
     """The useful layers as one density, if there are any."""
     layers, parts = replace(sample, by_block=True).useful()
     if not layers:
         return None
-    return Ground(Blobs.stack(layers).merged(parts * (1 - _IDLE)), sample.edges)
+    return SpatialBaseline(Blobs.stack(layers).merged(parts * (1 - _IDLE)), sample.edges)
 
 
 @dataclass(frozen=True, eq=False)

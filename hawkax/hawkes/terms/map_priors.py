@@ -11,9 +11,9 @@ from scipy.linalg import block_diag
 from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.terms.base import Family, Setting, leading_directions
-from hawkax.hawkes.terms.ground import Ground
 from hawkax.hawkes.terms.layers import CORNERS, Sample, layered
 from hawkax.hawkes.terms.maps import Map
+from hawkax.hawkes.terms.spatial_baseline import SpatialBaseline
 
 _RANK_IN_TIME = 5
 
@@ -31,12 +31,14 @@ class Maps(Family):
     def __init__(self, in_time: Family, plane: Plane, moves: bool = False) -> None:
         self.in_time, self.longest_lag = in_time, in_time.longest_lag
         self.terms, self.moves = [Map.uniform(in_time.terms[0], plane)], moves
-        self._drawn_on: tuple[History, float, Ground | None] | None = None
+        self._drawn_on: tuple[History, float, SpatialBaseline | None] | None = None
 
-    def on(self, history: History, finest: float, ground: Ground | None, moves: bool) -> "Maps":
-        """Maps to be drawn on a record. They hold any ground, lest its kernel supply that."""
+    def on(
+        self, history: History, finest: float, spatial_baseline: SpatialBaseline | None, moves: bool
+    ) -> "Maps":
+        """Maps to be drawn on a record. They hold any spatial baseline, lest a kernel supply it."""
         maps = Maps(self.in_time, self.terms[0].plane, moves)
-        maps._drawn_on = history, finest, ground
+        maps._drawn_on = history, finest, spatial_baseline
         return maps
 
     @property
@@ -49,10 +51,10 @@ class Maps(Family):
     def redraw(self, chances: Callable[[], Float[np.ndarray, " events"]]) -> None:
         if self._drawn_on is None:
             return
-        (history, finest, ground), (term,) = self._drawn_on, self.terms
+        (history, finest, spatial_baseline), (term,) = self._drawn_on, self.terms
         sample = Sample.of(history, term.plane, finest, chances())
         sample = replace(sample, moves=self.moves)
-        blobs = layered(sample, ground, merges=bool(self.axes))
+        blobs = layered(sample, spatial_baseline, merges=bool(self.axes))
         self.terms = [replace(term, blobs=blobs, span=sample.times[[0, -1]])]
 
     def with_prior(self, setting: Setting) -> Iterator[Map]:
@@ -68,8 +70,8 @@ class Maps(Family):
         levels[: (1 + len(CORNERS)) * weights // densities] = False
         return np.vstack([levels, np.tile(self.in_time.groups(weights // densities), densities)])
 
-    def surprise(self, setting: Setting, rates: Float[np.ndarray, " k"]) -> float:
-        return self.in_time.surprise(setting, rates)
+    def neg_log_prior(self, setting: Setting, rates: Float[np.ndarray, " k"]) -> float:
+        return self.in_time.neg_log_prior(setting, rates)
 
     def describe(self, setting: Setting, variance: float) -> dict[str, Any]:
         return self.in_time.describe(setting, variance)

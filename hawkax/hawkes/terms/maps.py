@@ -11,7 +11,7 @@ from hawkax.hawkes.records.polygons import Places
 from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.blobs import Blobs
-from hawkax.hawkes.terms.run import Brood, Run
+from hawkax.hawkes.terms.run import Offspring, Run
 
 
 class Map(Term):
@@ -67,10 +67,12 @@ class Map(Term):
         in_time = in_time if self.directions is None else in_time @ self.directions
         return namespace(in_time).kron(np.diag([1] + [0.5] * (self.count - 1)), in_time)
 
-    def _draw(self, rates: Float[np.ndarray, "paths types k"], run: Run) -> Brood:
-        brood = self.term._draw(rates.reshape(len(rates), -1, self.term.size), run)
-        types, density = np.divmod(brood.types, self.count)
+    def _draw(self, rates: Float[np.ndarray, "paths types k"], run: Run) -> Offspring:
+        offspring = self.term._draw(rates.reshape(len(rates), -1, self.term.size), run)
+        types, density = np.divmod(offspring.types, self.count)
         places, on = self.plane.uniform(len(types), run.rng), density > 0
         if on.any():
             places[on] = self.blobs.draw(self.plane, density[on] - 1, run)
-        return brood._replace(types=types, places=places, surroundings=np.zeros((len(types), 3)))
+        return offspring._replace(
+            types=types, places=places, surroundings=np.zeros((len(types), 3))
+        )

@@ -1,16 +1,19 @@
-"""Findings from several accounts of a record. In a draw of one, the others' terms are off."""
+"""The average of several models' posteriors. In a draw of one, the others' terms are off."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from hawkax.hawkes.terms.fitted import Findings, FittedProcess
+from hawkax.hawkes.terms.fitted import FittedPosterior, FittedProcess
 
 
 def mixture(
-    parts: list[Findings], chances: list[float], shares: list[float], rng: np.random.Generator
-) -> Findings:
-    """Of findings with piecewise-linear kernels. The first describes the whole.
+    parts: list[FittedPosterior],
+    chances: list[float],
+    shares: list[float],
+    rng: np.random.Generator,
+) -> FittedPosterior:
+    """Average posteriors that have piecewise-linear kernels. The first describes the whole.
 
     The estimate takes each by its chance, and the draws by its share.
     """

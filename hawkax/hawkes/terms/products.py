@@ -17,7 +17,7 @@ from hawkax.hawkes.terms.base import Family, Setting, Term
 from hawkax.hawkes.terms.constant import Constant
 from hawkax.hawkes.terms.drift import Cycle, Drift, thinned
 from hawkax.hawkes.terms.maps import Map
-from hawkax.hawkes.terms.run import Brood, Run
+from hawkax.hawkes.terms.run import Offspring, Run
 
 Fixed = tuple[Drift, Float[np.ndarray, " k"]]  # a shape, and its rates
 _PIECES_AT_ONCE = 2**18
@@ -80,7 +80,7 @@ class Product(Term):
         highest = math.prod(levels.max() for _, levels in self.by)
         return highest * self.term._ceiling(rates, start, end).clip(0)
 
-    def _draw(self, rates: Float[np.ndarray, "paths types k"], run: Run) -> Brood:
+    def _draw(self, rates: Float[np.ndarray, "paths types k"], run: Run) -> Offspring:
         span, ceiling = (run.clocks.min(), run.clocks.max() + run.length), 1.0
         for fixed in self.by:
             ceiling *= product([fixed], np.append(span, fixed[0]._breaks(*span).clip(*span))).max()
@@ -109,8 +109,8 @@ class Products(Family):
     def groups(self, weights: int) -> Float[np.ndarray, "groups q"]:
         return self.free.groups(weights)
 
-    def surprise(self, setting: Setting, rates: Float[np.ndarray, " k"]) -> float:
-        return self.free.surprise(setting, rates)
+    def neg_log_prior(self, setting: Setting, rates: Float[np.ndarray, " k"]) -> float:
+        return self.free.neg_log_prior(setting, rates)
 
     def describe(self, setting: Setting, variance: float) -> dict[str, Any]:
         return self.free.describe(setting, variance)

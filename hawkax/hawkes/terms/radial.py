@@ -20,7 +20,7 @@ from hawkax.hawkes.rows.passes import in_threads
 from hawkax.hawkes.rows.surroundings import surroundings
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.curves import PiecewiseLinear
-from hawkax.hawkes.terms.run import Brood, Run
+from hawkax.hawkes.terms.run import Offspring, Run
 from hawkax.hawkes.terms.trigger import Trigger, corners
 
 _MOST_CROWDING = 3.0  # in the log of the distance to neighbours, from what is typical
@@ -63,7 +63,7 @@ class Radial(Trigger):
     alignment: Any = eqx.field(default=None, kw_only=True)
     spacing: Any = eqx.field(default=None, kw_only=True)
     ring_factor: Any = eqx.field(default=None, kw_only=True)
-    _structure = (*Trigger._structure, "areas", "spacing", "ring_factor", "ground")
+    _structure = (*Trigger._structure, "areas", "spacing", "ring_factor", "spatial_baseline")
 
     @property
     def size(self) -> int:
@@ -183,14 +183,16 @@ class Radial(Trigger):
         masses = np.repeat(self._rings.masses, len(self.nodes))
         return (rates * masses).reshape(len(rates), -1, len(self.nodes))
 
-    def _born(self, parents: Brood, channel: np.ndarray, lags: np.ndarray, run: Run) -> Brood:
+    def _born(
+        self, parents: Offspring, channel: np.ndarray, lags: np.ndarray, run: Run
+    ) -> Offspring:
         """A child takes its parent's surroundings for its own."""
         types, ring = np.divmod(channel, len(self.areas))
         moved = parents._replace(places=self._landed(parents, ring, run))
         children = super()._born(moved, types, lags, run)
         return children.take(self.plane.contains(children.places))
 
-    def _landed(self, parents: Brood, ring: np.ndarray, run: Run) -> Places:
+    def _landed(self, parents: Offspring, ring: np.ndarray, run: Run) -> Places:
         """Where a child of each parent falls, from each of these rings."""
         fine, table, *_ = self._rings
         running = np.cumulative_sum(table * hat_masses(fine), axis=1, include_initial=True)
@@ -200,7 +202,7 @@ class Radial(Trigger):
         steps = (scales * radii * [np.cos(angles), np.sin(angles)]).T
         return parents.places + np.linalg.solve(metrics, steps[..., None])[..., 0]
 
-    def _ellipses(self, events: Brood, draws: Any = None) -> tuple[Metrics, np.ndarray]:
+    def _ellipses(self, events: Offspring, draws: Any = None) -> tuple[Metrics, np.ndarray]:
         """Each parent's metric, which keeps areas, and its scale."""
         shape = (self.reach, self.crowding, self.alignment)
         reach, crowding, alignment = (
@@ -226,7 +228,9 @@ class Radial(Trigger):
 
         def make() -> tuple[Metrics, np.ndarray]:
             times, around = history.timeline.times, self.surroundings(history)
-            return self._ellipses(Brood(times, times, None, history.marks, history.places, around))
+            return self._ellipses(
+                Offspring(times, times, None, history.marks, history.places, around)
+            )
 
         return history.kept(("ellipses", self.source), self._shape, make)
 

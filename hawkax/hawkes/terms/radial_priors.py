@@ -17,11 +17,11 @@ from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.surroundings import surroundings
 from hawkax.hawkes.terms.base import Setting
 from hawkax.hawkes.terms.curves import PiecewiseLinear
-from hawkax.hawkes.terms.ground import Ground
-from hawkax.hawkes.terms.grounded import Grounded
-from hawkax.hawkes.terms.kernel_options import Grid, default_nodes, lengthscale, scale_surprise
+from hawkax.hawkes.terms.kernel_options import Grid, default_nodes, lengthscale, scale_neg_log_prior
 from hawkax.hawkes.terms.kernel_priors import Kernels, Quantile, tilted
 from hawkax.hawkes.terms.radial import Radial
+from hawkax.hawkes.terms.site_kernel import SiteKernel
+from hawkax.hawkes.terms.spatial_baseline import SpatialBaseline
 from hawkax.hawkes.terms.trigger import PriorLayout
 from hawkax.kernels import RBF
 
@@ -38,7 +38,7 @@ class RadialKernels(Kernels):
     Attributes:
         area, finest: how far the rings extend, and the least area that is worth resolving.
         spacing: as for `Radial`.
-        ground: what the children keep to, if anything.
+        spatial_baseline: what the children keep to, if anything.
     """
 
     plane: Plane = field(kw_only=True)
@@ -46,7 +46,7 @@ class RadialKernels(Kernels):
     finest: float = field(kw_only=True)
     learns_area: bool = field(kw_only=True)
     spacing: Float[np.ndarray, " 2"] = field(kw_only=True)
-    ground: Ground | None = field(default=None, kw_only=True)
+    spatial_baseline: SpatialBaseline | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, kernels: Kernels, plane: Plane, history: History, radius: Any) -> "RadialKernels":
@@ -73,7 +73,7 @@ class RadialKernels(Kernels):
     def areas(self) -> Float[np.ndarray, " rings"]:
         """The nodes in pi r^2."""
         return LagAxis(self.area, self.finest).nodes(
-            14 if len(self.sources) == 1 and self.ground is None else 10
+            14 if len(self.sources) == 1 and self.spatial_baseline is None else 10
         )
 
     @cached_property
@@ -155,8 +155,8 @@ class RadialKernels(Kernels):
         }
         return (replace(term, **prior) for term in cast(list[Radial], self.terms))
 
-    def surprise(self, setting: Setting, rates: Float[np.ndarray, " k"]) -> float:
-        return super().surprise(setting, rates) + scale_surprise(setting["ring_scale"])
+    def neg_log_prior(self, setting: Setting, rates: Float[np.ndarray, " k"]) -> float:
+        return super().neg_log_prior(setting, rates) + scale_neg_log_prior(setting["ring_scale"])
 
     def describe(self, setting: Setting, variance: float) -> dict[str, Any]:
         radius = float(np.sqrt(self.areas[setting["ring_cut"]] / np.pi))
@@ -169,8 +169,10 @@ class RadialKernels(Kernels):
             "splits": (_SPLITS, _SPLITS),
             "spacing": self.spacing,
         }
-        if self.ground is not None:
-            return Grounded(nodes, areas=self.areas, ground=self.ground, **shared, **source)
+        if self.spatial_baseline is not None:
+            return SiteKernel(
+                nodes, areas=self.areas, spatial_baseline=self.spatial_baseline, **shared, **source
+            )
         return Radial(nodes, areas=self.areas, **shared, **source)
 
     @property

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 
-class Brood(NamedTuple):
+class Offspring(NamedTuple):
     """Events of several paths. A column that the process lacks is None."""
 
     paths: Int[np.ndarray, " n"]
@@ -17,14 +17,14 @@ class Brood(NamedTuple):
     surroundings: Any = None
     shares: Any = None  # of the events like it, those being recorded; for the past, at time 0
 
-    def take(self, index: Any) -> "Brood":
+    def take(self, index: Any) -> "Offspring":
         """Some of the events."""
-        return Brood(*(None if part is None else part[index] for part in self))  # type: ignore[arg-type]
+        return Offspring(*(None if part is None else part[index] for part in self))  # type: ignore[arg-type]
 
     @classmethod
-    def join(cls, broods: list["Brood"]) -> "Brood":
+    def join(cls, generations: list["Offspring"]) -> "Offspring":
         """All the events."""
-        columns = zip(*broods, strict=True)
+        columns = zip(*generations, strict=True)
         return cls(*(None if parts[0] is None else np.concatenate(parts) for parts in columns))  # type: ignore[arg-type]
 
 
@@ -43,7 +43,7 @@ class Run:
         limit: int,
         rng: np.random.Generator,
         clocks: Float[np.ndarray, " sequences"],
-        past: Brood | None = None,
+        past: Offspring | None = None,
         pooled: bool = False,
     ) -> None:
         self.paths, self.length, self.limit, self.rng = paths, length, limit, rng
@@ -76,11 +76,11 @@ class Run:
         found = np.searchsorted(levels.ravel(), wanted, side="right") - rows * running.shape[1]
         return np.minimum(found, running.shape[1] - 1) - 1
 
-    def admit(self, brood: Brood) -> Brood:
+    def admit(self, offspring: Offspring) -> Offspring:
         """Count these events against the limit."""
-        self.totals += np.bincount(brood.paths, minlength=self.paths)
+        self.totals += np.bincount(offspring.paths, minlength=self.paths)
         self._stop(self.totals)
-        return brood
+        return offspring
 
     def _stop(self, totals: np.ndarray) -> None:
         self.stopped |= (totals.sum() if self.pooled else totals) > self.limit

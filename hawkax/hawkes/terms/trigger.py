@@ -21,7 +21,7 @@ from hawkax.hawkes.rows.parents import Pairs, Parents
 from hawkax.hawkes.rows.statistics import checked_nodes
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.curves import Curve, PiecewiseLinear
-from hawkax.hawkes.terms.run import Brood, Run
+from hawkax.hawkes.terms.run import Offspring, Run
 from hawkax.kernels import RBF, Kernel
 from hawkax.kernels.host import gram
 
@@ -217,7 +217,7 @@ class Trigger(Triggering):
         passed = jnp.where((stop > first)[:, None], jax.lax.cummax(later, 1)[first, stop - 1], now)
         return weights @ now, weights @ jnp.maximum(jnp.maximum(now, then), passed)
 
-    def _draw(self, rates: Float[np.ndarray, "paths types k"], run: Run) -> Brood:
+    def _draw(self, rates: Float[np.ndarray, "paths types k"], run: Run) -> Offspring:
         """The children still to come of past events, by thinning each hat within the span."""
         assert run.past is not None
         past = self._own(run.past.take(run.past.times > -self.nodes[-1]))
@@ -235,9 +235,11 @@ class Trigger(Triggering):
         kept = run.rng.random(len(hat)) < height
         return self._born(parents._replace(paths=paths).take(kept), channel[kept], lags[kept], run)
 
-    def _children(self, rates: Float[np.ndarray, "paths types k"], run: Run, brood: Brood) -> Brood:
+    def _children(
+        self, rates: Float[np.ndarray, "paths types k"], run: Run, offspring: Offspring
+    ) -> Offspring:
         """The direct children of some events of a run."""
-        parents, end = self._own(brood), min(run.length, self.nodes[-1])
+        parents, end = self._own(offspring), min(run.length, self.nodes[-1])
         nodes = np.append(self.nodes[self.nodes < end], end)
         masses = PiecewiseLinear(self.nodes, self._channels(rates))(nodes) * hat_masses(nodes)
         running = np.cumulative_sum(masses.reshape(len(rates), -1), axis=1, include_initial=True)
@@ -249,14 +251,16 @@ class Trigger(Triggering):
         channel, hat = np.divmod(run.pick(running, parents.paths), len(nodes))
         return self._born(parents, channel, run.rng.triangular(*corners(nodes)[:, hat]), run)
 
-    def _own(self, brood: Brood) -> Brood:
-        return brood if self.source is None else brood.take(brood.types == self.source)
+    def _own(self, offspring: Offspring) -> Offspring:
+        return offspring if self.source is None else offspring.take(offspring.types == self.source)
 
     def _channels(self, rates: np.ndarray) -> Float[np.ndarray, "paths channels g"]:
         """A kernel in the lag for each kind of child."""
         return rates
 
-    def _born(self, parents: Brood, channel: np.ndarray, lags: np.ndarray, run: Run) -> Brood:
+    def _born(
+        self, parents: Offspring, channel: np.ndarray, lags: np.ndarray, run: Run
+    ) -> Offspring:
         """A child of each parent, less those that fall outside the run."""
         children = parents._replace(
             times=parents.times + lags, types=channel, marks=None, shares=None

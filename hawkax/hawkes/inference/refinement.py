@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hawkax.core.memory import require_memory
-from hawkax.hawkes.inference import links, reshaping, shapes
+from hawkax.hawkes.inference import edges, reshaping, shapes
 from hawkax.hawkes.inference.lattice import Candidate, weights
 from hawkax.hawkes.inference.priors import Priors
 from hawkax.hawkes.inference.problem import Problem
@@ -18,7 +18,7 @@ from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.rows.term_design import rows_at
 from hawkax.hawkes.terms.base import Setting
 from hawkax.hawkes.terms.curves import mass
-from hawkax.hawkes.terms.fitted import Findings
+from hawkax.hawkes.terms.fitted import FittedPosterior
 from hawkax.hawkes.terms.kernel_priors import Kernels
 
 PILOT_EVENTS, _PILOT_IN_SPACE = 16384, 4096
@@ -106,7 +106,7 @@ class Refinement:
         """The log evidence. With places it is the pilot's, as a whole fit would be slow."""
         return self.stage.evidence if self.times is None else self.pilot.found[0].score
 
-    def fitted(self, method: Callable[["Refinement"], Findings]) -> Findings:
+    def fitted(self, method: Callable[["Refinement"], FittedPosterior]) -> FittedPosterior:
         """What a method finds."""
         return method(self)
 
@@ -132,9 +132,9 @@ class Refinement:
 
 def _choose(refinement: Refinement) -> Stage:
     problem = refinement.problem
-    if problem.choosers is not None:
+    if problem.prior_types is not None:
         # These choose the prior for all, so rare types borrow their strength.
-        few = _choose(replace(refinement, problem=replace(problem, chosen=problem.choosers)))
+        few = _choose(replace(refinement, problem=replace(problem, chosen=problem.prior_types)))
         stage = _search(problem, pilot := _pilot(problem), few.kernels, few)
         if pilot is not problem.history:
             stage = _search(problem, problem.history, few.kernels, stage)
@@ -158,13 +158,13 @@ def _choose(refinement: Refinement) -> Stage:
     if (reach := min(stage.kernels.limit, 4 * end) if explodes else fades) > 1.5 * end:
         longer = replace(stage.kernels, grid=stage.kernels.grid._replace(reach=reach))
         stage = _reshape(_search(problem, problem.history, longer, stage))
-    leader = stage.found[0] if explodes else _lengthen(stage, fades)
+    leader = stage.found[0] if explodes else _drop_short_supports(stage, fades)
     found = stage.search.contenders(leader, thorough=True)
     chances = _chances(stage.search, found[0])
     return stage._replace(found=found, evidence=evidence, chances=chances)
 
 
-def _lengthen(stage: Stage, fades: float) -> Candidate:
+def _drop_short_supports(stage: Stage, fades: float) -> Candidate:
     """Take the shorter ends out of a search, and return its leader among the rest.
 
     A support is a bound, not an estimate. The likeliest ones clip the tail, and their bands of zero
@@ -194,7 +194,7 @@ def _chances(search: Search, best: Candidate) -> Any:
 def _require_memory(problem: Problem, kernels: Kernels, copies: int) -> None:
     team, width = problem.team, sum(Priors(problem.backgrounds, kernels).widths)
     rows = len(problem.history.timeline.times) // (1 if team.apart else team.processes.count)
-    if problem.is_vast:
+    if problem.has_many_types:
         count = problem.history.targets
         require_memory(2 * problem.draws * count**2, f"a fit of {count:,} types", "use fewer")
         links = np.minimum(
@@ -211,7 +211,7 @@ def _require_memory(problem: Problem, kernels: Kernels, copies: int) -> None:
 def _pilot(problem: Problem, events: int = PILOT_EVENTS) -> History:
     """A part of a long record that serves for the early stages, or else the whole."""
     whole, span = problem.history, problem.census.span
-    count = max(events, links.EVENTS * whole.targets * (whole.targets > 1))
+    count = max(events, edges.EVENTS * whole.targets * (whole.targets > 1))
     return whole if span[1] <= count else whole.over(whole.timeline.thinned(count, span))
 
 

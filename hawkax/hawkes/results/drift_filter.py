@@ -15,7 +15,7 @@ from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.terms.base import Instants
 from hawkax.hawkes.terms.constant import Constant
 from hawkax.hawkes.terms.drift import Drift
-from hawkax.hawkes.terms.fitted import Findings, FittedProcess
+from hawkax.hawkes.terms.fitted import FittedPosterior, FittedProcess
 from hawkax.hawkes.terms.maps import Map
 from hawkax.hawkes.terms.products import Response, parts, product, scaled
 
@@ -33,7 +33,7 @@ class Walk(NamedTuple):
     pace: float
 
     @classmethod
-    def of(cls, found: Findings) -> "Walk | None":
+    def of(cls, found: FittedPosterior) -> "Walk | None":
         """None unless the background may drift, and adds to the rate."""
         if found.centre.link is not None:
             return None

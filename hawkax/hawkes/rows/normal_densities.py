@@ -17,7 +17,7 @@ def tiles(places: Places) -> list[Int[np.ndarray, " tile"]]:
     return np.array_split(KDTree(places, _TILE).indices, 2 ** (len(places) // _TILE).bit_length())
 
 
-class Bells:
+class NormalDensities:
     """Normal densities, to be asked for one tile at a time."""
 
     def __init__(self, centres: Places, covariances: Float[np.ndarray, "n 2 2"]) -> None:

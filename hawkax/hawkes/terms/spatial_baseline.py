@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from hawkax.hawkes.records.polygons import Outlook, Places
 from hawkax.hawkes.records.projection import Plane
-from hawkax.hawkes.rows.bells import Bells, tiles
+from hawkax.hawkes.rows.normal_densities import NormalDensities, tiles
 from hawkax.hawkes.rows.passes import in_threads
 from hawkax.hawkes.terms.blobs import Blobs
 
@@ -15,7 +15,7 @@ _CROWD = 4  # blobs in a cell, above which one stands for them all
 Spreads = Float[np.ndarray, "n 2 2"]
 
 
-class Ground(NamedTuple):
+class SpatialBaseline(NamedTuple):
     """A density of blobs that are not cut to the region, and an even floor of what they leave.
 
     The blobs are blind for whole blocks of time, so there is a version for each block, and a last
@@ -31,7 +31,9 @@ class Ground(NamedTuple):
 
     def density(self, plane: Plane, places: Places) -> Float[np.ndarray, "n versions"]:
         """At each place."""
-        found = _sums(Bells(self.blobs.centres, self.blobs.covariances), self._weights, places)
+        found = _sums(
+            NormalDensities(self.blobs.centres, self.blobs.covariances), self._weights, places
+        )
         return found + self._floor(plane)
 
     def smoothed(
@@ -39,19 +41,21 @@ class Ground(NamedTuple):
     ) -> Float[np.ndarray, "n versions"]:
         """Its integral against a normal density of this width about each place."""
         centres, spreads, weights = self._merged(width / 2)
-        found = _sums(Bells(centres, spreads + _round(plane, centres, width)), weights, places)
+        found = _sums(
+            NormalDensities(centres, spreads + _round(plane, centres, width)), weights, places
+        )
         return found + self._floor_near(plane, places, width)[:, None]
 
     def draw(self, plane: Plane, places: Places, width: float, rng: np.random.Generator) -> Places:
         """From its product with that density, in the last version. Some may leave the region."""
         centres, spreads, shares = self.blobs.centres, self.blobs.covariances, self.blobs.shares
-        bells, picks = (
-            Bells(centres, spreads + _round(plane, centres, width)),
+        normals, picks = (
+            NormalDensities(centres, spreads + _round(plane, centres, width)),
             np.full(len(places), -1),
         )
         floors = self._floor_near(plane, places, width)
         for tile in tiles(places):
-            near, values = bells(places[tile])
+            near, values = normals(places[tile])
             running = np.cumsum(np.column_stack([floors[tile], values * shares[near]]), axis=1)
             passed = running < rng.random((len(tile), 1)) * running[:, -1:]
             picks[tile] = np.append(-1, near)[passed.sum(axis=1)]
@@ -100,11 +104,13 @@ def _round(plane: Plane, places: Places, width: float) -> Spreads:
     return np.linalg.inv(plane.metrics(places) / width) ** 2
 
 
-def _sums(bells: Bells, weights: np.ndarray, places: Places) -> Float[np.ndarray, "n versions"]:
+def _sums(
+    normals: NormalDensities, weights: np.ndarray, places: Places
+) -> Float[np.ndarray, "n versions"]:
     found = np.zeros((len(places), weights.shape[1]))
 
     def fill(tile: np.ndarray) -> None:
-        near, values = bells(places[tile])
+        near, values = normals(places[tile])
         found[tile] = values @ weights[near]
 
     in_threads(fill, tiles(places))

@@ -9,19 +9,19 @@ from jaxtyping import Float
 
 from hawkax.hawkes.records.polygons import Metrics, Places
 from hawkax.hawkes.rows.history import History, Points
-from hawkax.hawkes.terms.ground import Ground
 from hawkax.hawkes.terms.radial import Lagged, Radial, precision
-from hawkax.hawkes.terms.run import Brood, Run
+from hawkax.hawkes.terms.run import Offspring, Run
+from hawkax.hawkes.terms.spatial_baseline import SpatialBaseline
 
 
-class Grounded(Radial):
-    """Each ring is a normal density about the parent, times the `ground`, over their integral.
+class SiteKernel(Radial):
+    """Each ring is a normal density about the parent times the spatial baseline, normalised.
 
     A kernel of distance alone would put most of its mass where nothing ever happens, and so lose
     the children to a map that is sharp. Here a ring keeps its mass, and no parent has an ellipse.
     """
 
-    ground: Ground = eqx.field(kw_only=True)
+    spatial_baseline: SpatialBaseline = eqx.field(kw_only=True)
 
     @property
     def _widths(self) -> Float[np.ndarray, " rings"]:
@@ -29,18 +29,20 @@ class Grounded(Radial):
         return np.sqrt(np.maximum(self.areas, self.areas[1] / 8) / (4 * np.pi))
 
     def _profile(self, distance: float) -> Float[np.ndarray, " rings"]:
-        """On even ground."""
+        """Where the spatial baseline is even."""
         variances = self._widths**2
         return (
             self._rings.masses * np.exp(-(distance**2) / (2 * variances)) / (2 * np.pi * variances)
         )
 
     def _corners(self, at: Points, weighted: bool = True) -> Any:
-        history, ground, plane = at.history, self.ground, self.plane
-        table, versions = self._table(history, weighted), ground.versions(at.times)
+        history, spatial_baseline, plane = at.history, self.spatial_baseline, self.plane
+        table, versions = self._table(history, weighted), spatial_baseline.versions(at.times)
         places: Any = at.places
-        version = ground.blobs.centres.tobytes(), ground.blobs.shares.tobytes()
-        densities = at.kept("ground", version, lambda: ground.density(plane, places))
+        version = spatial_baseline.blobs.centres.tobytes(), spatial_baseline.blobs.shares.tobytes()
+        densities = at.kept(
+            "spatial_baseline", version, lambda: spatial_baseline.density(plane, places)
+        )
         densities = densities[np.arange(len(at)), versions]
         peaks = history.kept("peaks", (version, self.areas.tobytes()), lambda: self._peaks(history))
 
@@ -49,7 +51,7 @@ class Grounded(Radial):
             areas, lagged = pairs.measured(table)
             lagged, entries = (
                 lagged * densities[query],
-                parent * len(ground.edges) + versions[query],
+                parent * len(spatial_baseline.edges) + versions[query],
             )
             for ring, (width, peak) in enumerate(zip(self._widths, peaks, strict=True)):
                 shares = np.exp(np.maximum(areas / (-2 * np.pi * width**2), -80)) * peak[entries]
@@ -59,20 +61,24 @@ class Grounded(Radial):
         return spread
 
     def _peaks(self, history: History) -> Float[np.ndarray, "rings events*versions"]:
-        """Each ring's value at its parent, for a ground of density 1 there."""
+        """Each ring's value at its parent, for a spatial baseline of density 1 there."""
         places: Any = history.places
-        totals = (self.ground.smoothed(self.plane, places, width) for width in self._widths)
+        totals = (
+            self.spatial_baseline.smoothed(self.plane, places, width) for width in self._widths
+        )
         pairs = zip(self._profile(0.0), totals, strict=True)
         return np.array([(peak / total).ravel() for peak, total in pairs], precision(history))
 
-    def _ellipses(self, events: Brood, draws: Any = None) -> tuple[Metrics, np.ndarray]:
+    def _ellipses(self, events: Offspring, draws: Any = None) -> tuple[Metrics, np.ndarray]:
         return self.plane.metrics(events.places), np.ones(len(events.times))
 
-    def _landed(self, parents: Brood, ring: np.ndarray, run: Run) -> Places:
+    def _landed(self, parents: Offspring, ring: np.ndarray, run: Run) -> Places:
         places = np.zeros((len(ring), 2))
         for k, width in enumerate(self._widths):
             if (own := ring == k).any():
-                places[own] = self.ground.draw(self.plane, parents.places[own], width, run.rng)
+                places[own] = self.spatial_baseline.draw(
+                    self.plane, parents.places[own], width, run.rng
+                )
         return places
 
     def _masses(self, history: History) -> Float[np.ndarray, "rings parents"]:

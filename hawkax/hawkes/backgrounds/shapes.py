@@ -25,23 +25,23 @@ _HANDFUL = 12  # events, in a record's first sixteenth
 _STEPS, _GROWTH = 32, 0.6
 
 
-class Suspect(NamedTuple):
+class CandidateShape(NamedTuple):
     """A shape that may multiply the background, and a first guess at its rates.
 
-    `price` is minus the log of its prior odds, so -inf if it is certain. The rates are a rough
+    `neg_log_prior` is of its odds, so -inf if it is certain. The rates are a rough
     guess until it `is_fitted`.
     """
 
     name: str
     family: Drifts
     rates: Float[np.ndarray, " k"]
-    price: float
+    neg_log_prior: float
     is_fitted: bool = False
 
     @property
     def is_doubted(self) -> bool:
         """Whether the model without it is a rival."""
-        return self.price > -np.inf
+        return self.neg_log_prior > -np.inf
 
     @property
     def has_floor(self) -> bool:
@@ -65,7 +65,7 @@ class Suspect(NamedTuple):
 
 def hinted(
     tally: Tally, rate: float, unit: str | None, tests: int, period: float | None = None
-) -> tuple[list[Suspect], bool]:
+) -> tuple[list[CandidateShape], bool]:
     """Any cycles and then any drift, in one of so many tallies; and whether aftershocks hide drift.
 
     A `period` is that of a cycle which the tally allows for already.
@@ -77,14 +77,14 @@ def hinted(
         return found, False
     if aftershocks.are_to_blame(tally):
         return found, True
-    suspect = drift(tally, rate)
+    shape = drift(tally, rate)
     return [
         *found,
-        suspect._replace(price=_CHOSEN + _RARE + _like_a_cascade(suspect, tally)),
+        shape._replace(neg_log_prior=_CHOSEN + _RARE + _like_a_cascade(shape, tally)),
     ], False
 
 
-def _like_a_cascade(suspect: Suspect, tally: Tally) -> float:
+def _like_a_cascade(shape: CandidateShape, tally: Tally) -> float:
     """The log prior odds against a drift that takes off as a cascade does, and fits as well.
 
     A cascade grows from a handful of events, and may keep on multiplying. A background seldom
@@ -92,7 +92,7 @@ def _like_a_cascade(suspect: Suspect, tally: Tally) -> float:
     Without the first part most cascades that take off are read as drift, and without the second
     about one in seven more.
     """
-    levels = product([suspect.fixed], np.linspace(tally.edges[0], tally.edges[-1], 33))
+    levels = product([shape.fixed], np.linspace(tally.edges[0], tally.edges[-1], 33))
     early, middle, late = (levels[part].mean() for part in (slice(3), slice(13, 19), slice(-3, 33)))
     opening = early / levels.mean() * tally.counts.sum() / 16
     faster = max(np.log(late / middle / 2), 0) / _GROWTH
@@ -101,30 +101,33 @@ def _like_a_cascade(suspect: Suspect, tally: Tally) -> float:
 
 
 def _cycles(
-    tally: Tally, rate: float, unit: str | None, price: float, known: list[float]
-) -> list[Suspect]:
+    tally: Tally, rate: float, unit: str | None, neg_log_prior: float, known: list[float]
+) -> list[CandidateShape]:
     """The calendar's if the unit is known, and any other but those of `known` frequencies.
 
-    Each pays `price` besides its own.
+    Each has `neg_log_prior` added to its own.
     """
-    found: list[Suspect] = []
+    found: list[CandidateShape] = []
     calendar = {n: NANOSECONDS[unit] / NANOSECONDS[k] for k, n in _CALENDAR.items()} if unit else {}
     while len(known) < _MOST_CYCLES:
         spectrum = Spectrum(tally, known)
-        lines = [(name, spectrum.line(tally.length * per, price)) for name, per in calendar.items()]
+        lines = [
+            (name, spectrum.line(tally.length * per, neg_log_prior))
+            for name, per in calendar.items()
+        ]
         if not (likely := [pair for pair in lines if pair[1].odds > 0]):
             # A longer cycle is often a whole number of a shorter one, as a week is of a day.
             others = [spectrum.line(f / k, np.log(20)) for f in known for k in range(2, 13)]
-            others = [line for line in others if line.odds > price] or [
+            others = [line for line in others if line.odds > neg_log_prior] or [
                 spectrum.strongest(tally.length / tally.wait)
             ]
             line = max(others, key=lambda line: line.odds)
-            if not line.odds > price:
+            if not line.odds > neg_log_prior:
                 break
             name = f"a cycle of period {tally.length / line.frequency:.5g}" + f" {unit}s" * bool(
                 unit
             )
-            likely = [(name, Line(line.frequency, line.odds - price))]
+            likely = [(name, Line(line.frequency, line.odds - neg_log_prior))]
         name, (frequency, odds) = likely[0]
         steps = int(np.clip(4 * spectrum.finest(frequency) + 8, 24, 84))
         dispersion = spectrum.dispersion(frequency)
@@ -135,21 +138,23 @@ def _cycles(
         )
         found.append(
             cycle(tally, rate, tally.length / frequency, steps, dispersion)._replace(
-                name=name, price=own
+                name=name, neg_log_prior=own
             )
         )
         tally, known = tally.given([found[-1].fixed]), [*known, frequency]
     return found
 
 
-def cycle(tally: Tally, rate: float, period: float, steps: int, dispersion: float = 0.0) -> Suspect:
+def cycle(
+    tally: Tally, rate: float, period: float, steps: int, dispersion: float = 0.0
+) -> CandidateShape:
     """A cycle that is certain."""
     dispersion = dispersion or Spectrum(tally, []).dispersion(tally.length / period)
     even = Cycle(tally.edges[0] + np.linspace(0, period, steps + 1), rate)
     return _with_jumps(f"a cycle of period {period:.5g}", even, tally, dispersion, 12, 2)
 
 
-def drift(tally: Tally, rate: float, steps: int = _STEPS) -> Suspect:
+def drift(tally: Tally, rate: float, steps: int = _STEPS) -> CandidateShape:
     """A drift that is certain."""
     even = Drift(np.linspace(tally.edges[0], tally.edges[-1], steps), rate)
     return _with_jumps("a drift", even, tally, tally.dispersion(), 4, CELLS // 16)
@@ -178,11 +183,11 @@ def _is_unsteady(tally: Tally, tests: int, runs: float = 256) -> bool:
 
 def _with_jumps(
     name: str, even: Drift, tally: Tally, dispersion: float, most: int, shortest: int
-) -> Suspect:
+) -> CandidateShape:
     edges, counts, expected = tally.along(even)
-    price = np.log(np.clip(counts.sum() / dispersion, 16, CELLS) / 4)
+    neg_log_prior = np.log(np.clip(counts.sum() / dispersion, 16, CELLS) / 4)
     cells = find_jumps(
-        counts, expected, dispersion * (price + 1), most, shortest, isinstance(even, Cycle)
+        counts, expected, dispersion * (neg_log_prior + 1), most, shortest, isinstance(even, Cycle)
     )
-    family = Drifts(even, edges[cells], edges[1] - edges[0], price)
-    return Suspect(name, family, tally.rough(family.terms[0]), -np.inf)
+    family = Drifts(even, edges[cells], edges[1] - edges[0], neg_log_prior)
+    return CandidateShape(name, family, tally.rough(family.terms[0]), -np.inf)
