@@ -64,13 +64,10 @@ def whole_record_with_types(part, **options):
 
 
 def refractory(part, **options):
-    """The whole record inhibits as in one process, and parts of it warn that they cannot."""
     times = np.cumsum(0.4 + np.random.default_rng(0).exponential(0.6, (2, 300)), axis=1)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        hx.hawkes.fit(hx.Events(list(times[part(1)]), start=0, end=times[part(1), -1]), **options)
-    is_warned = any("rules inhibition out" in str(warning.message) for warning in caught)
-    assert is_warned == (jax.process_count() > 1)
-    return posterior(hx.hawkes.fit(hx.Events(times[0]), **options))
+    fit = hx.hawkes.fit(hx.Events(list(times[part(1)]), start=0, end=times[part(1), -1]), **options)
+    assert fit.hyperparameters["inhibition"]
+    return posterior(fit)
 
 
 def instruments(part, **options):

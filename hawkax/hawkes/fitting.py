@@ -133,34 +133,24 @@ def fit(
     team, radius = Team.of(devices), options.pop("radius", None)
     with team.processes.together():
         events = require_events(events)
+        run = _method(method, options, sharded=devices is not None)
+        options = _not_defaults(options, run, events)
         if model is not None:
-            described_by = (
-                method,
-                support,
-                background,
-                period,
-                covariates,
-                inhibition,
-                links,
-                terms,
-            )
-            _refuse_beside_model(described_by, devices, options | {"radius": radius})
+            given = {"method": method, "support": support, "background": background}
+            given |= {"period": period, "covariates": covariates, "inhibition": inhibition}
+            given |= {"links": links, "terms": terms, "devices": devices, "radius": radius}
+            _refuse_beside_model(given | options)
             background = unwrapped(stated.require_stated(model))._has_background
         plan = checked(
             events, support, background, period, terms, covariates, links, inhibition, radius
-        )
-        run = _method(method, options, sharded=devices is not None)
-        options = _not_defaults(options, run, events)
-        plan = plan.under(method)
+        ).under(method)
         if plan.known is not None:
             _require_default("a known background= needs", method, options)
         if events.counts is not None:
             _require_default("counts need", method, options)
             if devices is not None:
                 raise InputError("counts are fitted in one process; leave out devices=")
-        if changed := [f"method={method!r}"] * (method != "variational") + _mean_field_options(
-            options
-        ):
+        if changed := _beyond_default(method, options):
             plan = plan.without_inhibition(changed[0], "the default method and criterion")
         if links is not None and run not in (fit_variational, fit_gibbs, fit_em):
             raise InputError(f"method {method!r} keeps every link; leave out links")
@@ -192,9 +182,7 @@ def fit(
             prior = {k: v for k, v in options.items() if k in PriorOptions.__dataclass_fields__}
             selection = planning.select(problem, plan, prior, partial(run, **options), events.unit)
             # Only the default averages; the other methods are defined under one prior.
-            found = _concluded(
-                selection, run is fit_variational and not _mean_field_options(options)
-            )
+            found = _concluded(selection, averages=not _beyond_default(method, options))
         finally:
             problem.history.forget()
     if selection.leader.fit.problem.has_many_types and found.centre.link is None:
@@ -219,31 +207,20 @@ def _concluded(selection: Selection, averages: bool) -> FittedPosterior:
         notes += _missed_inhibition(problem, parts[0], setup.plan)
     notes += check_tail(parts[0], problem)
     found = mixture(parts, [own.chance for own in used], [own.share for own in used], problem.rng)
-    is_searched = not setup.plan.is_baseline and averages and problem.frame.plane is None
+    # Where no evidence was needed and none is at hand, the method's own objective is the score.
+    has_evidence = averages and problem.frame.plane is None
     trials = selection.trials(
-        used, lambda: first.score if is_searched else float(found.diagnostics.trace[-1])
+        used, first.score if has_evidence else float(found.diagnostics.trace[-1])
     )
     return replace(described(found, models, len(parts), notes), selection=trials)
 
 
-def _refuse_beside_model(values: tuple[Any, ...], devices: Any, options: dict[str, Any]) -> None:
+def _refuse_beside_model(options: dict[str, Any]) -> None:
     """Raise if a model comes with an option that would describe another, unless at its default."""
-    defaults = inspect.signature(fit).parameters
-    names = (
-        "method",
-        "support",
-        "background",
-        "period",
-        "covariates",
-        "inhibition",
-        "links",
-        "terms",
-    )
-    given = dict(zip(names, values, strict=True)) | {"devices": devices}
-    given["terms"] = tuple(given["terms"]) if isinstance(given["terms"], list) else given["terms"]
-    for name, value in (given | options).items():
-        default = defaults[name].default if name in given else None
-        if type(value) is not type(default) or value != default:
+    defaults = {name: own.default for name, own in inspect.signature(fit).parameters.items()}
+    for name, value in options.items():
+        value = tuple(value) if isinstance(value, list) else value
+        if type(value) is not type(defaults.get(name)) or value != defaults.get(name):
             raise InputError(f"model= is fitted as it stands, on one device; leave out {name}=")
 
 
@@ -306,12 +283,14 @@ def _not_defaults(
 
 def _require_default(subject: str, method: str, options: dict[str, Any]) -> None:
     """Raise unless the method is the default, with its own criterion and posterior."""
-    if others := [f"method={method!r}"] * (method != "variational") + _mean_field_options(options):
+    if others := _beyond_default(method, options):
         raise InputError(f"{subject} the default method and criterion; leave out {others[0]}")
 
 
-def _mean_field_options(options: dict[str, Any]) -> list[str]:
-    return [f"{name}=" for name in options if name in _MEAN_FIELD]
+def _beyond_default(method: str, options: dict[str, Any]) -> list[str]:
+    """The options that ask for another method, criterion or posterior than the default."""
+    named = [f"{name}=" for name in options if name in _MEAN_FIELD]
+    return [f"method={method!r}"] * (method != "variational") + named
 
 
 def _method(
@@ -328,7 +307,7 @@ def _method(
 
 def _check_apart(events: Events, options: dict[str, Any]) -> None:
     needs = columns_of(events)
-    if _mean_field_options(options):
+    if any(name in options for name in _MEAN_FIELD):
         needs = ["the mean-field posterior"]
     if needs:
         raise InputError(

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from hawkax.core.constraints import unwrapped
 from hawkax.core.diagnostics import Diagnostics
@@ -19,7 +20,7 @@ from hawkax.hawkes.model.design import checked
 from hawkax.hawkes.model.model import Model
 from hawkax.hawkes.records.padded import PaddedEvents
 from hawkax.hawkes.rows.unseen import Unseen
-from hawkax.hawkes.terms.base import Family
+from hawkax.hawkes.terms.base import Family, Term, require_time_alone
 from hawkax.hawkes.terms.fitted import FittedPosterior, Trial
 from hawkax.hawkes.terms.link import Link
 from hawkax.hawkes.terms.trigger import SHAPE_NAMES, Trigger, Triggering
@@ -32,7 +33,9 @@ def require_stated(model: Any) -> Model:
     """`model`, if the results of a fit can describe it."""
     if not isinstance(model, Model):
         raise InputError(f"model must be a hawkes.Model, not {type(model).__name__}")
-    kernels = _kernels(unwrapped(model))
+    kernels = _kernels(plain := unwrapped(model))
+    for term in (term for term in plain.terms if not isinstance(term, Triggering)):
+        require_time_alone(term)
     sources = [term.source or 0 for term in kernels]
     if len(set(sources)) < len(sources) or len({term.size for term in kernels}) > 1:
         raise InputError(
@@ -64,7 +67,7 @@ def fit_stated(model: Model, problem: Problem, batch: PaddedEvents) -> FittedPos
         settled and bool(solution.converged), steps, "ELBO", solution.trace[: steps + 1]
     )
     diagnostics.check()
-    found = _findings(jax.device_get(unwrapped(model)), solution.params, problem, diagnostics)
+    found = _fitted(jax.device_get(unwrapped(model)), solution.params, problem, diagnostics)
     note = "The intervals take what was learned as known: " + ", ".join(names) + "."
     return replace(
         found,
@@ -96,11 +99,7 @@ def _completed(model: Model, problem: Problem, batch: PaddedEvents) -> Model:
         )
     terms = list(model.terms)
     for k, term in enumerate(plain.terms):
-        if (
-            isinstance(term, Triggering)
-            and history.marks is not None
-            and term.typical_marks is None
-        ):
+        if history.marks is not None and getattr(term, "typical_marks", ()) is None:
             pool = problem.kernels.sources[term.source or 0]["typical_marks"]
             terms[k] = eqx.tree_at(
                 lambda t: t.typical_marks, terms[k], pool, is_leaf=lambda x: x is None
@@ -112,62 +111,58 @@ def _completed(model: Model, problem: Problem, batch: PaddedEvents) -> Model:
     return Model(terms, model.link, model.observation, links=links, variances=variances)
 
 
-def _findings(
+def _fitted(
     model: Model, posterior: Any, problem: Problem, diagnostics: Diagnostics
 ) -> FittedPosterior:
-    """With the backgrounds first, and then a kernel from every source, which may be zero."""
-    rates = np.zeros((1 + problem.draws, model.types, sum(model._sizes)))
-    for target, own in enumerate(model._by_type(posterior)):
-        prior = model._prior(on := model._on(target), target)
-        weights = (
-            own.mean + normal_draws(problem.rng, len(own.mean), count=problem.draws) @ own.factor.T
-        )
-        latent = np.asarray(prior.mean) + weights @ np.asarray(prior.factor).T
-        rates[1:, target, model._columns(on)] = (
-            latent if isinstance(model.link, Softplus) else latent**2
-        )
-    rates[0] = model.rates(posterior)
-    blocks = list(
-        zip(model.terms, np.split(rates, np.cumsum(model._sizes)[:-1], axis=-1), strict=True)
-    )
+    """In the order that results read: the backgrounds, and then a kernel from every source."""
+    rates = _mean_and_draws(model, posterior, problem)
+    parts = np.split(rates, np.cumsum(model._sizes)[:-1], axis=-1)
+    blocks = list(zip(model.terms, parts, strict=True))
     backgrounds = [block for block in blocks if not isinstance(block[0], Triggering)]
     given = {term.source: (term, own) for term, own in blocks if isinstance(term, Triggering)}
-    like = (
-        next(iter(given.values()))[0] if given else Trigger(np.array([0, 1 / problem.census.rate]))
-    )
-    none = np.zeros((*rates.shape[:2], like.size))
-    kernels = [
-        given.get(own["source"]) or (replace(like, **own), none) for own in problem.kernels.sources
-    ]
-    values = {
-        name: value for name in SHAPE_NAMES if (value := getattr(like, name, None)) is not None
-    }
-    shape = {name: np.full(len(rates), value) for name, value in values.items()}
-    seen, history = model.observation, problem.history
-    unseen = None if seen.unseen is None else np.atleast_1d(seen.unseen)
-    problem = replace(
-        problem,
-        frame=replace(problem.frame, detection=seen.detection, unseen=unseen),
-        history=replace(
-            history,
-            detection=seen.detection,
-            unseen=None if unseen is None else Unseen.of(history.timeline, unseen),
-        ),
-        backgrounds=[Family(term) for term, _ in backgrounds],
-        shapes=[],
-    )
-    settings = {"terms": [type(term).__name__ for term in model.terms]} | {
-        SHAPE_NAMES[k]: float(v) for k, v in values.items()
-    }
-    whole = np.concatenate([own for _, own in backgrounds + kernels], axis=-1)
-    found = problem.posterior(
-        [term for term, _ in kernels], whole, shape, diagnostics, settings, {}, False
+    # A source that the model leaves out gets a kernel of zeros.
+    like = next(iter(_kernels(model)), Trigger(np.array([0, 1 / problem.census.rate])))
+    zeros, sources = np.zeros((*rates.shape[:2], like.size)), problem.kernels.sources
+    kernels = [given.get(own["source"]) or (replace(like, **own), zeros) for own in sources]
+    values = {k: float(v) for k in SHAPE_NAMES if (v := getattr(like, k, None)) is not None}
+    settings: dict[str, Any] = {"terms": [type(term).__name__ for term in model.terms]}
+    found = _observed(problem, model, [term for term, _ in backgrounds]).posterior(
+        [term for term, _ in kernels],
+        np.concatenate([own for _, own in backgrounds + kernels], axis=-1),
+        {name: np.full(len(rates), value) for name, value in values.items()},
+        diagnostics,
+        settings | {SHAPE_NAMES[name]: value for name, value in values.items()},
+        parameters={},
+        is_mode=False,
     )
     if not isinstance(model.link, Softplus):
         return found
-    link = Link(
-        np.broadcast_to(model.link.scale, model.types).copy(), problem.shares * problem.census.rate
-    )
+    scales = np.full(model.types, model.link.scale)
+    return found.through(Link(scales, problem.shares * problem.census.rate))
+
+
+def _mean_and_draws(
+    model: Model, posterior: Any, problem: Problem
+) -> Float[np.ndarray, "1+draws types p"]:
+    rates = np.zeros((1 + problem.draws, model.types, sum(model._sizes)))
+    rates[0], is_signed = model.rates(posterior), isinstance(model.link, Softplus)
+    for target, own in enumerate(model._by_type(posterior)):
+        factor, held = jax.device_get(model._prior(on := model._on(target), target))
+        noise = normal_draws(problem.rng, len(own.mean), count=problem.draws)
+        latent = held + (own.mean + noise @ own.factor.T) @ factor.T
+        rates[1:, target, model._columns(on)] = latent if is_signed else latent**2
+    return rates
+
+
+def _observed(problem: Problem, model: Model, backgrounds: list[Term]) -> Problem:
+    """The problem with the model's backgrounds and observation."""
+    (detection, rates), unseen = (model.observation.detection, model.observation.unseen), None
+    if rates is not None:
+        unseen = Unseen.of(problem.history.timeline, rates := np.atleast_1d(rates))
     return replace(
-        found, centre=replace(found.centre, link=link), draws=replace(found.draws, link=link)
+        problem,
+        frame=replace(problem.frame, detection=detection, unseen=rates),
+        history=replace(problem.history, detection=detection, unseen=unseen),
+        backgrounds=list(map(Family, backgrounds)),
+        shapes=[],
     )

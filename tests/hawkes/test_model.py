@@ -222,6 +222,21 @@ def test_a_gradient_that_the_host_cannot_give_is_refused():
         jax.grad(lambda rate: Process(Model([Growth(rate)]), [1.0]).log_likelihood(counts)[0])(0.1)
 
 
+class Recent(hawkes.Term):
+    """Reads past events, and is no kernel."""
+
+    source = strength = None
+
+    def rows(self, at):
+        return at.parents(self).sums(NODES)[:, :1]
+
+    def integral(self, at):
+        return at.parents(self).integrals(NODES)[:, :1]
+
+    def factor(self):
+        return np.ones((1, 1))
+
+
 TYPED = cluster([[0.3, 0.0], [0.4, 0.2]], 30, 0)
 ONE_SOURCE = Model([Constant(), Trigger(NODES, source=0)])
 
@@ -238,6 +253,7 @@ ONE_SOURCE = Model([Constant(), Trigger(NODES, source=0)])
         (lambda: hawkes.infer(ONE_SOURCE, TYPED.padded()), "an event has type 1"),
         (lambda: hawkes.fit(EVENTS, model=PLAIN, support=2), "leave out support="),
         (lambda: hawkes.fit(EVENTS, model=PLAIN, lengthscale=2), "leave out lengthscale="),
+        (lambda: hawkes.fit(EVENTS, model=Model([Recent()])), "reads more than the time"),
         (lambda: hawkes.fit(TYPED, model=PLAIN), "each Trigger needs a source"),
         (lambda: hawkes.fit(cluster(0.3, 30, 0, strength=0.2), model=PLAIN), "needs a strength"),
         (lambda: hawkes.fit(EVENTS, method="exponential").model, "holds no model"),

@@ -125,9 +125,7 @@ class Signed:
         link, function = Link(scales, self._typical), Softplus(scales, self._order)
         model, posterior = as_model(problem, targets, setting, {}, list(found), function)
         return replace(
-            fitted,
-            centre=replace(fitted.centre, link=link),
-            draws=replace(fitted.draws, link=link),
+            fitted.through(link),
             chances=np.array([_chances(target, own) for target, own in pairs]) * problem.allowed,
             parameters=exciting.parameters if exciting else {},
             model=model,

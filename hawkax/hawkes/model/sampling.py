@@ -19,7 +19,7 @@ from hawkax.hawkes.model.model import Model
 from hawkax.hawkes.records.bins import SLICES
 from hawkax.hawkes.records.padded import PaddedEvents
 from hawkax.hawkes.rows.traced import flattened, traced_points
-from hawkax.hawkes.terms.base import Instants
+from hawkax.hawkes.terms.base import Instants, require_time_alone
 from hawkax.hawkes.terms.trigger import Triggering
 
 _ROUNDING = 1.01  # by which a rate may pass its bound, before the sample is flagged
@@ -51,6 +51,8 @@ def sample(
     size, plain = validate.integer("size", size), unwrapped(model)
     if plane_of(plain) is not None or plain.observation.detection is not None:
         raise InputError("places and unrecorded events are not sampled in JAX; use fit.simulate")
+    for term in (term for term in plain.terms if not isinstance(term, Triggering)):
+        require_time_alone(term)
     if history is None and not plain._has_background:
         raise InputError("with no background nothing starts a cascade; give a history that does")
     if marks is None and any(getattr(term, "strength", None) is not None for term in plain.terms):

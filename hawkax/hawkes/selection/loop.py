@@ -80,11 +80,11 @@ class Selection:
         order = (k for k in np.argsort(-chances) if live[k])
         return [Weighted(self.rivals[k], float(chances[k]), float(shares[k])) for k in order]
 
-    def trials(self, used: list[Weighted], score: Callable[[], float]) -> tuple[Trial, ...]:
+    def trials(self, used: list[Weighted], score: float) -> tuple[Trial, ...]:
         """The log, given the models that were used. `score` is the first's, if it met no rival."""
         log = dict(self._log)
         for place, (model, chance, _) in enumerate(used):
-            own = log.pop(model.key).score if model.key in log else score()
+            own = log.pop(model.key).score if model.key in log else score
             weight = f"weight {chance:.2f} in the estimate" * (len(used) > 1)
             log[model.key] = Trial(model.name, own, "averaged" if place else "chosen", weight)
         return tuple(log.values())

@@ -22,14 +22,8 @@ def hold_shapes(selection: Selection) -> Proposal | None:
     A map has many columns for each one in time, so to learn them too is slow.
     """
     leader, plan = selection.leader, selection.leader.setup.plan
-    if (
-        not leader.shapes
-        or leader.learned is None
-        or plan.kind != "auto"
-        or plan.period is not None
-    ):
-        return None
-    if leader.has(_PLACES):
+    is_asked_for = plan.kind != "auto" or plan.period is not None
+    if is_asked_for or not leader.shapes or leader.learned is None or leader.has(_PLACES):
         return None
     is_fitted = leader.shapes[-1].is_doubted or leader.shapes[-1].family.kind == "response"
     held = leader.changed(
@@ -90,10 +84,5 @@ def _in_space(plane: Any, locations: Any, times: Candidate) -> Candidate:
         is_still = has_shocks or (stage.chances.max() > 0.5 and is_heavy(stage))
         return places.with_map(even, moves=_may_shift(times) and not is_still)
 
-    return times.adding(
-        Feature(
-            _PLACES,
-            change,
-            note=_FIXED_RADIUS if plan.radius is not None and not plan.is_baseline else None,
-        )
-    )
+    has_radius = plan.radius is not None and not plan.is_baseline
+    return times.adding(Feature(_PLACES, change, note=_FIXED_RADIUS if has_radius else None))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from hawkax.core.errors import InputError
 from hawkax.hawkes.terms.run import Offspring, Run
 
 _GRID = 4097
@@ -98,6 +99,19 @@ class Instants:
 
     def __init__(self, times: Float[Any, " n"]) -> None:
         self.times = self.elapsed = times
+
+
+def require_time_alone(term: Term) -> None:
+    """Raise if a term that is not a kernel reads past events, which no simulation could follow."""
+    try:
+        term.rows(Instants(np.zeros(1)))
+    except AttributeError as error:
+        if not isinstance(error.obj, Instants):
+            raise
+        raise InputError(
+            f"{type(term).__name__} reads more than the time, so it can be scored and inferred but "
+            "not simulated or fitted; make it a subclass of Trigger"
+        ) from None
 
 
 class Setting(dict[str, int]):

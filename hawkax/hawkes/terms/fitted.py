@@ -295,6 +295,12 @@ class FittedPosterior:
     posterior: Any = None
     selection: tuple["Trial", ...] = ()
 
+    def through(self, link: Link) -> "FittedPosterior":
+        """With the rates taken as coefficients under a softplus link."""
+        return replace(
+            self, centre=replace(self.centre, link=link), draws=replace(self.draws, link=link)
+        )
+
     def history(self, events: Events, background: bool = True) -> History:
         """A record as these terms read it."""
         frame = self.centre.frame
