@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 _WIDTHS = (4, 26, 52, 100)
+_IS_OLDER = jax.__version_info__ < (0, 11)
 
 
 def namespace(*arrays: Any) -> Any:
@@ -24,16 +25,16 @@ def quick_jit(function: Callable[..., Any], *, light: bool = False) -> Callable[
     On a CPU, `light` work is not optimised: that halves the time to compile, and doubles the time
     to run whatever is not a matrix product. A setting in `XLA_FLAGS` stands.
     """
-    return _jitted(eqx.filter_jit, function, light, jax.default_backend())
+    return _jitted(function, light, jax.default_backend())
 
 
 def quick_array_jit(function: Callable[..., Any], *static: int) -> Callable[..., Any]:
     """`quick_jit` for a function of arrays that is called very often, so dispatch must be cheap.
 
-    It is lightly optimised whatever `XLA_FLAGS` says. `static` gives the positions of any other
-    arguments.
+    It is fully optimised whatever `XLA_FLAGS` says, which halves a small loop's time and adds
+    little to the compiler's. `static` gives the positions of any other arguments.
     """
-    return _jitted(jax.jit, function, False, jax.default_backend(), static_argnums=static)
+    return _array_jitted(function, static, jax.default_backend())
 
 
 def padded_width(count: int) -> int:
@@ -42,10 +43,23 @@ def padded_width(count: int) -> int:
 
 
 @functools.cache
-def _jitted(jit: Any, function: Any, light: bool, backend: str, **settings: Any) -> Any:
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0 if light else 1}
-    if jax.__version_info__ < (0, 11):  # its older code generator takes half the time
-        options["xla_cpu_use_fusion_emitters"] = False
-    chosen = "" if jit is jax.jit else os.environ.get("XLA_FLAGS", "")
+def _jitted(function: Callable[..., Any], light: bool, backend: str) -> Callable[..., Any]:
+    options, chosen = _cpu_options(0 if light else 1), os.environ.get("XLA_FLAGS", "")
     options = {k: v for k, v in options.items() if backend == "cpu" and k not in chosen}
-    return jit(function, compiler_options=options or None, **settings)
+    return eqx.filter_jit(function, compiler_options=options or None)  # type: ignore[call-overload]
+
+
+@functools.cache
+def _array_jitted(function: Callable[..., Any], static: tuple[int, ...], backend: str) -> Any:
+    options = _cpu_options(3)
+    if _IS_OLDER:  # on small matrices, its threads only wait for one another
+        options["xla_cpu_multi_thread_eigen"] = False
+    return jax.jit(
+        function, static_argnums=static, compiler_options=options if backend == "cpu" else None
+    )
+
+
+def _cpu_options(level: int) -> dict[str, Any]:
+    """JAX 0.10 has an older code generator that takes half the time."""
+    older = {"xla_cpu_use_fusion_emitters": False} if _IS_OLDER else {}
+    return {"xla_backend_optimization_level": level, **older}

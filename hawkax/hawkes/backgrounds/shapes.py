@@ -41,7 +41,7 @@ class CandidateShape(NamedTuple):
     @property
     def is_doubted(self) -> bool:
         """Whether the model without it is a rival."""
-        return self.neg_log_prior > -np.inf
+        return bool(self.neg_log_prior > -np.inf)
 
     @property
     def has_floor(self) -> bool:

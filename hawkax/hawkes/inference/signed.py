@@ -27,7 +27,7 @@ from hawkax.hawkes.terms.link import Link, Resetting, between_events
 from hawkax.hawkes.terms.signed_priors import SignedKernels
 
 _GENTLE, _SHARP = 1.5, 0.15  # the link's scales, as multiples of a type's rate
-_POINTS, _CURVED = 150_000, 12_000  # of quadrature; and of those, the ones that give the curvature
+_POINTS, _CURVED = 150_000, 30_000  # of quadrature; and of those, the ones that give the curvature
 _BACKGROUND_SPREAD = 10.0  # times a type's rate, as it must also make up for what inhibits
 _TOLERANCE = 1e-2  # nats
 _STIFFEST = 100.0  # a step shorter than this is lost in the error of the quadrature
@@ -227,7 +227,7 @@ class Signed:
 
 
 def _value(optimum: _Optimum) -> float:
-    return optimum.posterior.objective
+    return float(np.nan_to_num(optimum.posterior.objective, nan=-np.inf))
 
 
 def _polished(target: Target, setting: Setting, trial: Posterior, max_steps: int) -> _Optimum:

@@ -51,7 +51,7 @@ def solve(objective: Objective, variances: Variances, guess: Guess, tolerance: f
     shared, (p, q) = groups[:, used].any(axis=1), (int(live.sum()), int(used.sum()))
     columns = max(padded_width(p), _NARROWEST)
     # Where the matrices are small, dropping weights saves less than another program costs.
-    weights = padded_width(max(q, min(len(used), columns, _SMALL)))
+    weights = padded_width(max(q, min(len(used), columns, _SMALL), _NARROWEST // 2))
     count = max(weights // 4, int(shared.sum()))
 
     def wide(values: Any) -> Any:
