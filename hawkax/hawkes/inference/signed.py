@@ -1,7 +1,6 @@
 """The fit of kernels that may be negative: the same ELBO and solver, under a softplus link."""
 
 import copy
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from scipy.special import expit
 
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.memory import require_memory
+from hawkax.core.team import Team
 from hawkax.hawkes.inference.inhibition_screen import coarse_kernels
 from hawkax.hawkes.inference.natural_gradient import TYPICAL_VARIANCE
 from hawkax.hawkes.inference.priors import Priors
@@ -20,15 +20,19 @@ from hawkax.hawkes.inference.solve import Guess, Posterior
 from hawkax.hawkes.inference.targets import Target, as_model, summed
 from hawkax.hawkes.likelihood.expansion import Expansion
 from hawkax.hawkes.likelihood.links import Moments, Softplus
+from hawkax.hawkes.rows.history import Points
 from hawkax.hawkes.rows.passes import ALL, BlockedDesign
+from hawkax.hawkes.rows.term_design import rows_at
 from hawkax.hawkes.terms.base import Setting
 from hawkax.hawkes.terms.fitted import FittedPosterior
 from hawkax.hawkes.terms.link import Link, Resetting, between_events
 from hawkax.hawkes.terms.signed_priors import SignedKernels
 
 _GENTLE, _SHARP = 1.5, 0.15  # the link's scales, as multiples of a type's rate
-_POINTS, _CURVED = 150_000, 30_000  # of quadrature; and of those, the ones that give the curvature
+_POINTS, _CURVED = 150_000, 20_000  # of quadrature; and of those, the ones that give the curvature
+_IN_A_COLUMN = 200  # of those. A column with a gradient and no curvature would run away.
 _BACKGROUND_SPREAD = 10.0  # times a type's rate, as it must also make up for what inhibits
+_RIVAL_STEPS = 40  # passes, in which the sharp scale must overtake the gentle one
 _TOLERANCE = 1e-2  # nats
 _STIFFEST = 100.0  # a step shorter than this is lost in the error of the quadrature
 
@@ -171,7 +175,7 @@ class Signed:
                 target.link = Softplus(_SHARP * rate)
                 target.design = design._replace(link=target.link)
                 optima[k] = max(
-                    gentle, _polished(target, first, gentle.posterior, steps), key=_value
+                    gentle, _polished(target, first, gentle.posterior, _RIVAL_STEPS), key=_value
                 )
         settings = [first.moved(scale=k) for k in priors.kernels.axes["scale"]]
         tried = {own: [_solved(each, own) for each in optima] for own in settings}
@@ -202,12 +206,9 @@ class Signed:
         whole = BlockedDesign(priors.terms, points, none, problem.team)
         if not whole.is_long or whole.count < 2 * _CURVED:
             return whole, None
-        stride = whole.count // _CURVED
-        while math.gcd(stride, order) > 1:  # so that it falls on every point of the rule in turn
-            stride += 1
-        some = points.take(slice(-problem.team.holders.span(len(points))[0] % stride, None, stride))
-        some = replace(some, quadrature=stride * np.asarray(some.quadrature))
-        return whole, BlockedDesign(priors.terms, some, none, problem.team)
+        return whole, BlockedDesign(
+            priors.terms, _sample(priors.terms, points, problem.team), none, problem.team
+        )
 
     def _begin(self, priors: Priors, kind: int, design: SignedDesign) -> _Optimum:
         """One type's optimum under the first prior, from a steady rate."""
@@ -224,6 +225,18 @@ class Signed:
         guess = Guess(start, np.full(len(target.groups), TYPICAL_VARIANCE))
         trial = target.solve(target.factor(setting), guess, True, _TOLERANCE)
         return _polished(target, setting, trial, self.problem.max_steps)
+
+
+def _sample(terms: list[Any], points: Points, team: Team) -> Points:
+    """Some of the points, with weights that stand for all, and with enough in every column."""
+    is_used = np.vstack([rows_at(terms, part) > 0 for part in points.chunks()])
+    (skipped, count), each = team.holders.span(len(points)), team.holders.sum(is_used.sum(axis=0))
+    chances = np.full(len(points), _CURVED / count)
+    for column in np.flatnonzero((each > 0) & (each * _CURVED < _IN_A_COLUMN * count)):
+        chances = np.maximum(chances, is_used[:, column] * min(_IN_A_COLUMN / each[column], 1))
+    # Multiples of the golden ratio fall evenly on every point of the rule, whatever its order.
+    taken = (skipped + np.arange(len(points))) * (np.sqrt(5) - 1) / 2 % 1 < chances
+    return replace(points, quadrature=points.quadrature / chances).take(taken)
 
 
 def _value(optimum: _Optimum) -> float:

@@ -24,7 +24,10 @@ def drop_last_shape(selection: Selection) -> Proposal | None:
     others = tuple(shape for shape in leader.shapes if shape.name != hinted[-1].name)
     shapes = others if len(others) < len(leader.shapes) else (*others, hinted[-1])
     kept = tuple(feature for feature in leader.features if not feature.replaces_drift)
-    return Proposal([leader, leader.changed(shapes=shapes, features=kept)], averages=True)
+    rival = leader.changed(shapes=shapes, features=kept, offset=float)
+    if others and shapes is others:
+        rival = rival.scored_as_held()
+    return Proposal([leader, rival], averages=True)
 
 
 def _with_last_shape_learned(winner: Candidate) -> Candidate:

@@ -64,6 +64,7 @@ class Candidate:
         learned: the position of the shape that is fitted with the kernels; None holds them all.
         has_floor: whether a constant is fitted beside a cycle.
         parent: the same model without its last feature, whose fit this one may start from.
+        offset: gives what to add to its score, to compare it with a model that holds more shapes.
     """
 
     setup: Setup
@@ -72,6 +73,7 @@ class Candidate:
     features: tuple[Feature, ...] = ()
     has_floor: bool = True
     parent: "Candidate | None" = None
+    offset: Callable[[], float] = float
 
     def adding(self, feature: Feature) -> "Candidate":
         """The model with one more feature."""
@@ -84,6 +86,17 @@ class Candidate:
     def changed(self, **fields: Any) -> "Candidate":
         """The model with other shapes or features."""
         return replace(self, parent=None, **fields)
+
+    def scored_as_held(self) -> "Candidate":
+        """The same model, with the score that it would have if every shape were held.
+
+        A shape that is held pays nothing for its complexity. So this is the fair rival of a model
+        that holds these shapes and learns one more.
+        """
+        free, held = self.fit, self.changed(learned=None).fit
+        found = replace(self, offset=lambda: held.score - free.score)
+        vars(found)["fit"] = free
+        return found
 
     def has(self, name: str) -> bool:
         """Whether it has a feature."""
@@ -121,7 +134,8 @@ class Candidate:
     def score(self) -> float:
         """The log evidence plus the log prior: the one score by which models are compared."""
         neg_log_prior = sum(shape.neg_log_prior for shape in self.shapes if shape.is_doubted)
-        return float(self.fit.score - neg_log_prior + sum(own.log_prior for own in self.features))
+        log_prior = sum(own.log_prior for own in self.features) - neg_log_prior
+        return float(self.fit.score + self.offset() + log_prior)
 
     @cached_property
     def posterior(self) -> FittedPosterior:
