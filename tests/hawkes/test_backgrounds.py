@@ -46,6 +46,7 @@ def test_no_shape_of_background_is_read_as_triggering(shape, ratio):
     assert np.mean(np.abs(found / found.mean() - truth / truth.mean())) < 0.2
 
 
+@pytest.mark.slow
 def test_dates_get_the_calendar_and_numbers_their_own_period(tmp_path):
     times = record("weekends", 0, 0, 2000)
     dated = hx.Events(np.datetime64("2024-01-01") + (times * 3.6e12).astype("timedelta64[ns]"))
@@ -240,6 +241,7 @@ def test_a_product_integrates_as_quadrature_does(term, a, b):
     np.testing.assert_allclose(found[0], expected, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_a_product_is_simulated_at_its_rate():
     fit = hawkes.fit(hours("growing_cycle", 0, unit="hour"))
     assert fit.hyperparameters["background"] == "a daily cycle times a drift"

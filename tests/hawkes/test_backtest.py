@@ -34,6 +34,7 @@ def test_true_forecasts_of_small_counts_cover_at_their_level(level):
     assert found.coverage(level) == pytest.approx(level, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_backtest_sees_only_the_past_and_beats_baselines_that_lack_the_cycle():
     times = record("sine", 0.3, 0, 4000)
     events = hx.Events(times[np.abs(times - 1000) > 50], start=0, end=END, gaps=[(950, 1050)])

@@ -78,6 +78,7 @@ def test_the_next_event_agrees_with_forecasts(spikes, fit):
     assert stats.ks_2samp(firsts, fit.next_event(history).wait.draws[:, 0]).pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_real_spikes_inhibit(data_folder):
     assert benchmarks.spikes(seed=0)["per_event"] > 2.33
 
@@ -95,6 +96,7 @@ def test_bad_options_are_named(spikes, options, message):
         hawkes.fit(spikes, **options)
 
 
+@pytest.mark.slow
 def test_types_that_take_turns():
     times = np.cumsum(np.random.default_rng(0).gamma(3, 1 / 3, 1500))
     events = hx.Events(times, types=np.arange(1500) % 2)
