@@ -174,10 +174,10 @@ def test_a_fits_model_can_be_fitted_again_and_saved(events, tmp_path):
 def test_a_stated_model_learns_the_marks_strength_and_each_links_variance():
     matrix = np.array([[0.3, 0.0], [0.5, 0.2]])
     model = Model([Constant(), *(Trigger(NODES, source=k, strength=np.zeros(())) for k in (0, 1))])
-    fit = hawkes.fit(cluster(matrix, 600, 0, strength=0.4), model=model)
+    fit = hawkes.fit(events := cluster(matrix, 600, 0, strength=0.4), model=model)
     ratio = fit.branching_ratio
     assert np.all(np.abs(ratio.mean - matrix) < 3 * ratio.std)
-    assert ratio.std.max() < 0.06
+    assert ratio.std.max() < 1.2 * hawkes.fit(events).branching_ratio.std.max()
     assert fit.hyperparameters["mark_strength"] == pytest.approx(0.4, abs=0.08)
 
 
