@@ -64,10 +64,11 @@ def whole_record_with_types(part, **options):
 
 
 def refractory(part, **options):
+    """Inhibition, where each process holds part of a record and where each holds the whole."""
     times = np.cumsum(0.4 + np.random.default_rng(0).exponential(0.6, (2, 300)), axis=1)
     fit = hx.hawkes.fit(hx.Events(list(times[part(1)]), start=0, end=times[part(1), -1]), **options)
     assert fit.hyperparameters["inhibition"]
-    return posterior(fit)
+    return np.hstack([posterior(fit), posterior(hx.hawkes.fit(hx.Events(times[0]), **options))])
 
 
 def instruments(part, **options):

@@ -51,3 +51,12 @@ def test_retweet_cascades_held_out_whole(data_folder):
         for method in ("variational", "exponential")
     )
     assert ours > exponential + 0.1
+
+
+@pytest.mark.xfail(strict=True, reason="a process under way wins a near tie, and scores -4.869")
+@pytest.mark.slow
+def test_the_power_law_with_no_options_has_the_published_score(data_folder):
+    events = hx.read_events(data_folder / "events" / "ogata_1988_tohoku.csv")
+    past = events.until(cut := events.times[int(0.7 * len(events)) - 1])
+    score = hx.hawkes.fit(past, method="power_law").log_likelihood(events, start=cut)
+    assert score / (len(events) - len(past)) == pytest.approx(-4.873, abs=1e-3)
