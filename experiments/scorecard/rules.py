@@ -143,7 +143,7 @@ RULES = {
         "selection/inhibition.py", "and is_plain(problem)", "and False", ("taxi",)
     ),
     "prior against unrecorded events": Rule(
-        "records/detection.py",
+        "inference/completeness.py",
         "_NEG_LOG_PRIOR = 12.0",
         "_NEG_LOG_PRIOR = 0.0",
         ("marks", "marks: unrecorded events", "drift + marks", "ogata, marks"),

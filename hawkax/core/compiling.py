@@ -1,6 +1,7 @@
 """Spending less on compilation: few shapes, a quicker compiler, and NumPy for small work."""
 
 import functools
+import operator
 import os
 from collections.abc import Callable
 from typing import Any
@@ -35,6 +36,28 @@ def quick_array_jit(function: Callable[..., Any], *static: int) -> Callable[...,
     little to the compiler's. `static` gives the positions of any other arguments.
     """
     return _array_jitted(function, static, jax.default_backend())
+
+
+def in_chunks(function: Callable[..., Any], height: int, shared: Any, each: Any) -> Any:
+    """`function(shared, each)`, compiled once for any number of rows.
+
+    The arrays of `each` have a first axis of one or more rows, and so does the result. They are
+    taken `height` at a time, and the last chunk is filled out with copies of its last row.
+    """
+    count, compiled, parts = len(jax.tree.leaves(each)[0]), quick_array_jit(function), []
+    shared = jax.device_put(shared)
+    with jax.numpy_rank_promotion("allow"):  # these formulas also serve NumPy
+        for first in range(0, count, height):
+            rows: Any = slice(first, first + height)
+            if first + height > count:
+                rows = np.minimum(np.arange(first, first + height), count - 1)
+            parts.append(compiled(shared, jax.tree.map(operator.itemgetter(rows), each)))
+    return jax.tree.map(lambda *own: np.concatenate(own)[:count], *jax.device_get(parts))
+
+
+def is_known(*values: Any) -> bool:
+    """Whether no array among these pytrees is being traced."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
 def padded_width(count: int) -> int:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from hawkax.core.compiling import is_known
 from hawkax.core.precision import in_float64
 
 
@@ -24,7 +25,7 @@ def on_host(function: Callable[..., Any], shapes: PyTree, *arguments: PyTree) ->
     def call(arrays: PyTree) -> Any:
         return function(*eqx.combine(jax.tree.map(_widened, arrays), rest))
 
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arrays)):
+    if is_known(arrays):
         return call(arrays)
     # The call may run in a thread where 64-bit types are off, so floats cross over as bytes.
     dtype, (leaves, structure) = jnp.result_type(float), jax.tree.flatten(arrays)

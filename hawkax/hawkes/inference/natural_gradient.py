@@ -83,7 +83,7 @@ def init(objective: Objective, variances: Variances, start: Moments, log_varianc
     nothing, lowest = jnp.zeros((), jnp.int32), jnp.full((), -jnp.inf, factor.dtype)
     posterior = Whitened(parameters.shift, parameters.precision)  # of the right shapes, unused
     best = Iterate(posterior, start, log_variance, lowest, lowest)
-    return State(parameters, _backtracking().init(parameters), best, nothing, nothing)
+    return State(parameters, backtracking().init(parameters), best, nothing, nothing)
 
 
 def step(objective: Objective, variances: Variances, state: State, tolerance: ArrayLike) -> State:
@@ -94,7 +94,7 @@ def step(objective: Objective, variances: Variances, state: State, tolerance: Ar
     import optax
 
     trial, direction = _natural_gradient(objective, variances, state.parameters)
-    updates, inner = _backtracking().update(
+    updates, inner = backtracking().update(
         direction, state.optimizer_state, state.parameters, value=trial.value
     )
     gain, size = trial.value - state.best.value, state.optimizer_state.size
@@ -181,20 +181,21 @@ class _Backtracking(NamedTuple):
     size: Float[Array, ""]
 
 
-def _backtracking() -> "optax.GradientTransformationExtraArgs":
+def backtracking(
+    first: float = _FIRST_STEP, longest: float = _LONGEST_STEP
+) -> "optax.GradientTransformationExtraArgs":
     """Ascent whose step grows while it gains. One that loses is taken again at half the size."""
     import optax
 
     def init(parameters: Any) -> _Backtracking:
-        value, size = jnp.array([-jnp.inf, _FIRST_STEP / _GROWTH], parameters.shift.dtype)
+        dtype = jax.tree.leaves(parameters)[0].dtype
+        value, size = jnp.array([-jnp.inf, first / _GROWTH], dtype)
         return _Backtracking(parameters, parameters, value, size)
 
     def update(direction: Any, state: Any, parameters: Any, *, value: Array) -> tuple[Any, Any]:
         state = optax.tree_utils.tree_where(
             value > state.value,
-            _Backtracking(
-                parameters, direction, value, jnp.minimum(_GROWTH * state.size, _LONGEST_STEP)
-            ),
+            _Backtracking(parameters, direction, value, jnp.minimum(_GROWTH * state.size, longest)),
             state._replace(size=state.size / 2),
         )
 

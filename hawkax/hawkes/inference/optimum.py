@@ -24,6 +24,7 @@ from hawkax.hawkes.likelihood.expansion import Likelihood, Rows
 from hawkax.hawkes.likelihood.links import IDENTITY, Identity, Moments
 from hawkax.hawkes.model.design import Design, checked, design, objective_of
 from hawkax.hawkes.model.elbo import LatentPrior, Objective
+from hawkax.hawkes.model.mean_field import moved
 from hawkax.hawkes.model.model import Model
 from hawkax.hawkes.records.padded import PaddedEvents
 
@@ -147,16 +148,14 @@ def optimum(objective: Objective, max_steps: int, tolerance: float | None) -> So
     state, trace = ascend(still, fixed, _start(still), none, tolerance**2, max_steps)
     found = state.best.posterior
 
-    def moved(moves: tuple[Array, Array]) -> Whitened:
-        """In units of the optimum's own spread, where the curvature is near 1."""
-        stretch = jnp.eye(size, dtype=dtype) + jnp.tril(moves[1])
-        return Whitened(found.mean + found.factor @ moves[0], found.factor @ stretch)
+    def at(moves: tuple[Array, Array]) -> Whitened:
+        return moved(found, moves[0], jnp.eye(size, dtype=dtype) + jnp.tril(moves[1]))
 
     def loss(moves: tuple[Array, Array]) -> Array:
-        return jnp.sum(jnp.triu(moves[1], 1) ** 2) - objective(moved(moves))
+        return jnp.sum(jnp.triu(moves[1], 1) ** 2) - objective(at(moves))
 
-    at = jnp.zeros_like(found.mean), jnp.zeros_like(found.factor)
-    posterior = moved(implicit.well_scaled_minimum(loss, at))
+    no_moves = jnp.zeros_like(found.mean), jnp.zeros_like(found.factor)
+    posterior = at(implicit.well_scaled_minimum(loss, no_moves))
     return Solution(posterior, objective(posterior), state.status, state.steps, trace)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hawkax.core.memory import require_memory
-from hawkax.hawkes.inference import edges, reshaping, shapes
+from hawkax.hawkes.inference import edges, reshaping, scoring
 from hawkax.hawkes.inference.lattice import Candidate, weights
 from hawkax.hawkes.inference.priors import Priors
 from hawkax.hawkes.inference.problem import Problem
@@ -40,7 +40,7 @@ class Stage(NamedTuple):
 
     search: Search
     found: list[Candidate]
-    peak: shapes.Peak = shapes.NO_PEAK
+    peak: scoring.Peak = scoring.NO_PEAK
     evidence: float = np.nan
     chances: Any = None
 

@@ -1,27 +1,13 @@
-"""Parameters that reshape the design, by the objective with all the rates at their best."""
+"""The shape of a parametric baseline, by its likelihood with all the rates at their best."""
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-Vector = Float[np.ndarray, " s"]
+from hawkax.hawkes.inference.scoring import Peak, Vector
+
 Profile = Callable[[Vector], tuple[float, np.ndarray]]
-
-
-class Peak(NamedTuple):
-    """The best point; a root of its covariance; and how the rates move with each row of that."""
-
-    point: Vector
-    root: Float[np.ndarray, "s s"]
-    shift: Float[np.ndarray, "s ..."]
-    trace: list[float]
-    converged: bool
-
-
-NO_PEAK = Peak(np.zeros(0), np.zeros((0, 0)), np.zeros((0, 1, 1)), [], True)
 
 
 def climb(

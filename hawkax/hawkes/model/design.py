@@ -10,6 +10,7 @@ import numpy as np
 import paramax
 from jaxtyping import Array, Float
 
+from hawkax.core.compiling import is_known
 from hawkax.core.constraints import is_wrapped, unwrapped
 from hawkax.core.errors import InputError
 from hawkax.core.host import on_host
@@ -60,7 +61,7 @@ def checked(model: Model, batch: PaddedEvents) -> Model:
     term_design.require_marks(model.terms, batch)
     if model._reads_types and batch.types is None:
         raise InputError("the model has types or sources, but the events have no types")
-    if model._reads_types and _is_known(batch.types, batch.mask):
+    if model._reads_types and is_known(batch.types, batch.mask):
         seen = np.asarray(batch.types)[np.asarray(batch.mask)]
         if len(strange := seen[(seen < 0) | (seen >= model.types)]):
             raise InputError(
@@ -72,7 +73,7 @@ def checked(model: Model, batch: PaddedEvents) -> Model:
         raise InputError(f"the model {has} locations, unlike these events; {remedy}")
     if batch.counts is not None and isinstance(model.link, Softplus):
         raise InputError("counts need the identity link")
-    if _is_known(batch.start, batch.end) and not is_read_on_host(model, batch):
+    if is_known(batch.start, batch.end) and not is_read_on_host(model, batch):
         term_design.check_integrals(model.terms, batch.start, batch.end)
     return model
 
@@ -168,15 +169,11 @@ def _unwrapped(model: Model) -> Model:
 
 
 def _for_host(model: Model) -> Model:
-    return by_role(model, shape=lambda leaf: leaf if _is_known(leaf) else _refusing(leaf))
+    return by_role(model, shape=lambda leaf: leaf if is_known(leaf) else _refusing(leaf))
 
 
 def _held(leaf: Any) -> Any:
-    return leaf if _is_known(leaf) else jax.lax.stop_gradient(leaf)
-
-
-def _is_known(*values: Any) -> bool:
-    return not any(isinstance(value, jax.core.Tracer) for value in values)
+    return leaf if is_known(leaf) else jax.lax.stop_gradient(leaf)
 
 
 @jax.custom_jvp

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hawkax.core import validate
+from hawkax.core.compiling import is_known
 from hawkax.core.constraints import frozen, unwrapped
 from hawkax.core.errors import InputError
 from hawkax.core.precision import exact_products
@@ -64,7 +65,7 @@ def sample(
         kinds, sizes = jnp.zeros(1, int), None if marks is None else jnp.zeros(1)
         history = PaddedEvents(jnp.zeros(1), 0.0, 0.0, jnp.zeros(1, bool), kinds, sizes)
     model, (batch, leading) = checked(model, history), flattened(history)
-    if not any(isinstance(x, jax.core.Tracer) for x in (end, batch.end)) and not np.all(
+    if is_known(end, batch.end) and not np.all(
         np.isfinite(end) & (np.asarray(end) >= np.asarray(batch.end).reshape(leading))
     ):
         raise InputError(f"end must be finite, and not before the sample starts, but is {end}")

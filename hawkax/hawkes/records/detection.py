@@ -5,29 +5,14 @@ The least mark that is recorded rises with the large event's mark and falls with
 soft (Ogata and Katsura, 1993). So the marks alone say what share of the events is being recorded.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.special import log_ndtr
 
 from hawkax.hawkes.records.timeline import Queries, Timeline
 
-_LARGE, _FEWEST_MARKS, _FEWEST_VALUES = 100, 200, 12
-_FADES = (
-    0.2,
-    0.3,
-    0.45,
-    0.65,
-    0.95,
-    1.4,
-)  # standard deviations of the marks, for each e-fold of lag
-_STEP, _STEPS = 0.35, 14  # in the log of the share that is recorded
-_HIDDEN = (0.2, 0.5, 0.8, 0.95, 0.99)
-_BOUNDS = [(-3, 3), (-4, 6), (-2.5, 1), (-10, 60)]
 _LATEST, _MARGIN = 32, 1.5  # marks, and standard errors of their mean
-# Nats. Without it most complete catalogues are said to miss events, and fit slowly.
-_NEG_LOG_PRIOR = 12.0
 
 
 class Detection(NamedTuple):
@@ -44,59 +29,6 @@ class Detection(NamedTuple):
     shares: Float[np.ndarray, " k+1"]
     typical: float
     scale: float
-
-    @classmethod
-    def find(cls, timeline: Timeline, marks: Float[np.ndarray, " events"]) -> "Detection | None":
-        """By maximum likelihood, if the marks are larger after large events."""
-        from scipy.optimize import minimize
-
-        lowest, unit = np.nanmin(marks), np.nanstd(marks)
-        # The lowest value is often a code for "too small to measure".
-        used = np.flatnonzero(marks > lowest)
-        if len(used) < _FEWEST_MARKS or len(values := np.unique(marks[used])) < _FEWEST_VALUES:
-            return None
-        least, base = (
-            np.sort(marks[used])[-min(_LARGE, len(used) // 50)],
-            1.5 * values[0] - values[1] / 2,
-        )
-        sizes, fits = (marks - base) / unit, list[tuple[Any, ...]]()
-        for fade in _FADES:
-            completeness = _completeness(timeline, sizes, np.flatnonzero(marks >= least), fade)[
-                used
-            ]
-            # In cells, with the completeness less its median, so that the unit of time cancels.
-            middle = (
-                np.median(completeness[np.isfinite(completeness)])
-                if np.isfinite(completeness).any()
-                else 0.0
-            )
-            keys = np.rint(8 * np.maximum(completeness - middle, -2)) + 1j * np.floor(
-                16 * sizes[used]
-            )
-            cells, where, counts = np.unique(keys, return_inverse=True, return_counts=True)
-            data = np.bincount(where, sizes[used]) / counts, cells.real / 8, counts
-            if not fits:
-                fixed = [*_BOUNDS[:3], (1e3, 1e3)]
-                plain = minimize(_loss, [0, 0, -1, 1e3], data, "L-BFGS-B", bounds=fixed)
-            # The loss is flat wherever nothing is hidden, so the start must hide something.
-            level = max(plain.x[1], 0)
-            drops = np.quantile(np.maximum(completeness - middle, -2), _HIDDEN) - level - 0.5
-            starts = [[plain.x[0], level / 2, -1, drop] for drop in drops]
-            start = min(starts, key=lambda point: _loss(np.array(point), *data))
-            found = minimize(_loss, start, data, "L-BFGS-B", bounds=_BOUNDS)
-            fits.append((found.fun, fade, middle, found.x))
-        loss, fade, middle, (slope, level, spread, drop) = min(fits, key=lambda fit: fit[0])
-        if not loss < plain.fun - _NEG_LOG_PRIOR:
-            return None
-        edges = level + np.linspace(0, 10 + 10 / np.exp(slope), 2000)
-        logs = _log_total(np.exp(slope), edges, np.exp(spread))
-        floors = np.interp(_STEP * (np.arange(_STEPS) + 0.5), logs[0] - logs, edges) + drop + middle
-        shares = np.exp(-_STEP * np.arange(_STEPS + 1))
-        fade, floors = float(fade * unit), base + unit * floors
-        completeness = _completeness(timeline, marks, np.flatnonzero(marks >= least), fade)
-        calm = completeness <= max(floors[0], np.quantile(completeness, 0.25, method="lower"))
-        mean = np.nanmean(marks[calm])
-        return cls(float(least), fade, floors, shares, float(mean), float(unit / np.exp(slope)))
 
     def steps(self, timeline: Timeline, marks: Float[np.ndarray, " events"]) -> "Blindness":
         """The share that is recorded through a record."""
@@ -174,31 +106,3 @@ class Blindness(NamedTuple):
         return (here.T * self.shares[passed]).T - np.cumulative_sum(
             steps, axis=0, include_initial=True
         )[passed]
-
-
-def _completeness(
-    timeline: Timeline, marks: np.ndarray, large: np.ndarray, fade: float
-) -> np.ndarray:
-    completeness, times = np.full(len(marks), -np.inf), timeline.times
-    for k, end in zip(
-        large, timeline.offsets[np.searchsorted(timeline.offsets, large, "right")], strict=True
-    ):
-        own = marks[k] - fade * np.log(np.maximum(times[k + 1 : end] - times[k], 1e-300))
-        np.maximum(completeness[k + 1 : end], own, out=completeness[k + 1 : end])
-    return completeness
-
-
-def _log_total(slope: float, edges: np.ndarray, spread: float) -> np.ndarray:
-    """Of exp(-slope m) Phi((m - edge) / spread) over m > 0, times the slope."""
-    beyond = slope * (slope * spread**2 / 2 - edges) + log_ndtr(edges / spread - slope * spread)
-    return np.logaddexp(log_ndtr(-edges / spread), beyond)
-
-
-def _loss(
-    point: np.ndarray, sizes: np.ndarray, completeness: np.ndarray, counts: np.ndarray
-) -> float:
-    (slope, spread), edges = np.exp(point[[0, 2]]), np.maximum(point[1], completeness - point[3])
-    seen = log_ndtr((sizes - edges) / spread) - _log_total(slope, edges, spread)
-    plain = log_ndtr((sizes - point[1]) / spread) - _log_total(slope, point[1], spread)
-    # A few small events are recorded whatever the completeness, far from the large one.
-    return -float(counts @ (point[0] - slope * sizes + np.logaddexp(seen, plain - 5)))

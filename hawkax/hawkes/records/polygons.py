@@ -1,9 +1,11 @@
 """Polygons, and how much of a circle or of a normal density lies in one."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+
+from hawkax.core.compiling import namespace
 
 Places = Float[np.ndarray, "n 2"]
 Corners = Float[np.ndarray, "k 2"]
@@ -54,28 +56,33 @@ class Outlook(NamedTuple):
     @classmethod
     def of(cls, corners: Corners, centres: Places, metrics: Metrics) -> "Outlook":
         """From each centre, in its own metric."""
-        starts = (corners - centres[:, None]) @ metrics.mT
-        along = (ends := np.roll(starts, -1, axis=1)) - starts
-        along /= np.hypot(along[..., :1], along[..., 1:])
+        xp, starts = namespace(metrics), (corners - centres[:, None]) @ metrics.mT
+        along = (ends := xp.roll(starts, -1, axis=1)) - starts
+        along /= xp.hypot(along[..., :1], along[..., 1:])
         heights = _cross(starts, along)
-        angles = (np.arctan2(np.vecdot(side, along), np.abs(heights)) for side in (starts, ends))
+        # The floor gives the angles a slope at a centre that stands on a corner.
+        angles = (
+            xp.arctan2(xp.vecdot(side, along), xp.abs(heights) + 1e-100) for side in (starts, ends)
+        )
         return cls(heights, *angles)
 
     def circles(
         self, radii: Float[np.ndarray, " r"], scales: Float[np.ndarray, " n"]
     ) -> Float[np.ndarray, "r n"]:
         """The share of each circle that is inside. Each centre multiplies the radii by a scale."""
-        signs, heights = np.sign(self.heights) / (2 * np.pi), np.abs(self.heights) / scales[:, None]
-        shares = np.tile(np.sum(signs * (self.last - self.first), axis=1), (len(radii), 1))
+        xp = namespace(self.heights, scales)
+        signs, heights = xp.sign(self.heights) / (2 * np.pi), xp.abs(self.heights) / scales[:, None]
+        shares = xp.tile(xp.sum(signs * (self.last - self.first), axis=1), (len(radii), 1))
+        if xp is not np:  # which cannot skip the edges that a circle does not reach
+            arcs = _arcs_beyond(radii[:, None, None], heights, self.first, self.last)
+            return xp.maximum(shares - xp.sum(signs * arcs, axis=-1), 0)
         nearest = heights / np.cos(np.clip(0, self.first, self.last))
         order = np.argsort(nearest, axis=None)
         parts = [part.ravel()[order] for part in (signs, heights, self.first, self.last)]
         centres, counts = order // signs.shape[1], np.searchsorted(nearest.ravel()[order], radii)
         for row, radius, count in zip(shares, radii, counts, strict=True):
-            sign, height, first, last = (part[:count] for part in parts)
-            beyond = np.arccos(np.minimum(height / radius, 1))
-            arcs = np.maximum(np.minimum(last, beyond) - np.maximum(first, -beyond), 0)
-            row -= np.bincount(centres[:count], sign * arcs, len(row))
+            sign, *edges = (part[:count] for part in parts)
+            row -= np.bincount(centres[:count], sign * _arcs_beyond(radius, *edges), len(row))
         return np.maximum(shares, 0)
 
     def normals(self) -> Float[np.ndarray, " n"]:
@@ -87,6 +94,13 @@ class Outlook(NamedTuple):
             for angle in (self.first, self.last)
         )
         return np.sum(np.sign(self.heights) * (last - first), axis=1)
+
+
+def _arcs_beyond(radius: Any, height: Any, first: Any, last: Any) -> Any:
+    """The angle of a circle that lies beyond an edge, between that edge's ends."""
+    xp, is_cut = namespace(radius, height), height < radius
+    half = is_cut * xp.arccos(xp.where(is_cut, height / radius, 0))
+    return xp.maximum(xp.minimum(last, half) - xp.maximum(first, -half), 0)
 
 
 def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from hawkax.core.compiling import namespace
 from hawkax.hawkes.rows.hats import hat_masses
 
 
@@ -40,10 +41,11 @@ class Graded(NamedTuple):
         self, x: Float[np.ndarray, " n"]
     ) -> tuple[Int[np.ndarray, " n"], np.ndarray, np.ndarray]:
         """The cell of each point, and the functions at its two ends. Both are 0 past the last."""
-        fine = np.searchsorted(self.fine[1:].astype(x.dtype), x)
-        lines, x = np.pad(self.lines, ((0, 0), (0, 1))).astype(x.dtype), np.minimum(x, 1e30)
-        falling, rising = (np.maximum(a[fine] + b[fine] * x, 0) for a, b in (lines[:2], lines[2:]))
-        return np.minimum(fine // self.splits, len(self.table) - 2), falling, rising
+        xp = namespace(x)
+        fine = xp.searchsorted(self.fine[1:].astype(x.dtype), x)
+        lines, x = xp.pad(self.lines, ((0, 0), (0, 1))).astype(x.dtype), xp.minimum(x, 1e30)
+        falling, rising = (xp.maximum(a[fine] + b[fine] * x, 0) for a, b in (lines[:2], lines[2:]))
+        return xp.minimum(fine // self.splits, len(self.table) - 2), falling, rising
 
 
 @lru_cache(64)

@@ -112,6 +112,12 @@ class History:
         at_edges = found(Points(self, blind.edges))
         return [blind.weigh(at.queries, found(at), at_edges) for at in points]
 
+    def total(self, integral: Any) -> Any:
+        """The rise of an antiderivative over all that was watched and recorded."""
+        runs = zip(*(side.chunks() for side in self.ends()), strict=True)
+        ends = (self.recorded(integral, list(sides)) for sides in runs)
+        return sum(np.sum(late - early, axis=0) for early, late in ends)
+
     def seen_after(self, chosen: Any, lags: Float[np.ndarray, " g"]) -> Float[np.ndarray, "n g-1"]:
         """The time covered between these lags after some events, times the share recorded."""
         (opens, closes), blind = (side.queries for side in self.ends()), self.blind

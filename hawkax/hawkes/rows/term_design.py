@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from hawkax.core.compiling import namespace
+from hawkax.core.compiling import is_known, namespace
 from hawkax.core.constraints import unwrapped
 from hawkax.core.errors import InputError
 from hawkax.core.precision import in_float64, require_resolved
@@ -102,7 +102,7 @@ def require_marks(terms: Any, events: Events | PaddedEvents) -> None:
 def check_integrals(terms: Any, start: Any, end: Any) -> None:
     """Raise unless each term whose values are known has the integral of its rows."""
     for term in terms:
-        if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((term, start, end))):
+        if is_known(term, start, end):
             with jax.ensure_compile_time_eval():
                 require_antiderivative(term, float(np.min(start)), float(np.max(end)))
 

@@ -58,9 +58,9 @@ def _has_sites(fit: Any) -> bool:
 def _on(fit: Any, history: History, keeps_to_sites: bool) -> Refinement:
     """The same model for a record or its head, with its map drawn again."""
     problem, kernels = fit.problem, fit.problem.kernels
-    sample = Sample.of(history, problem.frame.plane, kernels.spacing[1])
-    kernels = replace(
-        kernels, spatial_baseline=spatial_baseline_of(sample) if keeps_to_sites else None
-    )
+    baseline = None
+    if keeps_to_sites:
+        baseline = spatial_baseline_of(Sample.of(history, problem.frame.plane, kernels.spacing[1]))
+    kernels = replace(kernels, spatial_baseline=baseline)
     own = replace(problem, history=history, kernels=kernels, census=Census.of(history.timeline))
     return places.with_map(replace(fit, problem=own), problem.backgrounds[0].moves)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 from hawkax.core.errors import warn
+from hawkax.hawkes.inference.completeness import find_detection
 from hawkax.hawkes.inference.refinement import Refinement
 from hawkax.hawkes.records.detection import Detection
 from hawkax.hawkes.selection.candidates import Feature, Setup
@@ -22,7 +23,7 @@ def proposers(setup: Setup) -> list[Proposer]:
     history, plan = setup.problem.history, setup.plan
     if history.marks is None or plan.is_baseline:
         return []
-    if (detection := Detection.find(history.timeline, history.marks)) is None:
+    if (detection := find_detection(history.timeline, history.marks)) is None:
         return []
     if plan.inhibition:
         warn(

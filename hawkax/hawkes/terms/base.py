@@ -68,9 +68,7 @@ class Term(eqx.Module):
 
     def _exposure(self, history: Any) -> Float[np.ndarray, " k"]:
         """The integral of each column over all that was watched and recorded."""
-        runs = zip(*(side.chunks() for side in history.ends()), strict=True)
-        ends = (history.recorded(self.integral, sides) for sides in runs)
-        return sum(np.sum(late - early, axis=0) for early, late in ends)  # type: ignore[return-value]
+        return history.total(self.integral)
 
     def _draw(self, rates: Float[np.ndarray, "paths types k"], run: Run) -> Offspring:
         """The events that the term makes in a run, but for their descendants.

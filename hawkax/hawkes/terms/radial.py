@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from hawkax.hawkes.records.polygons import Metrics, Outlook, Places
+from hawkax.hawkes.records.polygons import Places
 from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.rows.graded import Graded
 from hawkax.hawkes.rows.hats import hat_masses, hat_values
@@ -17,28 +18,16 @@ from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.rows.neighbours import Guide, runs, sampler
 from hawkax.hawkes.rows.parents import Pairs, Parents
 from hawkax.hawkes.rows.passes import in_threads
+from hawkax.hawkes.rows.statistics import padded_size
 from hawkax.hawkes.rows.surroundings import surroundings
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.curves import PiecewiseLinear
+from hawkax.hawkes.terms.ellipses import Lagged, Rings, Shape, Sources, pair_slopes
+from hawkax.hawkes.terms.productivity import TypicalMarks
 from hawkax.hawkes.terms.run import Offspring, Run
-from hawkax.hawkes.terms.trigger import Trigger, corners
+from hawkax.hawkes.terms.trigger import SHAPE_NAMES, Trigger, corners
 
 _MOST_CROWDING = 3.0  # in the log of the distance to neighbours, from what is typical
-
-
-class Lagged(NamedTuple):
-    """What no shape changes of some pairs: a slot by [query, node], and two weights from there."""
-
-    slot: Int[np.ndarray, " p"]
-    parent: Int[np.ndarray, " p"]
-    weights: Float[np.ndarray, "2 p"]
-    apart: Float[np.ndarray, "2 p"]
-
-    def measured(self, table: Float[np.ndarray, "5 events"]) -> tuple[np.ndarray, np.ndarray]:
-        """Each pair's pi r^2 in its parent's ellipse, and its two weights times the parent's."""
-        (x, y), parent = self.apart, self.parent.astype(np.intp)
-        a, b, c, d, weights = (row[parent] for row in table)
-        return (a * x + b * y) ** 2 + (c * x + d * y) ** 2, self.weights * weights
 
 
 class Radial(Trigger):
@@ -73,15 +62,7 @@ class Radial(Trigger):
         if at.places is None:
             fine, table = self._lags[:2]
             return np.hstack([parents.sums(fine) @ table.T for parents in self._by_ring(at)])
-        rows, pairs, spread = np.zeros((len(at), self.size)), self._pairs(at), self._corners(at)
-
-        def add(part: slice) -> None:
-            own = rows[part].reshape(-1)
-            for slots, shares in spread(part.start, pairs(part.start, part.stop)):
-                own += np.bincount(slots, shares, len(own))
-
-        in_threads(add, runs(at))
-        return rows
+        return self._summed(at, self._table(at.history))
 
     def integral(self, at: Points) -> Float[np.ndarray, "n k"]:
         fine, table = self._lags[:2]
@@ -131,13 +112,58 @@ class Radial(Trigger):
     def _exposure(self, history: History) -> Float[np.ndarray, " k"]:
         if not history.is_rough:
             return super()._exposure(history)
-        # Each parent's watched time in each fine cell of lag, over which its kernel is taken flat.
+        weights = np.array([parents.weights for parents in self._by_ring(history.ends()[0])])
+        return (weights @ self._lags_seen(history)).ravel()
+
+    def _lags_seen(self, history: History) -> Float[np.ndarray, "parents nodes"]:
+        """From each parent's watched time in each fine cell, over which a kernel is taken flat."""
         (fine, table, *_), chosen = self._lags, history.source(self.source)[1]
         means = (table[:, 1:] + table[:, :-1]).T / 2
         name = "lags seen", self.source, history.timeline, history.detection is None
-        version = fine.tobytes()
-        seen = history.kept(name, version, lambda: history.seen_after(chosen, fine) @ means)
-        return (np.array([p.weights for p in self._by_ring(history.ends()[0])]) @ seen).ravel()
+        return history.kept(name, fine.tobytes(), lambda: history.seen_after(chosen, fine) @ means)
+
+    def _summed(self, at: Points, table: Float[np.ndarray, "5 events"]) -> Float[np.ndarray, "n k"]:
+        """The rows at some places, for parents with this table."""
+        rows, pairs = np.zeros((len(at), self.size)), self._pairs(at)
+        spread = self._corners(at, table)
+
+        def add(part: slice) -> None:
+            own = rows[part].reshape(-1)
+            for slots, shares in spread(part.start, pairs(part.start, part.stop)):
+                own += np.bincount(slots, shares, len(own))
+
+        in_threads(add, runs(at))
+        return rows
+
+    def _row_slopes(self, at: Points, rates: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
+        found, pairs = np.zeros((len(at), len(names))), self._pairs(at)
+        table, slopes = self._table(at.history), self._table_slopes(at.history)
+        both = np.array([table, *(slopes[name] for name in names)], table.dtype)
+        both = np.pad(both, ((0, 0), (0, 0), (0, padded_size(table.shape[1]) - table.shape[1])))
+        by_ring = rates.reshape(len(self.areas), -1).astype(table.dtype)
+        shared = jax.device_put((both[0], both[1:], self._rings, by_ring))
+        for part in runs(at):
+            if len((own := pairs(part.start, part.stop)).slot):
+                for column, values in zip(found[part].T, pair_slopes(own, *shared).T, strict=True):
+                    column += np.bincount(own.slot // self.size, values, len(column))
+        return found
+
+    def _exposure_slopes(self, history: History, names: tuple[str, ...]) -> np.ndarray:
+        if not len(seen := self._lags_seen(history)):
+            return np.zeros((len(names), self.size))
+        slopes = self._mass_slopes(history)
+        return np.array([(slopes[name].T @ seen).ravel() for name in names])
+
+    def _table_slopes(self, history: History) -> dict[str, Float[np.ndarray, "5 events"]]:
+        def make() -> dict[str, np.ndarray]:
+            return self._sources(history).table_slopes(self._shape, self._typical)
+
+        return history.kept(("table slopes", self.source), self._version, make)
+
+    def _mass_slopes(self, history: History) -> dict[str, Float[np.ndarray, "parents rings"]]:
+        chosen = history.source(self.source)[1]
+        places, *own = (part[chosen] for part in (history.places, *self._sources(history)))  # type: ignore[index]
+        return self._circles.mass_slopes(places, Sources(*own), self._shape, self._typical)
 
     def _curve(self, rates: np.ndarray, distance: float | None = None) -> PiecewiseLinear:
         """Summed over all displacements, or else per unit of area at one distance."""
@@ -176,7 +202,7 @@ class Radial(Trigger):
         apart = (at.places[query] - at.history.places[parent]).T  # type: ignore[index]
         asked, query = np.unique(query, return_inverse=True)
         lagged = Lagged(query * self.size + cell, parent, np.array(weights), apart)
-        found = self._corners(at.take(asked), weighted=False)(0, lagged)
+        found = self._corners(at.take(asked), self._table(at.history, weighted=False))(0, lagged)
         return sum(rates[types, slot % self.size] * shares for slot, shares in found)  # type: ignore[return-value]
 
     def _channels(self, rates: np.ndarray) -> Float[np.ndarray, "paths channels g"]:
@@ -198,41 +224,33 @@ class Radial(Trigger):
         running = np.cumulative_sum(table * hat_masses(fine), axis=1, include_initial=True)
         radii = np.sqrt(run.rng.triangular(*corners(fine)[:, run.pick(running, ring)]) / np.pi)
         angles = run.rng.uniform(0, 2 * np.pi, len(ring))
-        metrics, scales = self._ellipses(parents, parents.paths)
+        shape = {name: v[parents.paths] if np.ndim(v) else v for name, v in self._shape.items()}
+        sources = self._as_sources(parents.marks, parents.surroundings, parents.places)
+        metrics, scales = sources.ellipses(shape, self._typical)
         steps = (scales * radii * [np.cos(angles), np.sin(angles)]).T
         return parents.places + np.linalg.solve(metrics, steps[..., None])[..., 0]
 
-    def _ellipses(self, events: Offspring, draws: Any = None) -> tuple[Metrics, np.ndarray]:
-        """Each parent's metric, which keeps areas, and its scale."""
-        shape = (self.reach, self.crowding, self.alignment)
-        reach, crowding, alignment = (
-            0 if v is None else v[draws] if np.ndim(v) else v for v in shape
-        )
-        logs, x, y = (
-            events.surroundings.T
-            * np.broadcast_arrays(crowding, alignment, alignment, 0 * events.times)[:3]
-        )
-        if self.reach is not None:
-            logs = logs + reach * np.nan_to_num(events.marks - self.typical_marks.mean())
-        half = np.maximum(np.hypot(x, y), 1e-12) / 2
-        slant = np.moveaxis(np.array([[x, y], [y, -x]]) * np.sinh(half) / (2 * half), -1, 0)
-        metrics = np.cosh(half)[:, None, None] * np.eye(2) - slant
-        return metrics @ self.plane.metrics(events.places), np.exp(logs.clip(-10, 10))
+    @property
+    def _shape(self) -> Shape:
+        """The parameters that have an effect."""
+        given = ((name, getattr(self, name)) for name in SHAPE_NAMES)
+        return {name: np.asarray(value, float) for name, value in given if value is not None}
 
     @property
-    def _shape(self) -> tuple[Any, ...]:
-        return tuple(v and float(v) for v in (self.reach, self.crowding, self.alignment))
+    def _version(self) -> tuple[Any, ...]:
+        return tuple((name, float(value)) for name, value in self._shape.items())
 
-    def _measures(self, history: History) -> tuple[Metrics, np.ndarray]:
-        """The ellipse of every event of a record."""
+    @property
+    def _typical(self) -> TypicalMarks:
+        return TypicalMarks.of(self.typical_marks)
 
-        def make() -> tuple[Metrics, np.ndarray]:
-            times, around = history.timeline.times, self.surroundings(history)
-            return self._ellipses(
-                Offspring(times, times, None, history.marks, history.places, around)
-            )
+    def _as_sources(self, marks: Any, around: np.ndarray, places: Places) -> Sources:
+        marks = np.full(len(places), np.nan) if marks is None else marks
+        return Sources(marks, around, self.plane.metrics(places))
 
-        return history.kept(("ellipses", self.source), self._shape, make)
+    def _sources(self, history: History) -> Sources:
+        """Every event of a record."""
+        return self._as_sources(history.marks, self.surroundings(history), history.places)  # type: ignore[arg-type]
 
     @property
     def _guide(self) -> Guide:
@@ -263,52 +281,41 @@ class Radial(Trigger):
 
     def _table(self, history: History, weighted: bool = True) -> Float[np.ndarray, "5 events"]:
         """For each event, the matrix that maps a step to a root of its area, and a weight."""
+        shape = {name: v for name, v in self._shape.items() if weighted or name != "strength"}
 
         def make() -> np.ndarray:
-            metrics, scales = self._measures(history)
-            weights = scales**-2.0
-            if weighted and self.strength is not None:
-                weights *= self.productivity(history.marks)
-            entries = metrics.reshape(-1, 4).T * np.sqrt(np.pi) / scales
-            return np.vstack([entries, weights]).astype(precision(history))
+            return self._sources(history).table(shape, self._typical).astype(precision(history))
 
-        version = self._shape, self.strength and float(self.strength), weighted
-        return history.kept(("parents", self.source), version, make)
+        return history.kept(("parents", self.source), (self._version, weighted), make)
 
-    def _corners(self, at: Points, weighted: bool = True) -> Callable[[int, Lagged], Iterator[Any]]:
+    def _corners(self, at: Points, table: np.ndarray) -> Callable[[int, Lagged], Iterator[Any]]:
         """From the pairs of a run that begins at some point, to slots and what each pair adds."""
-        table = self._table(at.history, weighted)
-
-        def spread(first: int, pairs: Lagged) -> Iterator[Any]:
-            areas, lagged = pairs.measured(table)
-            ring, *shares = self._rings.at(areas)
-            slots = pairs.slot + ring * len(self.nodes)
-            for i, j in np.ndindex(2, 2):
-                yield slots + (i * len(self.nodes) + j), shares[i] * lagged[j]
-
-        return spread
+        return lambda _, pairs: pairs.corners(table, self._rings, len(self.nodes))
 
     def _by_ring(self, at: Points) -> list[Parents]:
         """The parents, weighted by what each ring around them adds to the whole region."""
         parents, history = at.parents(self), at.history
-        key = self._shape, self.areas.tobytes()
+        key = self._version, self.areas.tobytes()
         masses = history.kept(("rings", self.source), key, lambda: self._masses(history))
         own = masses * (1 if parents.weights is None else parents.weights)
-        key += (parents.key[1],)  # type: ignore[assignment]
         return [replace(parents, weights=w, key=((self.source, k), key)) for k, w in enumerate(own)]
 
-    def _masses(self, history: History) -> Float[np.ndarray, "rings parents"]:
-        """The integral over the region of each ring, about each parent."""
-        (fine, table, _, splits), chosen = self._rings, history.source(self.source)[1]
+    @property
+    def _circles(self) -> Rings:
+        fine, table, _, splits = self._rings
         roots, weights = np.polynomial.legendre.leggauss(max(4 // splits, 1))
         points = (fine[:-1, None] + np.outer(np.diff(fine), roots + 1) / 2).ravel()
         rings = table @ hat_values(points, fine).T * np.outer(np.diff(fine), weights / 2).ravel()
-        places = history.places[chosen]  # type: ignore[index]
-        metrics, scales = (part[chosen] for part in self._measures(history))
-        found, step = np.zeros((len(rings), len(places))), 2**16 // len(self.plane.corners)
+        return Rings(np.sqrt(points / np.pi), rings, self.plane.corners)
+
+    def _masses(self, history: History) -> Float[np.ndarray, "rings parents"]:
+        """The integral over the region of each ring, about each parent."""
+        chosen, circles = history.source(self.source)[1], self._circles
+        places, *own = (part[chosen] for part in (history.places, *self._sources(history)))  # type: ignore[index]
+        metrics, scales = Sources(*own).ellipses(self._shape, self._typical)
+        found, step = np.zeros((len(self.areas), len(places))), 2**16 // len(self.plane.corners)
         for part in (slice(k, k + step) for k in range(0, len(places), step)):
-            outlook = Outlook.of(self.plane.corners, places[part], metrics[part])
-            found[:, part] = rings @ outlook.circles(np.sqrt(points / np.pi), scales[part])
+            found[:, part] = circles.masses(places[part], metrics[part], scales[part])
         return found
 
 

@@ -7,11 +7,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from hawkax.hawkes.records.polygons import Metrics, Places
+from hawkax.hawkes.records.polygons import Places
 from hawkax.hawkes.rows.history import History, Points
-from hawkax.hawkes.terms.radial import Lagged, Radial, precision
+from hawkax.hawkes.terms.ellipses import Lagged, Shape
+from hawkax.hawkes.terms.radial import Radial, precision
 from hawkax.hawkes.terms.run import Offspring, Run
 from hawkax.hawkes.terms.spatial_baseline import SpatialBaseline
+from hawkax.hawkes.terms.trigger import SHAPE_NAMES
 
 
 class SiteKernel(Radial):
@@ -35,9 +37,9 @@ class SiteKernel(Radial):
             self._rings.masses * np.exp(-(distance**2) / (2 * variances)) / (2 * np.pi * variances)
         )
 
-    def _corners(self, at: Points, weighted: bool = True) -> Any:
+    def _corners(self, at: Points, table: np.ndarray) -> Any:
         history, spatial_baseline, plane = at.history, self.spatial_baseline, self.plane
-        table, versions = self._table(history, weighted), spatial_baseline.versions(at.times)
+        versions = spatial_baseline.versions(at.times)
         places: Any = at.places
         version = spatial_baseline.blobs.centres.tobytes(), spatial_baseline.blobs.shares.tobytes()
         densities = at.kept(
@@ -69,8 +71,25 @@ class SiteKernel(Radial):
         pairs = zip(self._profile(0.0), totals, strict=True)
         return np.array([(peak / total).ravel() for peak, total in pairs], precision(history))
 
-    def _ellipses(self, events: Offspring, draws: Any = None) -> tuple[Metrics, np.ndarray]:
-        return self.plane.metrics(events.places), np.ones(len(events.times))
+    @property
+    def _shape(self) -> Shape:
+        return {name: value for name, value in super()._shape.items() if name == "strength"}
+
+    def _row_slopes(self, at: Points, rates: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
+        """Only the parents' weights have a slope, and the rows are linear in those."""
+        found, table = np.zeros((len(at), len(names))), self._table(at.history)
+        if "strength" in names:
+            weights = self._table_slopes(at.history)["strength"][4:].astype(table.dtype)
+            rows = self._summed(at, np.vstack([table[:4], weights]))
+            found[:, names.index("strength")] = rows @ rates
+        return found
+
+    def _mass_slopes(self, history: History) -> dict[str, Float[np.ndarray, "parents rings"]]:
+        masses, chosen = self._masses(history).T, history.source(self.source)[1]
+        found = dict.fromkeys(SHAPE_NAMES, 0 * masses)
+        if self.strength is not None:
+            found["strength"] = masses * self._table_slopes(history)["strength"][4, chosen, None]
+        return found
 
     def _landed(self, parents: Offspring, ring: np.ndarray, run: Run) -> Places:
         places = np.zeros((len(ring), 2))

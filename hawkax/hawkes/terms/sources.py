@@ -6,8 +6,7 @@ import numpy as np
 
 from hawkax.core.errors import InputError
 from hawkax.hawkes.rows.history import History
-
-_MARK_LEVELS = 1024
+from hawkax.hawkes.terms.productivity import LEVELS
 
 
 def sources_of(history: History) -> list[dict[str, Any]]:
@@ -21,8 +20,8 @@ def sources_of(history: History) -> list[dict[str, Any]]:
         raise InputError(
             f"every mark is {values[0]:g}, so they can explain nothing; leave them out"
         )
-    if len(values) > _MARK_LEVELS:  # few distinct values make their mean productivity cheap
-        step = np.ptp(values) / _MARK_LEVELS
+    if len(values) > LEVELS:  # few distinct values make their mean productivity cheap
+        step = np.ptp(values) / LEVELS
         marks = values[0] + step * np.rint((marks - values[0]) / step)
     samples = (marks[own][known[own]] for own in (history.source(kind)[1] for kind in kinds))
     pools = (np.sort(sample if len(sample) else marks[known]) for sample in samples)

@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from hawkax.core.compiling import namespace
 from hawkax.core.constraints import hyperparameter
 from hawkax.core.linalg import stable_cholesky
 from hawkax.hawkes.likelihood.axis import LagAxis, place
 from hawkax.hawkes.rows.hats import hat_masses, locate
-from hawkax.hawkes.rows.history import Points
+from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.rows.parents import Pairs, Parents
 from hawkax.hawkes.rows.statistics import checked_nodes
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.curves import Curve, PiecewiseLinear
+from hawkax.hawkes.terms.productivity import TypicalMarks, productivity, productivity_slopes
 from hawkax.hawkes.terms.run import Offspring, Run
 from hawkax.kernels import RBF, Kernel
 from hawkax.kernels.host import gram
@@ -72,19 +72,7 @@ class Triggering(Term):
         It is 1 for a mark that is missing. Where `strength` holds many draws, `draws` may pick
         one for each mark.
         """
-        xp = namespace(self.strength, marks)
-        strength, level = xp.asarray(self.strength)[..., None], xp.zeros_like(self.strength)
-        if (pool := self.typical_marks) is not None:
-            values, counts = np.unique_counts(pool) if namespace(pool) is np else (pool, 1)
-            if xp is jnp:  # which may be set to refuse arrays of unequal rank
-                values = xp.broadcast_to(values, (*level.shape, len(values)))
-            top = (logs := strength * values).max(axis=-1)
-            level = top + xp.log((xp.exp(logs - top[..., None]) * counts).sum(axis=-1) / len(pool))
-        known = ~xp.isnan(marks)
-        marks = xp.where(known, marks, 0)
-        if draws is not None and np.ndim(level):
-            return xp.exp(xp.minimum(self.strength[draws] * marks - level[draws], 20) * known)
-        return xp.exp(xp.minimum(strength * marks - level[..., None], 20) * known)
+        return productivity(self.strength, marks, TypicalMarks.of(self.typical_marks), draws)
 
     @property
     def _is_tabulated(self) -> bool:
@@ -189,6 +177,41 @@ class Trigger(Triggering):
 
     def _fill(self, at: Any, rows: Float[np.ndarray, "height p"], column: int) -> None:
         at.parents(self).sums(self.nodes, rows, column)
+
+    def _row_slopes(
+        self, at: Points, rates: Float[np.ndarray, " k"], names: tuple[str, ...]
+    ) -> Float[np.ndarray, "n names"]:
+        """The derivative of `rows(at) @ rates` in each of these fields."""
+        up, down = (parents.sums(self.nodes) @ rates for parents in self._parent_slopes(at))
+        return (up - down)[:, None]
+
+    def _exposure_slopes(
+        self, history: History, names: tuple[str, ...]
+    ) -> Float[np.ndarray, "names k"]:
+        """The derivative of the exposure in each of these fields."""
+
+        def integral(at: Points) -> np.ndarray:
+            up, down = (parents.integrals(self.nodes) for parents in self._parent_slopes(at))
+            return up - down
+
+        return history.total(integral)[None]
+
+    def _parent_slopes(self, at: Points) -> list[Parents]:
+        """The parents, weighted by the positive and the negative part of their weights' slopes.
+
+        Rows are linear in those weights, and the sums over parents take none that is negative.
+        """
+        parents, marks = at.parents(self), cast(np.ndarray, at.history.marks)
+        typical = TypicalMarks.of(self.typical_marks)
+        slopes = at.history.kept(
+            ("slopes", self.source),
+            parents.key,
+            lambda: productivity_slopes(self.strength, marks[parents.chosen], typical),
+        )
+        return [
+            replace(parents, weights=own, key=((self.source, sign), parents.key), unseen=None)
+            for sign, own in (("+", np.maximum(slopes, 0)), ("-", np.maximum(-slopes, 0)))
+        ]
 
     def _curve(self, rates: Float[np.ndarray, "*many k"]) -> PiecewiseLinear:
         return PiecewiseLinear(self.nodes, rates)
