@@ -30,19 +30,24 @@ def network(*, types: int, events: int, method: str, seed: int) -> dict[str, Any
     return timing.in_fresh_process(_network, types, events, method, seed)
 
 
-def _network(types: int, events: int, method: str, seed: int) -> dict[str, Any]:
-    rng, found = np.random.default_rng([seed, types]), {}
+def sparse_network(types: int, events: int, seed: int) -> tuple[hx.Events, np.ndarray]:
+    """About so many events, and their branching matrix, in which 3% of links are present."""
+    rng = np.random.default_rng([seed, types])
     matrix = rng.uniform(0.5, 1.5, (types, types)) * (rng.random((types, types)) < 0.03)
     matrix *= 0.6 / max(np.abs(np.linalg.eigvals(matrix)).max(), 2)
     end = events / (0.1 * np.linalg.inv(np.eye(types) - matrix).sum())
-    data = links.network(matrix, 1.0, 0.1, end, seed)
+    return links.network(matrix, 1.0, 0.1, end, seed), matrix
+
+
+def _network(types: int, events: int, method: str, seed: int) -> dict[str, Any]:
+    (data, matrix), found = sparse_network(types, events, seed), {}
 
     def call() -> None:
         if method == "tick":
             from tick.hawkes import HawkesADM4
 
             model = HawkesADM4(decay=1.0)
-            model.fit([data.times[data.types == k] for k in range(types)], end_times=end)
+            model.fit([data.times[data.types == k] for k in range(types)], end_times=data.end)
             found["matrix"] = model.adjacency
         else:
             found["matrix"] = hx.hawkes.fit(data).branching_ratio.mean

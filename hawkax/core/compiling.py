@@ -62,7 +62,7 @@ def is_known(*values: Any) -> bool:
 
 def padded_width(count: int) -> int:
     """One of a few widths that holds this many columns, so that compiled programs are shared."""
-    return next((width for width in _WIDTHS if width >= count), -(-count // 32) * 32)
+    return next((width for width in _WIDTHS if width >= count), -(-count // 64) * 64)
 
 
 @functools.cache

@@ -1,0 +1,61 @@
+"""The time and memory of default Hawkes fits, beside those of another commit.
+
+Run as a module, it measures one record in a process that has compiled nothing, and prints JSON.
+"""
+
+import json
+import sys
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import hawkax as hx
+from experiments import benchmarks, earthquakes, features, synthetic, timing
+
+_REPEATED = 30.0  # seconds, above which a fit is timed once
+
+
+def _daily(times: np.ndarray) -> np.ndarray:
+    return 1 + 0.8 * np.sin(2 * np.pi * times / 24)
+
+
+def _catalogue(name: str, _: int) -> hx.Events:
+    return earthquakes.load(name)[0]
+
+
+RECORDS: dict[str, Callable[[int], hx.Events]] = {
+    "plain": partial(synthetic.record, "exp", 3000),
+    "cycle": partial(features.cluster, 0.5, 1200, background=_daily),
+    "types": partial(features.cluster, [[0.3, 0.0], [0.4, 0.0]], 1200),
+    "marks": partial(features.cluster, 0.5, 1200, strength=0.4),
+    "places": partial(features.cluster, 0.5, 600, spread=0.3),
+    "million events": partial(synthetic.record, "cos", 1e6),
+    "hundred types": lambda seed: benchmarks.sparse_network(100, 200_000, seed)[0],
+    **{name: partial(_catalogue, name) for name in earthquakes.CATALOGUES},
+}
+
+
+def trial(*, record: str, seed: int, beside: str = "") -> dict[str, Any]:
+    """A first call, any repeat, and the peak memory; and those of the git commit `beside`."""
+    arguments = ["-m", "experiments.fit_cost", record, str(seed)]
+    found = timing.in_fresh_python(arguments, compiled=True)
+    if beside:
+        other = timing.in_fresh_python(arguments, beside, compiled=True)
+        found |= {f"{name}_beside": value for name, value in other.items()}
+    return found
+
+
+def _measure(record: str, seed: int) -> dict[str, Any]:
+    options: dict[str, Any] = {"support": 1.0} if record == "million events" else {}
+    call = partial(hx.hawkes.fit, RECORDS[record](seed), **options)
+    first, gigabytes = timing.seconds(call), timing.peak_gigabytes()
+    repeat = timing.seconds(call) if first < _REPEATED else None
+    return {"first": first, "repeat": repeat, "gigabytes": gigabytes}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", hx.HawkaxWarning)
+    print(json.dumps(_measure(sys.argv[1], int(sys.argv[2]))))
