@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from hawkax import core, embeddings, gp, hawkes, iv, kernels, plot, robust
     from hawkax.core.errors import ConvergenceWarning, HawkaxWarning, InputError, NumericalError
     from hawkax.hawkes.records.events import Events
+    from hawkax.hawkes.records.inputs import Signal
     from hawkax.io.csep import write_csep
     from hawkax.io.events import read_events
     from hawkax.io.saved import load, save
@@ -19,6 +20,7 @@ __all__ = [
     "HawkaxWarning",
     "InputError",
     "NumericalError",
+    "Signal",
     "core",
     "embeddings",
     "gp",
@@ -39,6 +41,7 @@ _HOMES = {
         ["ConvergenceWarning", "HawkaxWarning", "InputError", "NumericalError"], "core.errors"
     ),
     "Events": "hawkes.records.events",
+    "Signal": "hawkes.records.inputs",
     "write_csep": "io.csep",
     "read_events": "io.events",
     "load": "io.saved",

@@ -15,7 +15,16 @@ from hawkax.core.summary import one_line
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 _HAWKES = (hawkes.demo, hawkes.fit, hawkes.forecast, hawkes.backtest, hawkes.simulate)
-for function in (*_HAWKES, gp.gp, iv.iv, robust.robust, saved.predict, saved.show, run.run):
+for function in (
+    *_HAWKES,
+    hawkes.compare,
+    gp.gp,
+    iv.iv,
+    robust.robust,
+    saved.predict,
+    saved.show,
+    run.run,
+):
     app.command()(command(function))
 app.command("test")(command(embeddings.kernel_test))
 

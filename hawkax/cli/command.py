@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from typer import Exit
@@ -19,6 +20,9 @@ _GROUPS: dict[str, Callable[..., Any]] = {
     "model": records.model,
 }
 
+# The parameters that name a file to write. Every other path is one that the command reads.
+_OUTPUTS = ("plot", "save", "output", "map_plot", "csep")
+
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
     """Supply a function's `report`, with --json; and each group of options that it asks for."""
@@ -32,9 +36,12 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(function)
     def run(*, as_json: bool, **arguments: Any) -> None:
+        given = (value for name, value in arguments.items() if name not in _OUTPUTS)
+        each = (own for value in given for own in (value if isinstance(value, list) else [value]))
+        inputs = [path for path in each if isinstance(path, Path)]
         for name, group in groups.items():
             arguments[name] = _GROUPS[name](**{option: arguments.pop(option) for option in group})
-        with reporting(as_json) as report, cache.mending():
+        with reporting(as_json, inputs) as report, cache.mending():
             function(report=report, **arguments)
         if report.failed:
             raise Exit(1)

@@ -9,7 +9,7 @@ from typer import Argument, Option
 from hawkax import embeddings
 from hawkax.cli import options as o
 from hawkax.cli import tables
-from hawkax.cli.output import Report, check_outputs
+from hawkax.cli.output import Report
 from hawkax.core.errors import InputError
 from hawkax.core.summary import hyperparameters, line
 from hawkax.core.tabular import Scaling
@@ -41,7 +41,7 @@ def kernel_test(
     seed: o.Seed = 0,
 ) -> None:
     """Test whether two samples differ, or whether columns depend on each other."""
-    check_outputs([file, second], plot, save)
+    report.check_outputs(plot, save)
     paired = bool(x or y or given)
     if sum(map(bool, (second, by, paired))) != 1 or (paired and (features or not (x and y))):
         raise InputError("give a second file or --by to compare samples, or else --x and --y")

@@ -8,7 +8,7 @@ from typer import Option
 from hawkax import gp as family
 from hawkax.cli import options as o
 from hawkax.cli import tables
-from hawkax.cli.output import Report, check_outputs
+from hawkax.cli.output import Report
 from hawkax.core import validate
 from hawkax.core.errors import InputError
 from hawkax.core.summary import hyperparameters, line
@@ -42,7 +42,7 @@ def gp(
     """Fit a Gaussian process to a table's labels, counts or real values."""
     from hawkax.io.columns import labels
 
-    check_outputs([file], plot, save)
+    report.check_outputs(plot, save)
     o.check_share("--holdout", holdout)
     table = tables.open_table(file, [target, *(features or ())], where, formats)
     target, names = tables.target_and_features(table, target, features, exclude)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hawkax import hawkes
-from hawkax.cli.output import Report, check_outputs
+from hawkax.cli.output import Report
 from hawkax.cli.survey import Survey, hold_out, survey
 from hawkax.core.errors import HawkaxWarning, InputError, NumericalError, warn
 from hawkax.core.summary import columns, line
@@ -38,7 +38,7 @@ def fit_groups(
     suffixes = _suffixes([group.label for group in groups])
     outputs = [[_named(path, suffix) for path in (job.plot, job.save)] for suffix in suffixes]
     for plot, save in outputs:
-        check_outputs([file], plot, save)
+        report.check_outputs(plot, save)
     rows: list[dict[str, Any]] = [{"group": group.label} for group in groups]
     work, tasks = functools.partial(_fit_group, job), [group.events for group in groups]
     report.progress(f"fitting {len(groups):,} groups")

@@ -9,12 +9,13 @@ from typer import Option
 from hawkax import hawkes
 from hawkax.cli import options as o
 from hawkax.cli.groups import Job, fit_groups
-from hawkax.cli.output import Report, check_outputs
-from hawkax.cli.records import Options
+from hawkax.cli.output import Report
+from hawkax.cli.records import Options, read_inputs
 from hawkax.cli.survey import describe_chances, describe_forecast, hold_out, survey
 from hawkax.core import validate
 from hawkax.core.errors import InputError
 from hawkax.core.summary import line
+from hawkax.hawkes.results.summary import estimate_values
 from hawkax.io import saved
 from hawkax.io.csep import write_csep
 from hawkax.io.events import read_events, read_groups
@@ -33,7 +34,7 @@ def demo(
     def truth(lags: np.ndarray) -> np.ndarray:
         return 1.5 * np.exp(-5 * lags) + 0.6 * np.exp(-(((lags - 1.2) / 0.3) ** 2))
 
-    check_outputs([], plot)
+    report.check_outputs(plot)
     events = hawkes.simulate(background=0.5, kernel=truth, support=4, end=4000, seed=seed)
     result = hawkes.fit(events, seed=seed, progress=report.progress)
     found = survey(report, result, events, 20.0, seed)
@@ -65,7 +66,7 @@ def fit(
     save: o.Save = None,
 ) -> None:
     """Fit a file of event times, check the fit, and forecast."""
-    check_outputs([file], plot, save)
+    report.check_outputs(plot, save)
     if horizon is not None:
         validate.positive("--horizon", horizon)
     o.check_share("--holdout", holdout)
@@ -93,7 +94,7 @@ def forecast(
     window: Options,
     saved_fit: o.Saved,
     file: o.File,
-    horizon: Annotated[float, Option(help="How far ahead, in the fit's unit.")],
+    horizon: Annotated[float, Option(help="How far ahead, in the fit's unit; inf for cascades.")],
     draws: Annotated[int, Option(help="How many futures to simulate.")] = 1000,
     max_events: Annotated[int | None, Option(help="Where an explosive draw stops.")] = None,
     above: Annotated[
@@ -102,6 +103,7 @@ def forecast(
     max_mark: Annotated[float | None, Option(help="The largest mark that is possible.")] = None,
     map_plot: Annotated[Path | None, Option("--map", help="Draw the expected events here.")] = None,
     csep: Annotated[Path | None, Option(help="Write the draws here, as pyCSEP's CSV.")] = None,
+    inputs: o.Inputs = None,
     time: o.Time = None,
     where: o.Where = None,
     sequence: o.Sequence = None,
@@ -110,8 +112,8 @@ def forecast(
     seed: o.Seed = 0,
 ) -> None:
     """Forecast from the history in FILE, read as the fit's own file was unless options differ."""
-    check_outputs([saved_fit, file], plot, csep)
-    check_outputs([saved_fit, file, plot, csep], map_plot)
+    report.check_outputs(plot, csep)
+    report.check_outputs(map_plot)
     result, reading = _read(saved_fit)
     reading |= o.given(time=time, where=o.filters(where), sequence=sequence)
     reading |= o.given(date_order=date_order, **formats)
@@ -123,10 +125,11 @@ def forecast(
     text = f"{len(events):,} events up to {last}{kept}"
     report.add(line("history", text), events=len(events), end=last)
     report.progress("forecasting")
+    limits: dict[str, Any] = {"max_events": max_events, "max_mark": max_mark, "draws": draws}
     prediction = result.forecast(
-        events, horizon=horizon, draws=draws, seed=seed, max_events=max_events, max_mark=max_mark
+        events, horizon=horizon, seed=seed, inputs=read_inputs(inputs), **limits
     )
-    describe_forecast(report, prediction, bool(result.types))
+    describe_forecast(report, prediction, bool(result.types), is_final=np.isinf(horizon))
     if above:
         describe_chances(report, prediction, above)
     if csep is not None:
@@ -154,7 +157,7 @@ def backtest(
     """Refit and forecast through a file of event times, and score the forecasts."""
     from hawkax.io.values import as_number
 
-    check_outputs([file], plot)
+    report.check_outputs(plot)
     events = read_events(file, **window, **reading, **formats)
     start = since if since is None or (number := as_number(since)) is None else number
     limits: dict[str, Any] = {
@@ -192,7 +195,7 @@ def simulate(
     seed: o.Seed = 0,
 ) -> None:
     """Simulate new events from a saved fit, as CSV."""
-    check_outputs([saved_fit], None, output)
+    report.check_outputs(None, output)
     report.progress("simulating")
     result = _read(saved_fit)[0]
     events = result.simulate(end=end, sequences=sequences, seed=seed, max_events=max_events)
@@ -202,6 +205,14 @@ def simulate(
         names = ("longitude", "latitude") if events.geographic else ("x", "y")
         columns |= dict(zip(names, events.locations.T, strict=True))
     report.table(columns, output, "events")
+
+
+def compare(report: Report, first: o.Saved, second: o.Saved) -> None:
+    """Say how two saved fits differ: the first less the second."""
+    found = hawkes.compare(_read(first)[0], _read(second)[0])
+    estimates = {"background": found.background, "branching_ratio": found.branching_ratio}
+    values = {name: estimate_values(own) for name, own in estimates.items()}
+    report.add(found.summary(), types=found.a.types, differences=values)
 
 
 def _read(path: Path) -> tuple[hawkes.Fit, dict[str, Any]]:

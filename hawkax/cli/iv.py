@@ -7,7 +7,7 @@ from typer import Option
 from hawkax import iv as family
 from hawkax.cli import options as o
 from hawkax.cli import tables
-from hawkax.cli.output import Report, check_outputs
+from hawkax.cli.output import Report
 from hawkax.core.errors import InputError
 from hawkax.iv.fitting import METHODS
 from hawkax.plot import curves
@@ -30,7 +30,7 @@ def iv(
     seed: o.Seed = 0,
 ) -> None:
     """Estimate a treatment's effect on an outcome, through an instrument."""
-    check_outputs([file], plot, save)
+    report.check_outputs(plot, save)
     expected = [outcome, *treatment, *instrument, *(controls or ())]
     table = tables.open_table(file, expected, where, formats)
     outcome = table.find(outcome, "--outcome")

@@ -32,8 +32,13 @@ Sequence = Annotated[str | None, Option(help="A column that splits the rows into
 Where = Annotated[
     list[str] | None, Option(help="Keep rows like type=earthquake or 'mag>=3'. Repeatable.")
 ]
-Start = Annotated[str | None, Option(help="When watching began; by default the first event.")]
+Start = Annotated[
+    str | None, Option(help="When watching began, or a time of day; by default the first event.")
+]
 End = Annotated[str | None, Option(help="When watching ended; by default the last event.")]
+Inputs = Annotated[
+    list[Path] | None, Option(help="A table of outside events, or of signals. Repeatable.")
+]
 DateOrder = Annotated[str | None, Option(help="dmy, mdy or ymd, for dates like 01/02/03.")]
 Decimal = Annotated[str | None, Option(help="The decimal mark, for numbers like 1,234.")]
 Encoding = Annotated[str | None, Option(help="The text encoding, if it is guessed wrongly.")]

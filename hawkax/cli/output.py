@@ -5,7 +5,7 @@ import json
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,9 +25,10 @@ _IMAGE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 
 
 class Report:
-    """A command's result, gathered both as text and as JSON values."""
+    """A command's result, gathered both as text and as JSON values. It knows the `inputs`."""
 
-    def __init__(self, progress: Progress = silent) -> None:
+    def __init__(self, progress: Progress = silent, inputs: Sequence[Path] = ()) -> None:
+        self._taken = [path.expanduser().resolve() for path in inputs]
         self.lines: list[str] = []
         self.values: dict[str, Any] = {}
         self.progress, self.failed = progress, False
@@ -36,6 +37,18 @@ class Report:
         """Add a line of text, and the same facts by name."""
         self.lines.append(text)
         self.values |= values
+
+    def check_outputs(self, plot: Path | None, file: Path | None = None) -> None:
+        """Refuse outputs that cannot be written, or that would replace an input or one another."""
+        for path in filter(None, (plot, file)):
+            target = check_writable(path)
+            if any(_is_same_file(target, other) for other in self._taken):
+                raise InputError(f"writing {path} would replace another file of this command")
+            self._taken.append(target)
+        if plot is not None:
+            if plot.suffix[1:].lower() not in _IMAGE_FORMATS:
+                raise InputError(f"--plot {plot} must end in one of {', '.join(_IMAGE_FORMATS)}")
+            use_files_for_figures()
 
     def save(self, result: Any, path: Path | None, reading: dict[str, Any]) -> None:
         """Save a result if there is a path, with how its file was read."""
@@ -62,7 +75,7 @@ class Report:
 
 
 @contextlib.contextmanager
-def reporting(as_json: bool) -> Iterator[Report]:
+def reporting(as_json: bool, inputs: Sequence[Path]) -> Iterator[Report]:
     """Gather a report with progress on show, then print it."""
     status, said, logged = Console(stderr=True).status(""), [], time.monotonic()
 
@@ -78,7 +91,7 @@ def reporting(as_json: bool) -> Iterator[Report]:
             said.append(text)
             print(f"warning: {text}", file=sys.stderr)
 
-    report = Report(progress)
+    report = Report(progress, inputs)
     with warnings.catch_warnings(), status:
         warnings.simplefilter("always", HawkaxWarning)
         warnings.showwarning = warning  # type: ignore[assignment]
@@ -87,17 +100,8 @@ def reporting(as_json: bool) -> Iterator[Report]:
     print(json.dumps(values, indent=2, allow_nan=False) if as_json else "\n".join(report.lines))
 
 
-def check_outputs(inputs: list[Path | None], plot: Path | None, file: Path | None = None) -> None:
-    """Refuse, before any work is done, outputs that cannot be written or would replace an input."""
-    taken = [path.expanduser().resolve() for path in inputs if path]
-    for path in filter(None, (plot, file)):
-        if (target := check_writable(path)) in taken:
-            raise InputError(f"writing {path} would replace another file of this command")
-        taken.append(target)
-    if plot is not None:
-        if plot.suffix[1:].lower() not in _IMAGE_FORMATS:
-            raise InputError(f"--plot {plot} must end in one of {', '.join(_IMAGE_FORMATS)}")
-        use_files_for_figures()
+def _is_same_file(a: Path, b: Path) -> bool:
+    return a == b or (a.exists() and b.exists() and a.samefile(b))
 
 
 def use_files_for_figures() -> None:

@@ -8,6 +8,7 @@ from typer import Option
 from hawkax.cli import options as o
 from hawkax.core.errors import InputError
 from hawkax.hawkes.fitting import METHODS
+from hawkax.hawkes.records.inputs import Signal
 
 Options = dict[str, Any]
 
@@ -62,6 +63,7 @@ def model(
     covariates: Annotated[
         Path | None, Option(help="A table of times, and series that the background follows.")
     ] = None,
+    inputs: o.Inputs = None,
     inhibition: Annotated[bool | None, Option(help="Force or forbid negative kernels.")] = None,
     links: Annotated[
         Path | None, Option(help="A matrix of 1s and 0s, by target and source.")
@@ -90,7 +92,7 @@ def model(
         max_steps=max_steps,
         covariates=covariates and _series(covariates),
     )
-    found |= o.given(links=links and _matrix(links))
+    found |= o.given(links=links and _matrix(links), inputs=read_inputs(inputs))
     return found | {"background": (drift or background) if rate is None else rate}
 
 
@@ -102,8 +104,27 @@ def _matrix(path: Path) -> list[Any]:
     return list(zip(*columns, strict=True))
 
 
+def read_inputs(paths: list[Path] | None) -> dict[str, Any] | None:
+    """Each column of numbers as a signal; or if a table has none, events named after its file."""
+    found: dict[str, Any] = {}
+    for path in paths or []:
+        times, columns = _timed_columns(path)
+        signals = {name: Signal(times, values) for name, values in columns.items()}
+        for name, given in (signals or {path.name.partition(".")[0]: times}).items():
+            if found.setdefault(name, given) is not given:
+                raise InputError(f"two inputs are named {name!r}; rename one")
+    return found or None
+
+
 def _series(path: Path) -> dict[str, Any]:
-    """Every column of numbers in a table, with its times."""
+    times, columns = _timed_columns(path)
+    if not columns:
+        raise InputError(f"--covariates {path} has no column of numbers besides its times")
+    return {name: (times, values) for name, values in columns.items()}
+
+
+def _timed_columns(path: Path) -> tuple[Any, dict[str, Any]]:
+    """A table's times, and every other column of numbers."""
     from hawkax.io.files import read_table
     from hawkax.io.time_column import find_time
     from hawkax.io.time_names import TIME_NAMES
@@ -111,6 +132,4 @@ def _series(path: Path) -> dict[str, Any]:
     table = read_table(path, expected=TIME_NAMES)
     times, used, _ = find_time(table, None, [])
     names = [name for name in table.names if name not in used and table.kind(name) == "number"]
-    if not names:
-        raise InputError(f"--covariates {path} has no column of numbers besides its times")
-    return {name: (times, table.numbers(name)) for name in names}
+    return times, {name: table.numbers(name) for name in names}

@@ -8,7 +8,7 @@ from typer import Option
 from hawkax import robust as family
 from hawkax.cli import options as o
 from hawkax.cli import tables
-from hawkax.cli.output import Report, check_outputs
+from hawkax.cli.output import Report
 from hawkax.core.summary import hyperparameters, line
 from hawkax.plot import curves
 
@@ -32,7 +32,7 @@ def robust(
     seed: o.Seed = 0,
 ) -> None:
     """Fit a smooth function to a table with outliers, and list them."""
-    check_outputs([file], plot, save)
+    report.check_outputs(plot, save)
     table = tables.open_table(file, [target, *(features or ())], where, formats)
     target, names = tables.target_and_features(table, target, features, exclude)
     (x, levels), y = tables.inputs(table, names, "--features"), table.numbers(target)

@@ -13,7 +13,7 @@ from hawkax.cli import iv as iv_command
 from hawkax.cli import options as o
 from hawkax.cli import robust as robust_command
 from hawkax.cli import survey, tables
-from hawkax.cli.output import Report, check_outputs
+from hawkax.cli.output import Report
 from hawkax.core.errors import InputError
 from hawkax.io import saved
 
@@ -41,7 +41,7 @@ def show(
     plot: o.Plot = None,
 ) -> None:
     """Summarise a saved fit, and draw it."""
-    check_outputs([saved_fit], plot)
+    report.check_outputs(plot)
     result = saved.load(saved_fit)
     describe, draw = _VIEWS.get(type(result), (_summarise, None))
     describe(report, result)
@@ -63,7 +63,7 @@ def predict(
     """Predict each row of FILE from a saved regression or classifier, as CSV."""
     from hawkax.io.columns import features
 
-    check_outputs([saved_fit, file], None, output)
+    report.check_outputs(None, output)
     result, reading = saved.read(saved_fit)
     if not isinstance(result, gp.Fit | gp.MulticlassFit | iv.Fit | robust.Fit):
         raise InputError(f"{saved_fit} is not a fit to a table's rows, so it cannot predict")

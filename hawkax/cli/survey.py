@@ -76,15 +76,22 @@ def describe(report: Report, result: hawkes.Fit) -> None:
     )
 
 
-def describe_forecast(report: Report, prediction: Forecast, typed: bool) -> None:
+def describe_forecast(
+    report: Report, prediction: Forecast, typed: bool, *, is_final: bool = False
+) -> None:
     """Report a forecast's count, in all and by type."""
     horizon, (lower, upper) = float(prediction.times[-1]), prediction.interval()
     unit = f"{prediction.unit}s" if prediction.unit else "units of time"
     quantiles = {str(q): int(prediction.quantile(q)) for q in _QUANTILES}
-    text = f"{prediction.mean:,.1f} events in the next {horizon:g} {unit}"
+    span = "still to come" if is_final else f"in the next {horizon:g} {unit}"
+    text = f"{prediction.mean:,.1f} events {span}"
     report.add(
         line("forecast", f"{text} (90% interval {lower:,} to {upper:,})"),
-        forecast={"horizon": horizon, "mean": prediction.mean, "quantiles": quantiles},
+        forecast={
+            "horizon": None if is_final else horizon,
+            "mean": prediction.mean,
+            "quantiles": quantiles,
+        },
     )
     if typed and (new := prediction.events) is not None:
         means = {str(k): float(np.sum(new.types == k) / new.num_sequences) for k in new.type_labels}

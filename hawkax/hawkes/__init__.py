@@ -14,6 +14,7 @@ from hawkax.hawkes.poisson.bases import CosineBasis, NystromBasis
 from hawkax.hawkes.poisson.laplace import laplace_poisson
 from hawkax.hawkes.poisson.sparse import SparseProcess, poisson_elbo
 from hawkax.hawkes.records.padded import PaddedEvents
+from hawkax.hawkes.results.comparison import compare
 from hawkax.hawkes.results.fit import Fit
 from hawkax.hawkes.results.simulation import simulate
 from hawkax.hawkes.rows.statistics import design, pairs
@@ -43,6 +44,7 @@ __all__ = [
     "Trigger",
     "backtest",
     "celbo",
+    "compare",
     "design",
     "fit",
     "infer",

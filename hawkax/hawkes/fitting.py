@@ -27,7 +27,12 @@ from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.inference.variational import fit_variational
 from hawkax.hawkes.model.model import Model
 from hawkax.hawkes.options import Plan, checked
-from hawkax.hawkes.records.census import checked_sizes, find_rounding, warn_if_windows_are_guessed
+from hawkax.hawkes.records.census import (
+    Census,
+    checked_sizes,
+    find_rounding,
+    warn_if_windows_are_guessed,
+)
 from hawkax.hawkes.records.events import COLUMNS, TIES, Events, columns_of, require_events
 from hawkax.hawkes.records.frame import Record
 from hawkax.hawkes.records.padded import padded
@@ -62,6 +67,7 @@ def fit(
     background: Any = True,
     period: Any = None,
     covariates: Mapping[str, Any] | None = None,
+    inputs: Mapping[str, Any] | None = None,
     inhibition: bool | str = "auto",
     links: Any = None,
     terms: Sequence[Term] = (),
@@ -91,6 +97,8 @@ def fit(
             the others.
         period: of a cycle that is known to be there. Others, and a drift, are still weighed.
         covariates: (times, values) series by name. The background is a smooth function of each.
+        inputs: by name, the times of outside events or a `Signal`; or a list of those, with one
+            for each sequence. Each acts on the rate through a filter that is learned.
         inhibition: whether kernels may be negative. "auto" chooses by the evidence, for the default
             method and criterion. With any other, the fit says so if the events seem to inhibit.
         links: booleans by [target, source]. False rules a link out.
@@ -139,10 +147,20 @@ def fit(
             given = {"method": method, "support": support, "background": background}
             given |= {"period": period, "covariates": covariates, "inhibition": inhibition}
             given |= {"links": links, "terms": terms, "devices": devices, "radius": radius}
+            given["inputs"] = inputs
             _refuse_beside_model(given | options)
             background = unwrapped(stated.require_stated(model))._has_background
         plan = checked(
-            events, support, background, period, terms, covariates, links, inhibition, radius
+            events,
+            support,
+            background,
+            period,
+            terms,
+            covariates,
+            links,
+            inhibition,
+            radius,
+            inputs,
         ).under(method)
         if plan.known is not None:
             _require_default("a known background= needs", method, options)
@@ -158,12 +176,13 @@ def fit(
         if validate.choice("ties", ties, TIES) == "error":
             events._refuse_ties()
         events = events._merged() if ties == "merge" else events
-    settings = (plan, ties, seed, max_steps, options, columns_of(events), events.unit)
+    shared = plan._replace(inputs={}), list(plan.inputs)
+    settings = (shared, ties, seed, max_steps, options, columns_of(events), events.unit)
     team = team.given(
         [getattr(events, name) for name in ("times", "windows", "gaps", *COLUMNS)], settings
     )
     if team.apart:
-        _check_apart(events, options)
+        _check_apart(events, options, plan)
     sizes = checked_sizes(events, plan.has_background, team.holders)
     rounding = find_rounding(events, only_if_tied=ties == "error", holders=team.holders)
     if rounding.resolution:
@@ -189,7 +208,13 @@ def fit(
         shapes = {"background": background, "period": period, "covariates": covariates}
         missed = _missed_links(moved, found, shapes | {"terms": terms})
         found = replace(found, notes=(*found.notes, *missed))
-    return Fit(method, record, found)
+    return Fit(method, record, found.shuffled(_fingerprint(problem.census)))
+
+
+def _fingerprint(census: Census) -> np.random.Generator:
+    """A stream that differs from one record to another, but not with a record's unit of time."""
+    share = max(census.longest_gap, 0) / census.duration
+    return np.random.default_rng([census.events, round(1e4 * share**0.25)])
 
 
 def _concluded(selection: Selection, averages: bool) -> FittedPosterior:
@@ -305,8 +330,8 @@ def _method(
     return run
 
 
-def _check_apart(events: Events, options: dict[str, Any]) -> None:
-    needs = columns_of(events)
+def _check_apart(events: Events, options: dict[str, Any], plan: Plan) -> None:
+    needs = columns_of(events) + ["inputs"] * bool(plan.inputs)
     if any(name in options for name in _MEAN_FIELD):
         needs = ["the mean-field posterior"]
     if needs:

@@ -1,6 +1,8 @@
 """The options of a fit, checked against the record and against one another."""
 
+from collections.abc import Mapping
 from numbers import Real
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ from hawkax.core.constraints import unwrapped
 from hawkax.core.errors import InputError
 from hawkax.hawkes.backgrounds import given
 from hawkax.hawkes.records.events import Events
+from hawkax.hawkes.records.inputs import Series, checked_inputs, require_in_windows
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.products import Fixed
 from hawkax.hawkes.terms.trigger import Triggering
@@ -36,6 +39,7 @@ class Plan(NamedTuple):
     obstacle: str | None
     radius: Any = None
     is_baseline: bool = False
+    inputs: Mapping[str, Series] = MappingProxyType({})
 
     def under(self, method: str) -> "Plan":
         """For a method. ETAS is defined with a constant background."""
@@ -68,6 +72,7 @@ def checked(
     links: Any,
     inhibition: Any,
     radius: Any,
+    inputs: Any = None,
 ) -> Plan:
     """The plan for these options. A period, terms and covariates add to what is searched for."""
     terms, known = unwrapped(tuple(terms) if isinstance(terms, list | tuple) else (terms,)), None
@@ -109,6 +114,12 @@ def checked(
         raise InputError("counts need a background; leave out background=False")
     links = _links(events, links, kind)
     plan = Plan(support, kind, period, terms, covariates, known, links, signed, None, radius)
+    if inputs is not None:
+        plan = plan._replace(inputs=checked_inputs(events, inputs))
+    for name, series in plan.inputs.items():
+        require_in_windows(name, series, events)
+    if plan.inputs and kind == "none":
+        raise InputError("inputs add to the background, so cannot go with background=False")
     if events.locations is not None or events.counts is not None:
         needs = "the times of events with no places"
         return plan.without_inhibition("locations or counts", needs)._replace(obstacle=None)

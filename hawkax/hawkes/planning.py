@@ -12,8 +12,9 @@ from hawkax.core.diagnostics import Progress
 from hawkax.core.errors import InputError, warn
 from hawkax.core.memory import require_memory
 from hawkax.core.team import Team
-from hawkax.hawkes.backgrounds import given
-from hawkax.hawkes.backgrounds.shapes import CandidateShape, cycle, drift, hinted
+from hawkax.hawkes.backgrounds import given, trials
+from hawkax.hawkes.backgrounds.filters import filter_priors
+from hawkax.hawkes.backgrounds.shapes import CandidateShape, cycle, drift, has_cycle, hinted
 from hawkax.hawkes.backgrounds.tally import Tally
 from hawkax.hawkes.inference.problem import Problem, Shape
 from hawkax.hawkes.options import Plan
@@ -25,6 +26,8 @@ from hawkax.hawkes.selection import (
     background_shapes,
     inhibition,
     maps,
+    restarted_clock,
+    sequence_effects,
     sites,
     under_way,
     unrecorded,
@@ -33,6 +36,7 @@ from hawkax.hawkes.selection.candidates import Candidate, Setup
 from hawkax.hawkes.selection.loop import LEEWAY, Selection, Weighted
 from hawkax.hawkes.terms.fitted import FittedPosterior
 from hawkax.hawkes.terms.kernel_priors import Kernels
+from hawkax.hawkes.terms.productivity import on_scale
 from hawkax.hawkes.terms.sources import sources_of
 
 _TYPES_SCREENED = 12
@@ -69,7 +73,8 @@ def problem_of(
     kernels = Kernels(census, sources_of(history), plan.support, plan.has_background)
     marked = []
     if history.marks is not None:
-        marked = [Shape("strength", "mark_strength", _STRENGTH_SPREAD / np.nanstd(history.marks))]
+        spread = np.nanstd(on_scale(history.marks, kernels.sources[0]["mark_unit"]))
+        marked = [Shape("strength", "mark_strength", _STRENGTH_SPREAD / spread)]
     return Problem(
         frame, history, census, [], kernels, marked, max_steps, rng, progress, team, plan.links
     )
@@ -86,18 +91,19 @@ def select(
     plane, locations = whole.frame.plane, whole.history.places
     frame, history = replace(whole.frame, plane=None), replace(whole.history, places=None)
     problem = replace(whole, frame=frame, history=history)
-    tally = cache(partial(Tally.of, history, problem.census, problem.team.holders))
-    shapes, has_aftershocks = _candidate_shapes(problem, tally, plan, unit, 12 if plane else 32)
-    setup = Setup(problem, plan, prior, method, tuple(shapes), has_aftershocks)
+    setup_of = partial(_setup, plan, prior, method, unit, 12 if plane else 32)
+    setup = setup_of(problem)
     first = Candidate(setup, setup.shapes)
     if signed := inhibition.at_once(first):
         return Selection(signed)
     selection = Selection(first)
+    selection.run(restarted_clock.proposers(setup, setup_of) if plane is None else [])
     selection.run(
         [
+            sequence_effects.propose,
             background_shapes.fit_earlier_shape,
             background_shapes.drop_last_shape,
-            *[partial(under_way.propose, tally)] * (plane is None),
+            *[under_way.propose] * (plane is None),
             *unrecorded.proposers(setup),
         ]
     )
@@ -120,6 +126,26 @@ def for_one(models: list[Weighted]) -> list[Weighted]:
     return [*rest, first] if doubted and first.chance < expit(LEEWAY) else models
 
 
+def _setup(
+    plan: Plan,
+    prior: dict[str, Any],
+    method: Callable[..., FittedPosterior],
+    unit: str | None,
+    steps: int,
+    problem: Problem,
+) -> Setup:
+    tally = cache(partial(Tally.of, problem.history, problem.census, problem.team.holders))
+    shapes, has_aftershocks = _candidate_shapes(problem, tally, plan, unit, steps)
+    inputs = tuple(
+        filter_priors(name, series, problem.history, problem.census, problem.team.holders)
+        for name, series in plan.inputs.items()
+    )
+    if inputs:  # which may explain a cycle that seemed certain
+        is_asked_for = len(plan.covariates) + (plan.period is not None) + (plan.kind == "smooth")
+        shapes[is_asked_for:] = [own.in_doubt() for own in shapes[is_asked_for:]]
+    return Setup(problem, plan, prior, method, tuple(shapes), has_aftershocks, tally, inputs)
+
+
 def _candidate_shapes(
     problem: Problem, whole: Callable[[int | None], Tally], plan: Plan, unit: str | None, steps: int
 ) -> tuple[list[CandidateShape], bool]:
@@ -140,6 +166,10 @@ def _candidate_shapes(
     elif plan.kind == "auto":
         # Types may move in ways that cancel, so the commonest are also looked at one by one.
         kinds = np.argsort(-problem.mix)[: _TYPES_SCREENED * (len(problem.mix) > 1)].tolist()
+        if trials.are_trials(problem.census) and not whole(None).step:
+            course = trials.time_course([tally(kind) for kind in [None, *kinds]], rate)
+            if course is not None and not has_cycle(tally(), rate, unit, plan.period):
+                return [*found, course], False
         for kind in [None, *kinds]:
             more, shocks = hinted(
                 tally(kind), rate, unit, 1 if kind is None else len(kinds), plan.period

@@ -19,7 +19,6 @@ from hawkax.hawkes.likelihood.links import Softplus
 from hawkax.hawkes.model.design import checked
 from hawkax.hawkes.model.model import Model
 from hawkax.hawkes.records.padded import PaddedEvents
-from hawkax.hawkes.rows.unseen import Unseen
 from hawkax.hawkes.terms.base import Family, Term, require_time_alone
 from hawkax.hawkes.terms.fitted import FittedPosterior, Trial
 from hawkax.hawkes.terms.link import Link
@@ -156,13 +155,8 @@ def _mean_and_draws(
 
 def _observed(problem: Problem, model: Model, backgrounds: list[Term]) -> Problem:
     """The problem with the model's backgrounds and observation."""
-    (detection, rates), unseen = (model.observation.detection, model.observation.unseen), None
-    if rates is not None:
-        unseen = Unseen.of(problem.history.timeline, rates := np.atleast_1d(rates))
-    return replace(
-        problem,
-        frame=replace(problem.frame, detection=detection, unseen=rates),
-        history=replace(problem.history, detection=detection, unseen=unseen),
-        backgrounds=list(map(Family, backgrounds)),
-        shapes=[],
-    )
+    frame = model.observation._on(problem.frame)
+    timeline = replace(problem.history.timeline, restarts=frame.restarts)
+    history = replace(problem.history, timeline=timeline, detection=frame.detection)
+    families = list(map(Family, backgrounds))
+    return replace(problem, frame=frame, history=history, backgrounds=families, shapes=[])

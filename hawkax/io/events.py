@@ -8,7 +8,7 @@ import numpy as np
 
 from hawkax.core.errors import InputError
 from hawkax.core.tabular import as_matrix
-from hawkax.hawkes.records.clock import comparable
+from hawkax.hawkes.records.clock import comparable, time_of_day
 from hawkax.hawkes.records.events import Events
 
 if TYPE_CHECKING:
@@ -59,7 +59,8 @@ def read_events(
             the least rectangle that holds the locations.
         geographic: whether the coordinates are longitude and latitude. By default their names
             decide, and they are put in that order.
-        start, end: the window, as numbers, dates, or text holding either.
+        start, end: the window, as numbers, dates, or text holding either. With dates, "14:30" is
+            that time of day in UTC, on each sequence's own day.
         watched: how long each sequence was watched, from `start` or else its first event.
         gaps: (start, end) pairs of stretches that were not watched, in the same forms.
         ties: "spread" keeps equal times for a fit to spread out, "merge" makes them one event,
@@ -196,7 +197,8 @@ def _bound(value: Any, name: str, table: "Table", times: np.ndarray) -> Any:
 
     if isinstance(value, list | tuple):
         return [_bound(item, name, table, times) for item in value]
-    if not isinstance(value, str):
+    is_clock_time = name in ("start", "end") and time_of_day(value) is not None
+    if not isinstance(value, str) or (is_clock_time and times.dtype.kind == "M"):
         return value
     option, dated = f"{name}= (--{name.removesuffix('s')})", times.dtype.kind == "M"
     bound = as_time(value, option, table, dated=dated)

@@ -1,5 +1,6 @@
 """A Hawkes fit as plain values and arrays. These keys are the format; docs/saved.md lists them."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,21 +9,28 @@ from hawkax.core.errors import InputError
 from hawkax.hawkes import Constant, Cycle, Drift, Fit, Term, Trigger
 from hawkax.hawkes.records.detection import Detection
 from hawkax.hawkes.records.frame import Frame, Record
+from hawkax.hawkes.records.inputs import Series
 from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.terms.blobs import Blobs
 from hawkax.hawkes.terms.constant import KnownConstant
 from hawkax.hawkes.terms.exponentials import Exponentials
 from hawkax.hawkes.terms.fitted import FittedPosterior, FittedProcess, Trial
+from hawkax.hawkes.terms.inputs import Input
 from hawkax.hawkes.terms.link import Link, Resetting
 from hawkax.hawkes.terms.maps import Map
+from hawkax.hawkes.terms.population import Population
 from hawkax.hawkes.terms.products import Product, Response
 from hawkax.hawkes.terms.radial import Radial
+from hawkax.hawkes.terms.sequence_effects import SequenceEffects
 from hawkax.hawkes.terms.site_kernel import SiteKernel
 from hawkax.hawkes.terms.spatial_baseline import SpatialBaseline
 
 _RECORD = ("events", "sequences", "duration", "unit", "has_background", "resolution", "seed")
 _RECORD_SINCE = ("merged", "span", "time_from")  # these may be absent
 _SOURCE = ("source", "typical_marks")
+_OPTIONAL = ("mark_unit", "by_any", "ending_rate")  # of a kernel
+_SERIES = ("times", "values", "offsets", "before", "baseline", "is_clipped")
+_POPULATION = ("shared", "own", "strength", "wander", "memory", "depletion", "profile")
 # Each kind of term, and the keys that say what its columns are.
 KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "constant": (Constant, ()),
@@ -30,6 +38,7 @@ KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "cycle": (Cycle, ("nodes",)),
     "response": (Response, ("nodes", "times", "values")),
     "product": (Product, ("origin",)),
+    "input": (Input, ("name", "nodes")),
     "map": (Map, ()),
     "kernel": (Trigger, ("nodes", *_SOURCE)),
     "resetting_kernel": (Resetting, ("nodes", *_SOURCE)),
@@ -57,6 +66,8 @@ def flatten(fit: Fit) -> dict[str, Any]:
         "equal_area": frame.plane and frame.plane.equal_area,
         "detection": frame.detection and frame.detection._asdict(),
         "unseen": frame.unseen,
+        "restarts": frame.restarts,
+        "effects": frame.effects and _describe_effects(frame.effects),
         "ground": ground and ground.blobs._asdict() | {"blocks": ground.edges},
         "terms": [_describe(term) for term in centre.layout],
         "estimate": {"rates": centre.rates, **centre.shape},
@@ -89,6 +100,8 @@ def build(values: dict[str, Any]) -> Fit:
     detection = values.get("detection") and Detection(**values["detection"])
     marked = "strength" in values["estimate"]
     frame = Frame(tuple(values["types"]), marked, plane, origin, detection, values.get("unseen"))
+    frame = replace(frame, restarts=bool(values.get("restarts")))
+    frame = replace(frame, effects=values.get("effects") and _effects(values, frame))
     ground = values.get("ground") and SpatialBaseline(
         _blobs(values["ground"]), values["ground"]["blocks"]
     )
@@ -112,6 +125,35 @@ def build(values: dict[str, Any]) -> Fit:
     return Fit(values["method"], record, FittedPosterior(centre, draws, *rest, **extras))
 
 
+def _describe_effects(effects: SequenceEffects) -> dict[str, Any]:
+    reference = effects.reference
+    strength = reference.kernels.terms[0].strength
+    return {name: getattr(effects.population, name) for name in _POPULATION} | {
+        "ages": effects.ages,
+        "terms": [_describe(term) for term in reference.terms],
+        "rates": reference.rates,
+        "mark_strength": None if strength is None else float(strength),
+        "background_columns": len(reference.levels),
+        "unseen": reference.frame.unseen,
+        "detection": reference.frame.detection and reference.frame.detection._asdict(),
+    }
+
+
+def _effects(values: dict[str, Any], frame: Frame) -> SequenceEffects:
+    own = values["effects"]
+    detection = own["detection"] and Detection(**own["detection"])
+    reference = FittedProcess(
+        replace(frame, plane=None, unseen=own["unseen"], detection=detection),
+        [_term(term, None, {}) for term in own["terms"]],
+        own["rates"],
+        {} if own["mark_strength"] is None else {"strength": own["mark_strength"]},
+        np.zeros(own["background_columns"]),
+        values["type_shares"],
+    )
+    population = Population(**{name: np.asarray(own[name], float) for name in _POPULATION})
+    return SequenceEffects(reference, population, own["ages"])
+
+
 def _describe(term: Any) -> dict[str, Any]:
     if type(term) not in _NAMES:
         raise InputError(
@@ -120,6 +162,10 @@ def _describe(term: Any) -> dict[str, Any]:
         )
     kind = _NAMES[type(term)]
     values = {"kind": kind} | {key: getattr(term, key) for key in KINDS[kind][1]}
+    values |= {key: getattr(term, key) for key in _OPTIONAL if hasattr(term, key)}
+    if isinstance(term, Input):
+        values |= {key: getattr(term.series, key) for key in _SERIES}
+        values["sequences"] = term.series.labels and list(term.series.labels)
     if isinstance(term, Map | Product):
         values["in_time"] = _describe(term.term)
     if isinstance(term, Product):
@@ -138,6 +184,10 @@ def _term(
         raise InputError(f"the file holds a {values['kind']!r} term, which needs a newer hawkax")
     cls, keys = KINDS[values["kind"]]
     fields = {key: values[key] for key in keys}
+    fields |= {key: values[key] for key in _OPTIONAL if key in values}
+    if cls is Input:
+        labels = values["sequences"] and tuple(values["sequences"])
+        fields["series"] = Series(**{key: values[key] for key in _SERIES}, labels=labels)
     if cls is Map:
         fields |= {"term": _term(values["in_time"], plane, estimate), "plane": plane}
         fields |= {"blobs": _blobs(values), "span": values.get("span", np.array([-np.inf, np.inf]))}

@@ -26,7 +26,7 @@ from hawkax.iv.neural import Network
 from hawkax.iv.ridge import Expansion
 from hawkax.robust.result import Curves
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # `save` does not compress, but a file may have been packed since. JSON grows as it is parsed.
 _UNPACKED, _SPARE_BYTES, _PARSED = 4, 2**19, 40
 

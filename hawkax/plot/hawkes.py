@@ -15,7 +15,17 @@ from hawkax.hawkes.results.fit import Fit
 from hawkax.hawkes.results.forecast import Forecast
 from hawkax.hawkes.terms.drift import Drift
 from hawkax.plot import features
-from hawkax.plot.style import DATA, ESTIMATE, REFERENCE, legend, new_figure, panel, time_axis
+from hawkax.plot.style import (
+    DATA,
+    ESTIMATE,
+    REFERENCE,
+    in_units,
+    legend,
+    new_figure,
+    panel,
+    per_unit,
+    time_axis,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,8 +69,8 @@ def kernel(
         f"Kernel: branching ratio {ratio.mean:.3g} ({{:.3g}} to {{:.3g}})".format(
             *ratio.interval(level)
         ),
-        _in_units("lag", fit.record.unit),
-        _per_unit("extra events", fit.record.unit),
+        in_units("lag", fit.record.unit),
+        per_unit("extra events", fit.record.unit),
     )
     band = f"{level:.0%} band"
     ax.fill_between(lags, *estimate.interval(level), color=ESTIMATE, alpha=0.22, lw=0, label=band)
@@ -70,7 +80,7 @@ def kernel(
     if signed:
         ax.axhline(0, color=DATA, lw=0.5)
         ax.set_xscale("log" if log else "linear")
-    elif log:
+    elif log and estimate.mean.any():
         ax.set(xscale="log", yscale="log")
         ax.set_ylim(bottom=estimate.mean[estimate.mean > 0].min() / 10)
     else:
@@ -88,11 +98,12 @@ def intensity(fit: Fit, events: Events, *, sequence: int = 0, ax: "Axes | None" 
     # Even steps would pass over a short burst, so the rate is also taken between events.
     times = np.union1d(times, (shown[1:] + shown[:-1]) / 2)
     rates = fit.intensity(events, times)
-    ax = panel(ax, f"Intensity{label}", "", _per_unit("events", events.unit))
+    ax = panel(ax, f"Intensity{label}", "", per_unit("events", events.unit))
     places, shown = (time_axis(ax, events._clock, at) for at in (times, shown))
     ax.plot(places, rates, color=ESTIMATE, linewidth=0.7, label="intensity")
     if fit.record.has_background:
         offset = fit._frame.offset(events) if fit._found.centre.in_time else 0
+        offset -= fit._frame.restarts * events.start
         ax.plot(
             places,
             fit.background_at(times + offset).mean,
@@ -138,7 +149,7 @@ def forecast(
     ax = panel(
         ax,
         title.format(prediction.mean, *prediction.interval()),
-        _in_units("time from the window's end", prediction.unit),
+        in_units("time from the window's end", prediction.unit),
         "events, counted from the window's end",
     )
     for level, alpha in ((0.9, 0.2), (0.5, 0.35)):
@@ -242,11 +253,3 @@ def _mass_range(fit: Fit) -> tuple[float, float]:
     mass = fit._found.centre.typical(lambda curve: curve.integral(lags))
     shortest, longest = lags[np.searchsorted(mass, [0.02 * mass[-1], 0.999 * mass[-1]])]
     return shortest, (nodes[-1] if nodes[-1] < 2 * longest else longest)
-
-
-def _in_units(name: str, unit: str | None) -> str:
-    return f"{name} ({unit}s)" if unit else name
-
-
-def _per_unit(name: str, unit: str | None) -> str:
-    return f"{name} per {unit or 'unit of time'}"

@@ -63,3 +63,13 @@ def write_figure(figure: "Figure", path: Path) -> None:
     with replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
     plt.close(figure)
+
+
+def in_units(name: str, unit: str | None) -> str:
+    """The label of a length of time."""
+    return f"{name} ({unit}s)" if unit else name
+
+
+def per_unit(name: str, unit: str | None) -> str:
+    """The label of a rate."""
+    return f"{name} per {unit or 'unit of time'}"

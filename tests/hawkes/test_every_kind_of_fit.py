@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import hawkax as hx
-from experiments import backgrounds
+from experiments import backgrounds, sequences
 from experiments.features import cluster
 from experiments.scorecard.simulated import CASES
 from hawkax import hawkes
@@ -48,6 +48,28 @@ def cascades():
     return hawkes.simulate(background=0, kernel=lambda t: 0.8 * np.exp(-t), end=30, sequences=80)
 
 
+def ageing_cascades():
+    """An event has fewer children the later it comes."""
+    rng, found = np.random.default_rng(0), []
+    for _ in range(30):
+        generations = [np.zeros(1)]
+        while len(parents := generations[-1]):
+            parents = np.repeat(parents, rng.poisson(5, len(parents)))
+            times = parents + rng.exponential(size=len(parents))
+            generations.append(times[rng.random(len(times)) < np.exp(-times / 1.5)])
+        found.append(np.concatenate(generations))
+    return hx.Events(found, start=0, end=30)
+
+
+def sessions():
+    parts = [cluster(0.3, 60, seed, background=lambda t: 2 * np.exp(-t / 20)) for seed in range(8)]
+    starts = 100.0 * np.arange(8) ** 1.5
+    return hx.Events(
+        [e.times + t for e, t in zip(parts, starts, strict=True)], start=starts, watched=60
+    )
+
+
+MAILED = sequences.mailed("events", 0.3, 0, 300)
 # The record, the options, and what the chosen model must have for the case to be of its kind.
 QUICK = {
     "plain": (lambda: cluster(0.5, 300, 0), {}, "constant"),
@@ -69,9 +91,15 @@ SLOW = {
     "known background": (lambda: cluster(0.5, 300, 0), {"background": 1.0}, "known"),
     "under way": (lambda: scorecard("slow: windows"), {}, "under way"),
     "unrecorded events": (lambda: scorecard("marks: unrecorded events"), {}, "unrecorded"),
+    "sequence effects": (lambda: sequences.users(12, 0.4, 10, 0, 1200), {}, "effects"),
+    "effects by type": (lambda: sequences.neurons(15, 0, 0.6, 0, 20), {}, "effects"),
+    "cascades that age": (ageing_cascades, {"background": False}, "effects"),
+    "an input": (lambda: MAILED[0], {"inputs": {"mail": MAILED[1]}}, "constant"),
+    "a clock that restarts": (sessions, {}, "since each start"),
     "places": (lambda: cluster(0.5, 150, 0, spread=0.4), {}, "places"),
 }
-NOT_SAMPLED = ("cascades", "under way", "unrecorded events", "places")
+NOT_SAMPLED = ("cascades", "under way", "unrecorded events", "places", "an input")
+NOT_SAMPLED += ("sequence effects", "effects by type", "cascades that age")
 
 
 @pytest.fixture(

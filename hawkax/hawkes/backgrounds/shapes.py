@@ -43,6 +43,10 @@ class CandidateShape(NamedTuple):
         """Whether the model without it is a rival."""
         return bool(self.neg_log_prior > -np.inf)
 
+    def in_doubt(self) -> "CandidateShape":
+        """The shape, with the model that lacks it as a rival."""
+        return self._replace(neg_log_prior=max(self.neg_log_prior, _CHOSEN))
+
     @property
     def has_floor(self) -> bool:
         """Whether a constant is fitted beside it.
@@ -77,11 +81,22 @@ def hinted(
         return found, False
     if aftershocks.are_to_blame(tally):
         return found, True
-    shape = drift(tally, rate)
-    return [
-        *found,
-        shape._replace(neg_log_prior=_CHOSEN + _RARE + _like_a_cascade(shape, tally)),
-    ], False
+    return [*found, doubted(drift(tally, rate), tally)], False
+
+
+def has_cycle(tally: Tally, rate: float, unit: str | None, period: float | None) -> bool:
+    """Whether the counts hint at a cycle, other than one of this period."""
+    return bool(_cycles(tally, rate, unit, 0.0, [tally.length / period] if period else []))
+
+
+def doubted(shape: CandidateShape, tally: Tally) -> CandidateShape:
+    """A drift with the prior odds against it."""
+    return shape._replace(neg_log_prior=_CHOSEN + _RARE + _like_a_cascade(shape, tally))
+
+
+def jump_cost(counts: Float[np.ndarray, " cells"], dispersion: float) -> float:
+    """Minus the log prior of a jump, which is the log of the places that it might have had."""
+    return float(np.log(np.clip(counts.sum() / dispersion, 16, CELLS) / 4))
 
 
 def _like_a_cascade(shape: CandidateShape, tally: Tally) -> float:
@@ -185,7 +200,7 @@ def _with_jumps(
     name: str, even: Drift, tally: Tally, dispersion: float, most: int, shortest: int
 ) -> CandidateShape:
     edges, counts, expected = tally.along(even)
-    neg_log_prior = np.log(np.clip(counts.sum() / dispersion, 16, CELLS) / 4)
+    neg_log_prior = jump_cost(counts, dispersion)
     cells = find_jumps(
         counts, expected, dispersion * (neg_log_prior + 1), most, shortest, isinstance(even, Cycle)
     )

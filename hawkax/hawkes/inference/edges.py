@@ -12,7 +12,7 @@ from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.inference.solve import Posterior
 from hawkax.hawkes.inference.targets import Target
 from hawkax.hawkes.rows.history import History
-from hawkax.hawkes.rows.passes import exposure
+from hawkax.hawkes.rows.passes import exposure, exposure_of_type
 from hawkax.hawkes.rows.term_design import rows_at
 
 _SIZES = np.geomspace(1e-5, 10, 48)  # of a link, as multiples of its prior mean
@@ -90,17 +90,18 @@ def weigh(
             shapes = np.vstack([shapes, common / priors.kernels.mass(common)])
             chances = np.append(chances, 0) - np.log(2)
     for k, (target, others) in enumerate(zip(targets, tried, strict=True)):
-        for source, (gradient, information) in (
-            _sums(problem, sample, terms, problem.targets[k], target, others, kept).items()
-            if others
-            else ()
-        ):
-            due = _by_term(target, others[source]) @ watched[target.columns]
+        if not others:
+            continue
+        kind, backgrounds = problem.targets[k], terms[: len(priors.backgrounds)]
+        seen = exposure_of_type(backgrounds, sample, kind, watched[target.columns], problem.team)
+        sums = _sums(problem, sample, terms, kind, target, others, kept)
+        for source, (gradient, information) in sums.items():
+            due = _by_term(target, others[source]) @ seen
             own, room = watched[priors.run(source)], target.share / problem.shares[source]
             odds[k, source], rates[k, source] = _evidence(
                 gradient, information, due, own, shapes, chances, room
             )
-    return Links(_chances(odds), rates, np.where(weighed, odds, -np.inf))
+    return Links(link_chances(odds), rates, np.where(weighed, odds, -np.inf))
 
 
 def _by_term(target: Target, rates: Float[np.ndarray, " p"]) -> Float[np.ndarray, "terms p"]:
@@ -168,7 +169,7 @@ def _evidence(
     return float(logsumexp(logs)), sizes[0, size] * shapes[shape]
 
 
-def _chances(odds: Float[np.ndarray, "types sources"]) -> Float[np.ndarray, "types sources"]:
+def link_chances(odds: Float[np.ndarray, "types sources"]) -> Float[np.ndarray, "types sources"]:
     """All links share one chance of being on, with a uniform prior, so many idle ones lower it."""
     values, places, counts = np.unique(np.clip(odds[~np.isnan(odds)], -50, 50), False, True, True)
     shares, found = np.linspace(0, 1, 402)[1:-1] ** 3, np.zeros(odds.shape)

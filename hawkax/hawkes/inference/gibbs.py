@@ -50,7 +50,7 @@ def fit_gibbs(
 
     # The rates that can move, and the events that each family is expected to make.
     search = stage.search
-    made = [own * search.exposure[t.columns] for own, t in zip(parts, search.targets, strict=True)]
+    made = [own * t.exposure for own, t in zip(parts, search.targets, strict=True)]
     families = [part.sum(axis=-1) for own in made for part in search.priors.split(own)]
     watched = np.dstack([*parts, *families])
     diagnostics = diagnose(watched[..., watched.any(axis=(0, 1))], sweeps, "log posterior", trace)  # type: ignore[arg-type]

@@ -6,8 +6,6 @@ import numpy as np
 
 from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.likelihood.axis import LagAxis
-from hawkax.hawkes.records.timeline import Queries
-from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.rows.passes import exposure
 from hawkax.hawkes.rows.term_design import rows_at
 from hawkax.hawkes.terms.fitted import FittedProcess
@@ -37,6 +35,19 @@ def is_plain(problem: Problem) -> bool:
     return len(gaps) > 0 and _deficit(problem, None, np.median([*gaps, longest])) > _PLAIN
 
 
+def may_take_turns(problem: Problem) -> bool:
+    """Whether some type seldom comes next after another, even when the wait was a long one."""
+    history, count = problem.history, problem.history.targets
+    if history.types is None or not len(gaps := problem.census.gaps):
+        return False
+    times, first, stop = history.timeline.scored
+    late = stop[(stop > first) & (times - history.timeline.times[stop - 1] > np.median(gaps))]
+    pairs = np.bincount(history.types[late - 1] * count + history.types[late], minlength=count**2)
+    pairs = problem.team.holders.sum(pairs).reshape(count, count)
+    half_due = np.outer(pairs.sum(axis=1), pairs.sum(axis=0)) / max(2 * pairs.sum(), 1)
+    return bool(np.any(half_due - pairs > _DEFICIT * np.sqrt(half_due)))
+
+
 def _threshold(problem: Problem) -> float:
     return float(np.sqrt(_DEFICIT**2 + 2 * np.log(problem.history.targets)))
 
@@ -54,7 +65,7 @@ def _deficit(problem: Problem, process: FittedProcess | None, reach: float) -> f
     """The greatest at lags up to `reach`, in standard errors: from a fit, or from the mean rate."""
     whole, census, worst = problem.history, problem.census, 0.0
     sample = whole.over(whole.timeline.thinned(_SAMPLE if process else _SAMPLE // 4, census.span))
-    scored, anywhere = sample.scored(), _anywhere(sample, _SAMPLE // 8)
+    scored, anywhere = sample.scored(), sample.evenly(_SAMPLE // 8)
     types = np.zeros(len(scored), int) if whole.types is None else whole.types[scored.queries.stop]
     typical = _typical_rates(problem)
     rates, there, shape = typical[types], typical[None], {}
@@ -78,17 +89,6 @@ def _deficit(problem: Problem, process: FittedProcess | None, reach: float) -> f
         missing, *noises = problem.team.holders.sum(sums)
         worst = max(worst, np.max(missing / np.sqrt(np.maximum.reduce(noises) + 1e-300)))
     return float(worst)
-
-
-def _anywhere(history: History, count: int) -> Points:
-    """Points at even steps through the time that a likelihood covers."""
-    timeline, opens = history.timeline, history.timeline.opens
-    running = np.cumulative_sum(timeline.closes.times - opens.times, include_initial=True)
-    steps = (np.arange(count if len(opens.times) else 0) + 0.5) * running[-1] / count
-    at = np.searchsorted(running[1:-1], steps, "right")
-    times = opens.times[at] + steps - running[at]
-    stops = np.searchsorted(timeline.times, times).clip(opens.stop[at], timeline.closes.stop[at])
-    return Points(history, Queries(times, opens.first[at], stops))
 
 
 def coarse_kernels(

@@ -48,7 +48,7 @@ def conclude(
             shift = peak.shift[:, k, target.columns]
             parts[k] = (np.sqrt(parts[k]) + np.vstack([middle, along]) @ shift) ** 2
             parts[k][0] += (not is_mode) * np.var(along @ shift, axis=0)
-        exposure, chances = search.exposure[target.columns], stage.chances[k, target.sources]
+        exposure, chances = target.exposure, stage.chances[k, target.sources]
         parts[k] = edges.switched(
             parts[k], exposure * (target.held == 0), priors.first, chances, problem.rng
         )

@@ -131,7 +131,8 @@ class Problem:
     ) -> FittedPosterior:
         """The posterior of a method, whose arrays hold the estimate and then its draws."""
         terms = self.background_terms
-        levels = self.team.holders.sum(exposure(terms, self.history)) / self.census.duration
+        typical = replace(self.history, gains=None)
+        levels = self.team.holders.sum(exposure(terms, typical)) / self.census.duration
         both = FittedProcess(
             self.frame, terms + kernels, rates, shape, levels, self.mix, None, slots
         )

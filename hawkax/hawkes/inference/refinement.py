@@ -18,7 +18,7 @@ from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.rows.term_design import rows_at
 from hawkax.hawkes.terms.base import Setting
 from hawkax.hawkes.terms.curves import mass
-from hawkax.hawkes.terms.fitted import FittedPosterior
+from hawkax.hawkes.terms.fitted import FittedPosterior, FittedProcess
 from hawkax.hawkes.terms.kernel_priors import Kernels
 
 PILOT_EVENTS, _PILOT_IN_SPACE = 16384, 4096
@@ -66,6 +66,15 @@ class Stage(NamedTuple):
         """A lag by which the kernel has probably ended."""
         return float(
             self.kernels.nodes[max(self.found[0].setting["cut"], self.quantile("cut", 0.8))]
+        )
+
+    @property
+    def process(self) -> FittedProcess:
+        """The process at the posterior mean."""
+        search = self.search
+        rates, levels = search.rates(*self.found), np.zeros(search.priors.first)
+        return FittedProcess(
+            search.problem.frame, search.terms, rates, {}, levels, search.problem.mix
         )
 
     def quantile(self, axis: str, q: float) -> int:
@@ -350,11 +359,11 @@ def _sees_further(stage: Stage) -> bool:
     size, timeline = 1 + count // 32768, search.history.timeline
     ends = timeline.scored.take(slice(-skipped % size, None, size))
     rates, same_sequence = search.rates(*stage.found).sum(axis=0), np.diff(ends.first) == 0
-    integrals = [
-        np.hstack([term.integral(at) for term in search.terms]) @ rates
-        for at in Points(search.history, ends).chunks()
-    ]
-    residuals = (size - np.diff(np.concatenate(integrals)))[same_sequence]
+    at, history, integrals = [Points(search.history, ends)], search.history, 0
+    for term, own in zip(search.terms, _by_term(search.terms, rates), strict=True):
+        total_of = partial(lambda term, own, at: term.integral(at) @ own[:, None], term, own)
+        integrals += history.gained(total_of, at, history.gain_of(term))[0][:, 0]
+    residuals = (size - np.diff(integrals))[same_sequence]
     begins = ends.take(np.flatnonzero(same_sequence))
     near = timeline.reach(begins, support)
     for lag in np.geomspace(support, kernels.limit, 2 + int(np.log(kernels.limit / support)))[1:]:
@@ -365,3 +374,7 @@ def _sees_further(stage: Stage) -> bool:
         if score > _SIGNIFICANT * np.sqrt(squares):
             return True
     return False
+
+
+def _by_term(terms: list[Any], rates: Float[np.ndarray, " p"]) -> list[np.ndarray]:
+    return np.split(rates, np.cumsum([term.size for term in terms])[:-1])

@@ -22,6 +22,7 @@ class _Slopes(NamedTuple):
     kernels: list[Any]
     rates: Float[np.ndarray, "kernels k"]
     names: tuple[str, ...]
+    source: None = None  # as a kernel has, so that it gets their gain
 
     @property
     def size(self) -> int:
@@ -64,7 +65,8 @@ def _derivatives(search: Search, best: Candidate) -> tuple[np.ndarray, ...]:
     zero. So the expansion that gives the rates' gradient and information gives the shape's too.
     """
     team, names, lead = search.problem.team, tuple(search.shape), search.priors.first
-    kernels, count = search.terms[len(search.priors.backgrounds) :], len(names)
+    kernels: list[Any] = search.terms[len(search.priors.backgrounds) :]
+    count = len(names)
     watched = np.hstack([term._exposure_slopes(search.history, names) for term in kernels])
     watched = team.holders.sum(watched)
     gradient, curvature, slopes = np.zeros(count), np.zeros((count, count)), []

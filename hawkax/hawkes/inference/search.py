@@ -18,7 +18,7 @@ from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.inference.solve import Guess, Posterior
 from hawkax.hawkes.inference.targets import Target, summed
 from hawkax.hawkes.rows.history import History
-from hawkax.hawkes.rows.passes import BlockedDesign, exposure
+from hawkax.hawkes.rows.passes import BlockedDesign, exposure, exposure_of_type
 from hawkax.hawkes.terms.base import Setting
 from hawkax.hawkes.terms.trigger import reshaped
 
@@ -158,8 +158,10 @@ class Search:
                 continue
             self.targets.append(target := Target(self.priors, self.problem.shares[kind], sources))
             target.terms = self.terms[:first] + [self.terms[first + j] for j in sources]
-            scored, own = self.history.scored(kind), self.exposure[target.columns]
-            target.design = BlockedDesign(target.terms, scored, own, self.problem.team)
+            team, shared = self.problem.team, self.exposure[target.columns]
+            target.exposure = exposure_of_type(self.terms[:first], self.history, kind, shared, team)
+            scored = self.history.scored(kind)
+            target.design = BlockedDesign(target.terms, scored, target.exposure, team)
         widths = np.array([len(target.columns) for target in self.targets])
         self.cost = max(float(np.sum(np.maximum(widths / 49, 0.6) ** 2.5)), 1.0)
         self._tolerance = _TOLERANCE * min(self.cost, 10.0)

@@ -7,20 +7,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import expit
+from scipy.special import log_softmax, logsumexp
 
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.memory import require_memory
 from hawkax.core.team import Team
+from hawkax.hawkes.inference.edges import link_chances
 from hawkax.hawkes.inference.inhibition_screen import coarse_kernels
-from hawkax.hawkes.inference.natural_gradient import TYPICAL_VARIANCE
+from hawkax.hawkes.inference.natural_gradient import LOG_VARIANCE_SPREAD, TYPICAL_VARIANCE
 from hawkax.hawkes.inference.priors import Priors
 from hawkax.hawkes.inference.problem import Problem, normal_draws
 from hawkax.hawkes.inference.solve import Guess, Posterior
 from hawkax.hawkes.inference.targets import Target, as_model, summed
 from hawkax.hawkes.likelihood.expansion import Expansion
 from hawkax.hawkes.likelihood.links import Moments, Softplus
-from hawkax.hawkes.rows.history import Points
+from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.rows.passes import ALL, BlockedDesign
 from hawkax.hawkes.rows.term_design import rows_at
 from hawkax.hawkes.terms.base import Setting
@@ -30,6 +31,7 @@ from hawkax.hawkes.terms.signed_priors import SignedKernels
 
 _GENTLE, _SHARP = 1.5, 0.15  # the link's scales, as multiples of a type's rate
 _POINTS, _CURVED = 150_000, 20_000  # of quadrature; and of those, the ones that give the curvature
+_MOST_POINTS = 16  # between two events
 _IN_A_COLUMN = 200  # of those. A column with a gradient and no curvature would run away.
 _BACKGROUND_SPREAD = 10.0  # times a type's rate, as it must also make up for what inhibits
 _RIVAL_STEPS = 40  # passes, in which the sharp scale must overtake the gentle one
@@ -96,16 +98,18 @@ class Signed:
     Attributes:
         prior: the options of the kernels' prior that the user fixed.
         exciting: a fit whose kernels only excite, which gives the reach and the marks' strength.
+        take_turns: whether a second kernel ends at the next event of any type, or of its source.
     """
 
     problem: Problem
     prior: dict[str, Any]
     exciting: FittedPosterior | None
+    take_turns: bool
 
     @property
     def score(self) -> float:
-        """The ELBO, with the log prior of the variances that were learned."""
-        return sum(own.posterior.objective for own in self._optima[1])
+        """The ELBO, with the hyperparameters' log prior, and less what the quadrature misses."""
+        return _score(*self._optima) + self._quadrature_error()
 
     def fitted(self, _: Any) -> FittedPosterior:
         """What the default method finds; no other has a softplus link."""
@@ -124,13 +128,14 @@ class Signed:
         shape = {name: np.full(len(rates), value) for name, value in self._shape.items()}
         chosen = {"inhibition": True, "link_scale": scales[:10].tolist()}
         chosen |= targets[0].priors.kernels.describe(setting, np.nan)
+        problem = replace(problem, backgrounds=targets[0].priors.backgrounds)
         kernels = list(targets[0].priors.kernels.terms)
         fitted = problem.posterior(kernels, rates, shape, diagnostics, chosen, {}, False)
         link, function = Link(scales, self._typical), Softplus(scales, self._order)
         model, posterior = as_model(problem, targets, setting, {}, list(found), function)
         return replace(
             fitted.through(link),
-            chances=np.array([_chances(target, own) for target, own in pairs]) * problem.allowed,
+            chances=_chances(np.array([_log_odds(*own) for own in pairs]), problem.allowed),
             parameters=exciting.parameters if exciting else {},
             model=model,
             posterior=posterior,
@@ -154,7 +159,7 @@ class Signed:
 
     @property
     def _order(self) -> int:
-        return int(np.clip(_POINTS // self._spans, 3, 16))
+        return int(np.clip(_POINTS // self._spans, 3, _MOST_POINTS))
 
     @cached_property
     def _optima(self) -> tuple[Setting, list[_Optimum]]:
@@ -162,9 +167,10 @@ class Signed:
         problem, priors = self.problem, self._priors()
         problem.progress("fitting kernels that may inhibit")
         count, first, steps = problem.history.targets, priors.starts()[0], problem.max_steps
-        at_points, sample = self._quadrature(priors)
         optima = []
         for k, rate in enumerate(self._typical):
+            if not k or problem.history.gains_differ:
+                at_points, sample = self._quadrature(priors, problem.history.of_type(k))
             at_events = BlockedDesign(
                 priors.terms, problem.history.scored(k), at_points.exposure, problem.team
             )
@@ -177,11 +183,28 @@ class Signed:
                 optima[k] = max(
                     gentle, _polished(target, first, gentle.posterior, _RIVAL_STEPS), key=_value
                 )
-        settings = [first.moved(scale=k) for k in priors.kernels.axes["scale"]]
-        tried = {own: [_solved(each, own) for each in optima] for own in settings}
-        best = max(settings, key=lambda own: sum(map(_value, tried[own])))
-        optima = [max(_ways(each, best), key=_value) for each in tried[best]]
+        best = first
+        for name, values in priors.axes.items():
+            settings = [best.moved(**{name: k}) for k in values[:: -1 - len(values) // 12]]
+            tried = {own: [_solved(each, own) for each in optima] for own in settings}
+            best = max(settings, key=lambda own: _score(own, tried[own]))
+            optima = tried[best]
+        optima = [max(_ways(each, best), key=_value) for each in optima]
         return best, [_polished(each.target, best, each.posterior, steps) for each in optima]
+
+    def _quadrature_error(self) -> float:
+        """Its excess over the exciting fit's exact integral, which a signed fit's must be near.
+
+        A long record has few points between events, and their error would outweigh the evidence.
+        """
+        if self.exciting is None or self._order == _MOST_POINTS:
+            return 0.0
+        process, history = self.exciting.centre, self.problem.history
+        finest = self._optima[1][0].target.priors.kernels.terms[0].nodes[1]
+        points = between_events(history, self._order, finest)
+        early, late = map(process.compensator, history.ends())
+        excess = process.intensity(points) @ points.quadrature - np.sum(late - early)
+        return float(self.problem.team.holders.sum(excess))
 
     def _priors(self) -> Priors:
         problem, prior, count = self.problem, self.prior, self.problem.history.targets
@@ -193,16 +216,24 @@ class Signed:
         nodes = prior.get("num_nodes", 24 if count == 1 else 14)
         kernels = coarse_kernels(problem, self._shape, nodes, reach, offset)
         if count > 1:
-            kernels = [Resetting(**vars(term)) for term in kernels]
-        return Priors(problem.backgrounds, SignedKernels(kernels, problem.census.rate, prior))  # type: ignore[arg-type]
+            ending = np.where(self.take_turns, problem.census.rate, self._typical).tolist()
+            kernels = [
+                Resetting(**vars(term), by_any=self.take_turns, ending_rate=rate)
+                for term, rate in zip(kernels, ending, strict=True)
+            ]
+        backgrounds = [family.signed() for family in problem.backgrounds]
+        return Priors(backgrounds, SignedKernels(kernels, problem.census.rate, prior))  # type: ignore[arg-type]
 
-    def _quadrature(self, priors: Priors) -> tuple[BlockedDesign, BlockedDesign | None]:
+    def _quadrature(
+        self, priors: Priors, history: History
+    ) -> tuple[BlockedDesign, BlockedDesign | None]:
         """The design at every point, and at a sample of them if it is long."""
         problem, order, none = self.problem, self._order, np.zeros(sum(priors.widths))
         work = f"a fit of {self._spans:,} events by {len(none):,} signed columns"
         floats = (self._spans * (order + 2) + 3000 * problem.history.targets) * len(none)
+        floats *= history.targets if history.gains_differ else 1
         require_memory(floats, work, "give inhibition=False", problem.team.devices)
-        points = between_events(problem.history, order, priors.kernels.terms[0].nodes[1])
+        points = between_events(history, order, priors.kernels.terms[0].nodes[1])
         whole = BlockedDesign(priors.terms, points, none, problem.team)
         if not whole.is_long or whole.count < 2 * _CURVED:
             return whole, None
@@ -229,7 +260,7 @@ class Signed:
 
 def _sample(terms: list[Any], points: Points, team: Team) -> Points:
     """Some of the points, with weights that stand for all, and with enough in every column."""
-    is_used = np.vstack([rows_at(terms, part) > 0 for part in points.chunks()])
+    is_used = np.vstack([rows_at(terms, part) != 0 for part in points.chunks()])
     (skipped, count), each = team.holders.span(len(points)), team.holders.sum(is_used.sum(axis=0))
     chances = np.full(len(points), _CURVED / count)
     for column in np.flatnonzero((each > 0) & (each * _CURVED < _IN_A_COLUMN * count)):
@@ -241,6 +272,11 @@ def _sample(terms: list[Any], points: Points, team: Team) -> Points:
 
 def _value(optimum: _Optimum) -> float:
     return float(np.nan_to_num(optimum.posterior.objective, nan=-np.inf))
+
+
+def _score(setting: Setting, optima: list[_Optimum]) -> float:
+    priors = optima[0].target.priors
+    return sum(map(_value, optima)) - priors.neg_log_prior(setting, np.zeros(sum(priors.widths)))
 
 
 def _polished(target: Target, setting: Setting, trial: Posterior, max_steps: int) -> _Optimum:
@@ -275,15 +311,28 @@ def _draws(
     )
 
 
-def _chances(target: Target, found: Posterior) -> Float[np.ndarray, " sources"]:
-    """That each link is on, by Savage and Dickey's ratio, less a nat for its choice of variance."""
+def _chances(odds: Float[np.ndarray, "types sources"], allowed: np.ndarray) -> np.ndarray:
+    """A type nearly always acts on itself, which says nothing of the links between types."""
+    is_own = np.eye(len(odds), dtype=bool)
+    own, others = (link_chances(np.where(allowed & at, odds, np.nan)) for at in (is_own, ~is_own))
+    return own + others
+
+
+def _log_odds(target: Target, found: Posterior) -> Float[np.ndarray, " sources"]:
+    """Each link's log Bayes factor, averaged over the prior of its variance.
+
+    What the data say of a link's weights is their posterior over their prior, which is Gaussian.
+    """
     nodes, sources = len(target.priors.kernels.terms[0].nodes), len(target.sources)
-    count, odds = sources * target.priors.size, []
+    count, odds, normal = sources * target.priors.size, [], np.linspace(-3, 3, 25)
     means, roots = (np.asarray(a)[-count:] for a in (found.weights.mean, found.weights.factor))
+    learned, groups = target.deviations(found)[-count:] ** 2, target.groups[:, -count:]
     for own in (slice(k, k + nodes) for k in range(0, count, nodes)):
-        covariance = roots[own] @ roots[own].T
-        size = (
-            means[own] @ np.linalg.solve(covariance, means[own]) + np.linalg.slogdet(covariance)[1]
-        )
-        odds.append(size / 2 - 1 if target.scales[-count:][own].any() else -np.inf)
-    return expit(np.reshape(odds, (sources, -1)).max(axis=1))
+        spreads, axes = np.linalg.eigh(roots[own] @ roots[own].T)
+        precisions, pulls = np.maximum(1 / spreads - 1, 0), means[own] @ axes / spreads
+        ratios = TYPICAL_VARIANCE * np.exp(LOG_VARIANCE_SPREAD * normal[:, None]) / learned[own][0]
+        ratios = ratios if groups[:, own].any() else np.ones((len(normal), 1))
+        logs = ratios * pulls**2 / (1 + ratios * precisions) - np.log1p(ratios * precisions)
+        value = logsumexp(logs.sum(axis=1) / 2 + log_softmax(-(normal**2) / 2))
+        odds.append(value if target.scales[-count:][own].any() else -np.inf)
+    return np.reshape(odds, (sources, -1)).max(axis=1)

@@ -33,6 +33,7 @@ class Target:
 
     terms: list[Term]
     design: Any  # a BlockedDesign, or under a softplus a SignedDesign
+    exposure: Float[np.ndarray, " p"]
     expansion: Any = None
     link: LinkFunction = IDENTITY
 
@@ -179,9 +180,7 @@ def as_model(
         for j, part in zip(used, parts, strict=False):
             variances[j][k] = part
     frame, timeline = problem.frame, problem.history.timeline
-    observation = Observation(
-        len(timeline.scored.times) < len(timeline.times), frame.unseen, frame.detection
-    )
+    observation = Observation._of(frame, len(timeline.scored.times) < len(timeline.times))
     variances = [own[:, :1] if (own == own[:, :1]).all() else own for own in variances]
     model = Model(terms, link, observation, links=links, variances=variances)
     posterior = tuple(own.weights for own in found)

@@ -23,10 +23,13 @@ from hawkax.hawkes.model.model import Model
 from hawkax.hawkes.records.padded import PaddedEvents
 from hawkax.hawkes.rows import term_design
 from hawkax.hawkes.rows.traced import between_events, flattened, traced_points
+from hawkax.hawkes.terms.inputs import Input
 
 
 class Design(NamedTuple):
     """For each sequence, the rows at its events and then at any points of quadrature.
+
+    If each type has gains of its own, `rows` and `exposure` have an axis of types after the first.
 
     Attributes:
         counts, types: the events that each row stands for, and their type.
@@ -45,6 +48,8 @@ class Design(NamedTuple):
     def likelihood(self, target: Any, columns: Any = slice(None)) -> Likelihood:
         """One type's, in some of the columns, with any sequences joined."""
         rows, exposure = self.rows[..., columns], self.exposure[..., columns]
+        if rows.ndim > self.counts.ndim + 1:
+            rows, exposure = rows[..., target, :, :], exposure[..., target, :]
         weights = None if self.weights is None else self.weights.ravel()
         counts = (self.counts * (self.types == target)).ravel()
         width = rows.shape[-1]
@@ -68,6 +73,12 @@ def checked(model: Model, batch: PaddedEvents) -> Model:
                 f"an event has type {strange[0]}, but the model has {model.types} types; give it "
                 "a Trigger from each source, or links"
             )
+    for term in (term for term in model.terms if isinstance(term, Input) and term.series.labels):
+        if len(term.series.labels or ()) != len(batch.mask):  # type: ignore[arg-type]
+            raise InputError(
+                f"input {term.name!r} was given for each fitted sequence, so the batch must hold "
+                "those; for others, use the fit's own methods with inputs="
+            )
     if (batch.locations is None) != (host_design.plane_of(model) is None):
         has, remedy = ("has", "give them") if batch.locations is None else ("has no", "drop them")
         raise InputError(f"the model {has} locations, unlike these events; {remedy}")
@@ -81,8 +92,8 @@ def checked(model: Model, batch: PaddedEvents) -> Model:
 def design(model: Model, batch: PaddedEvents, *, is_scored: bool = False) -> Design:
     """For a `checked` model. Unless it `is_scored`, sums over places are those of a fit.
 
-    Event times are reduced in JAX. Counts, places, and events that went unseen are reduced on the
-    host, where the arrays' sizes depend on the values.
+    Event times are reduced in JAX. Counts, places, inputs, sequence effects and events that went
+    unseen are reduced on the host, where the arrays' sizes depend on the values.
     """
     batch = flattened(batch)[0]
     if not is_read_on_host(model, batch):
@@ -93,15 +104,16 @@ def design(model: Model, batch: PaddedEvents, *, is_scored: bool = False) -> Des
 
 
 def rows_at(model: Model, batch: PaddedEvents, times: Float[Array, "sequences m"]) -> Array:
-    """Each column at some times in each sequence, over any region, times the share recorded."""
+    """Each column at some times, as `host_design.rows` has it."""
     if is_read_on_host(model, batch):
-        shape = (*times.shape, sum(model._sizes))
+        types = model.types if host_design.differs_by_type(model) else 1
+        shape = (*times.shape, types, sum(model._sizes))
         return jnp.asarray(on_host(host_design.rows, shape, _for_host(model), batch, times))
 
     def rows(events: PaddedEvents, times: Array) -> Array:
         return term_design.traced_rows(model.terms, traced_points(events)[0].moved(times))
 
-    return jax.vmap(rows)(batch, times)
+    return jax.vmap(rows)(batch, times)[:, :, None]
 
 
 def objective_of(model: Model, data: Design, on: tuple[int, ...], target: Any) -> Objective:
@@ -113,7 +125,8 @@ def objective_of(model: Model, data: Design, on: tuple[int, ...], target: Any) -
 def is_read_on_host(model: Model, batch: PaddedEvents | None = None) -> bool:
     """Whether the design is built outside JAX, so that it has no gradient in what shapes it."""
     seen = model.observation
-    hidden = seen.unseen is not None or seen.detection is not None
+    hidden = any(part is not None for part in (seen.unseen, seen.detection, seen.effects))
+    hidden |= seen.restarts or any(isinstance(term, Input) for term in model.terms)
     counted = batch is not None and batch.counts is not None
     return hidden or counted or host_design.plane_of(model) is not None
 
@@ -184,6 +197,7 @@ def _refusing(leaf: Array) -> Array:
 @_refusing.defjvp
 def _refuse(*_: Any) -> Any:
     raise InputError(
-        "with counts, places or unseen events, there is no gradient in what shapes a term's rows, "
+        "with counts, places, inputs, sequence effects or unseen events, there is no gradient in "
+        "what shapes a term's rows, "
         "such as a mark's strength; wrap those arrays in paramax.non_trainable"
     )

@@ -37,16 +37,37 @@ def shapes(model: Model, batch: PaddedEvents) -> list[tuple[int, ...] | None]:
     if is_signed := isinstance(model.link, Softplus):
         stretches = 1 + (0 if batch.gaps is None else np.shape(batch.gaps)[1])
         height += (size + stretches) * model.link.points  # type: ignore[union-attr]
-    each = count, height
-    return [(*each, width), each, each, each if is_signed else None, (count, width), (count,)]
+    each, types = (count, height), (model.types,) * differs_by_type(model)
+    rows, watched = (count, *types, height, width), (count, *types, width)
+    return [rows, each, each, each if is_signed else None, watched, (count,)]
+
+
+def differs_by_type(model: Model) -> bool:
+    """Whether each type has gains of its own, and so rows and an exposure of its own."""
+    return (effects := model.observation.effects) is not None and effects.size > 2
 
 
 def design(is_scored: bool, model: Model, batch: PaddedEvents) -> list[Any]:
     """The arrays of a `Design`. Unless it `is_scored`, the first sequence has all the exposure."""
-    history, terms = replace(_history(model, batch), is_rough=not is_scored), model.terms
+    history = replace(_history(model, batch), is_rough=not is_scored)
     found: list[Any] = [shape and np.zeros(shape) for shape in shapes(model, batch)]
-    rows, counts, types, weights, watched, constant = found
-    at, timeline, filled = history.scored(), history.timeline, np.zeros(len(rows), int)
+    if not differs_by_type(model):
+        _fill(found, model, history)
+    for k in range(model.types * differs_by_type(model)):
+        own = [found[0][:, k], *found[1:4], found[4][:, k], found[5]]
+        _fill(own, model, history.of_type(k))
+    history.forget()
+    return found
+
+
+def _fill(arrays: list[Any], model: Model, history: History) -> None:
+    (rows, counts, types, weights, watched, constant), terms = arrays, model.terms
+    is_scored = not history.is_rough
+    at, timeline, filled = (
+        replace(history.scored(), history=history),
+        history.timeline,
+        np.zeros(len(rows), int),
+    )
 
     def place(points: Points) -> tuple[np.ndarray, np.ndarray]:
         """Write the points' rows after those that each sequence has, and return where."""
@@ -65,29 +86,34 @@ def design(is_scored: bool, model: Model, batch: PaddedEvents) -> list[Any]:
     logs = (
         is_scored * at.constants if isinstance(at, Bins) else np.log(at.shares) * np.ones(len(at))
     )
-    constant += np.bincount(where[0], logs, len(rows))
+    constant[:] = np.bincount(where[0], logs, len(rows))
     if isinstance(model.link, Softplus):
         points = between_events(history, model.link.points, finest_lag(model))
         weights[place(points)] = points.quadrature * points.shares  # type: ignore[operator]
     elif is_scored:
-        integrals = (history.recorded(term.integral, list(history.ends())) for term in terms)
+        integrals = (
+            history.gained(t.integral, list(history.ends()), history.gain_of(t)) for t in terms
+        )
         parts = np.hstack([late - early for early, late in integrals])
         np.add.at(watched, timeline.sequence(timeline.opens), parts)
     else:
         watched[0] = exposure(terms, history)
-    history.forget()
-    return found
 
 
 def rows(model: Model, batch: PaddedEvents, times: Float[np.ndarray, "sequences m"]) -> np.ndarray:
-    """Each column at some times in each sequence, over any region, times the share recorded."""
+    """Each column at some times, by [sequence, time, type, column]; with one type if all are alike.
+
+    It is over any region, and times the share that is recorded.
+    """
     history, found = _history(model, batch), []
+    kinds = range(model.types if differs_by_type(model) else 1)
     for sequence, own in enumerate(times):
-        at = Points(history, history.timeline.at(own, sequence))
-        values = np.vstack([rows_at(model.terms, part) for part in at.chunks()])
-        found.append(values * np.reshape(at.shares, (-1, 1)))
+        queries = history.timeline.at(own, sequence)
+        for at in (Points(history.of_type(k), queries) for k in kinds):
+            values = np.vstack([rows_at(model.terms, part) for part in at.chunks()])
+            found.append(values * np.reshape(at.shares, (-1, 1)))
     history.forget()
-    return np.array(found)
+    return np.reshape(found, (len(times), len(kinds), times.shape[1], -1)).swapaxes(1, 2)
 
 
 def _history(model: Model, batch: Any) -> History:
@@ -109,8 +135,7 @@ def _history(model: Model, batch: Any) -> History:
     start = np.minimum(batch.start, np.min(batch.times, axis=1, where=kept, initial=np.inf))
     gaps = None if batch.gaps is None else batch.gaps[0]
     events = Events(**columns, start=start, end=batch.end, gaps=gaps, type_labels=labels or None)
-    unseen = None if seen.unseen is None else np.atleast_1d(seen.unseen)
-    frame = Frame(labels, batch.marks is not None, plane, None, seen.detection, unseen)
+    frame = seen._on(Frame(labels, batch.marks is not None, plane))
     history = History.of(events, frame, model._has_background and not seen.first_is_given)
     if np.all(start == batch.start):
         return history

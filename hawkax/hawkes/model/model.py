@@ -1,6 +1,7 @@
 """A Hawkes model as three choices, like a generalised linear model: terms, link and observation."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from hawkax.core.distributions import Whitened
 from hawkax.core.errors import InputError
 from hawkax.hawkes.likelihood.links import IDENTITY, Identity, LinkFunction, Moments, Softplus
 from hawkax.hawkes.model.elbo import LatentPrior
+from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.trigger import Triggering
 
@@ -27,11 +29,26 @@ class Observation(eqx.Module):
             always is in a model with no background.
         unseen: each type's rate before a window and in its gaps, if the process went on there.
         detection: how large events hide small ones, as a fit found it.
+        effects: how the sequences differ, as a fit found it.
+        restarts: whether the terms' clock counts from the start of each sequence.
     """
 
     first_is_given: bool = eqx.field(default=False, static=True)
     unseen: Any = eqx.field(default=None, converter=hyperparameter)
     detection: Any = None
+    effects: Any = eqx.field(default=None, static=True, kw_only=True)
+    restarts: bool = eqx.field(default=False, static=True, kw_only=True)
+
+    @classmethod
+    def _of(cls, frame: Frame, first_is_given: bool) -> "Observation":
+        own: dict[str, Any] = {"effects": frame.effects, "restarts": frame.restarts}
+        return cls(first_is_given, frame.unseen, frame.detection, **own)
+
+    def _on(self, frame: Frame) -> Frame:
+        """A frame that reads records in this way."""
+        unseen = None if self.unseen is None else np.atleast_1d(self.unseen)
+        own: dict[str, Any] = {"effects": self.effects, "restarts": self.restarts}
+        return replace(frame, detection=self.detection, unseen=unseen, **own)
 
 
 class Model(eqx.Module):

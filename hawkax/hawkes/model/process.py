@@ -68,7 +68,7 @@ class Process(eqx.Module):
             raise InputError(f"target is a position among {model.types} types, not {target!r}")
         times = jnp.asarray(times, float)
         each = jnp.broadcast_to(times, (*leading, *times.shape[-1:])).reshape(len(batch.mask), -1)  # type: ignore[arg-type]
-        rates = model.link(rows_at(model, batch, each) @ self._rates.T)
+        rates = model.link(jnp.sum(rows_at(model, batch, each) * self._rates[None, None], axis=-1))
         found = rates.sum(axis=-1) if target is None else rates[..., target]
         return found.reshape(leading + times.shape[-1:])
 

@@ -21,6 +21,7 @@ from hawkax.hawkes.records.bins import SLICES
 from hawkax.hawkes.records.padded import PaddedEvents
 from hawkax.hawkes.rows.traced import flattened, traced_points
 from hawkax.hawkes.terms.base import Instants, require_time_alone
+from hawkax.hawkes.terms.inputs import Input
 from hawkax.hawkes.terms.trigger import Triggering
 
 _ROUNDING = 1.01  # by which a rate may pass its bound, before the sample is flagged
@@ -52,6 +53,8 @@ def sample(
     size, plain = validate.integer("size", size), unwrapped(model)
     if plane_of(plain) is not None or plain.observation.detection is not None:
         raise InputError("places and unrecorded events are not sampled in JAX; use fit.simulate")
+    if plain.observation.effects is not None or any(isinstance(t, Input) for t in plain.terms):
+        raise InputError("sequence effects and inputs are not sampled in JAX; use fit.simulate")
     for term in (term for term in plain.terms if not isinstance(term, Triggering)):
         require_time_alone(term)
     if history is None and not plain._has_background:
@@ -91,7 +94,8 @@ def _continue(
     blocks = list(zip(model.terms, jnp.split(rates, np.cumsum(model._sizes)[:-1], 1), strict=True))
     backgrounds = [block for block in blocks if not isinstance(block[0], Triggering)]
     kernels = [block for block in blocks if isinstance(block[0], Triggering)]
-    highest = sum(term._ceiling(own, start, end) for term, own in backgrounds)
+    clock = start - model.observation.restarts * history.start
+    highest = sum(term._ceiling(own, clock, clock + end - start) for term, own in backgrounds)
     past = _past(model, history)
     # The mark that each new event would have, were it of each type.
     marks = jnp.zeros((model.types, size + 1))
@@ -112,11 +116,12 @@ def _continue(
     def from_events(events: _Events, now: Array, ahead: Array) -> Any:
         """What the kernels add to each type's predictor now, and a bound so far ahead."""
         lags, totals = jnp.maximum(now - events.times, 0), 2 * (jnp.zeros(model.types),)
-        last = jnp.arange(len(lags)) == jnp.argmin(jnp.where(events.weights > 0, lags, jnp.inf))
         for (term, own), table in zip(kernels, productivities, strict=True):
             weights = events.weights * (
                 True if term.source is None else events.types == term.source
             )
+            ends_it = events.weights if getattr(term, "by_any", True) else weights
+            last = jnp.arange(len(lags)) == jnp.argmin(jnp.where(ends_it > 0, lags, jnp.inf))
             latest = (last & (weights > 0)).astype(lags.dtype)
             if table is not None:
                 weights = weights * table[events.types, jnp.arange(len(lags))]
@@ -129,7 +134,7 @@ def _continue(
         bound = jnp.sum(model.link(highest + from_events(events, now, ahead)[1]))
         wait = jax.random.exponential(waiting) / bound
         now = now + jnp.minimum(wait, ahead)
-        at = Instants(start + (inside := jnp.minimum(now, end - start))[None])
+        at = Instants(clock + (inside := jnp.minimum(now, end - start))[None])
         predictor = sum(own @ term.rows(at)[0] for term, own in backgrounds)
         running = jnp.cumsum(model.link(predictor + from_events(events, inside, ahead)[0]))
         kind = jnp.sum(running <= bound * jax.random.uniform(choosing))

@@ -1,6 +1,7 @@
 """The map from what users call a time to float64."""
 
 import datetime as dt
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,7 @@ NANOSECONDS = {
 _SHORT = {"ns": "nanosecond", "us": "microsecond", "ms": "millisecond", "s": "second"}
 _SHORT |= {"min": "minute", "h": "hour", "d": "day"}
 _LARGEST_EXACT_INTEGER = 2**53
+_TIME_OF_DAY = re.compile(r"([01]?\d|2[0-4]):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 
 
 def unit_name(unit: str) -> str:
@@ -52,6 +54,15 @@ def as_stamps(values: Any, name: str) -> np.ndarray:
         where = f" at position {bad[0]}" if array.ndim else ""
         raise InputError(f"{name} is {array.flat[bad[0]]}{where}; remove or correct it")
     return array
+
+
+def time_of_day(value: Any) -> np.timedelta64 | None:
+    """The time since midnight that text such as "14:30", or a `datetime.time`, names; else None."""
+    text = value.isoformat() if isinstance(value, dt.time) else value
+    if not isinstance(text, str) or not (parts := _TIME_OF_DAY.fullmatch(text.strip())):
+        return None
+    hours, minutes, seconds = (float(part or 0) for part in parts.groups())
+    return np.timedelta64(round(1e6 * (3600 * hours + 60 * minutes + seconds)), "us")
 
 
 def comparable(*stamps: Any) -> tuple[Any, ...]:
@@ -124,6 +135,17 @@ class Clock:
         assert self.unit is not None
         elapsed = np.rint(times * (NANOSECONDS[self.unit] / 1000)).astype("timedelta64[us]")
         return self.origin.astype("datetime64[us]") + elapsed
+
+    def nearest(self, since_midnight: Any, times: np.ndarray, name: str) -> np.ndarray:
+        """For each time, the nearest that has this time of day, in UTC.
+
+        One up to three quarters of a day before a start, or after an end, is preferred.
+        """
+        if not isinstance(self.origin, np.datetime64):
+            raise InputError(f"{name} is a time of day, but the event times are not dates")
+        ahead = np.timedelta64(6 if name == "start" else 18, "h")
+        days = (self.dates(times) - since_midnight + ahead).astype("datetime64[D]")
+        return self.read(days + since_midnight, name)
 
     def describe(self, time: float) -> str:
         """A time as the user would write it."""

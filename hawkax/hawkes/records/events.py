@@ -17,7 +17,7 @@ from hawkax.hawkes.records.arrays import (
     sequence_stamps,
 )
 from hawkax.hawkes.records.bins import bin_ends, checked_counts
-from hawkax.hawkes.records.clock import Clock
+from hawkax.hawkes.records.clock import Clock, time_of_day
 from hawkax.hawkes.records.gaps import checked_gaps, watched_stretches
 from hawkax.hawkes.records.regions import checked_region
 
@@ -34,7 +34,8 @@ class Events:
     Args:
         times: one array, or a list with one array per sequence. Numbers, dates or durations.
         start, end: the window, as one value or one per sequence. Omitted, they are each
-            sequence's first and last event; an empty sequence then takes the widest window.
+            sequence's first and last event; an empty sequence then takes the widest window. With
+            dates, a time of day such as "14:30" is that nearest each one's first or last event.
         watched: how long each sequence was watched, from `start` or else from its first event.
         gaps: (start, end) pairs of stretches that were not watched, in any sequence.
         types, marks, locations: one label, number or row of coordinates per event, shaped like
@@ -251,13 +252,17 @@ class Events:
         windows = np.empty((len(full), 2))
         sides = (("start", start, np.minimum), ("end", end, np.maximum))
         for side, (name, given, extreme) in enumerate(sides):
-            if given is not None:
+            if given is not None and time_of_day(given) is None:
                 windows[:, side] = self._per_sequence(given, name)
             elif not full.any():
                 raise InputError("there are no events; give some, or both start and end")
             else:
                 windows[:, side] = extreme.reduce(self.times)
                 windows[full, side] = extreme.reduceat(self.times, self.offsets[:-1][full])
+                if given is not None:
+                    windows[:, side] = self._clock.nearest(
+                        time_of_day(given), windows[:, side], name
+                    )
         if watched is not None:
             if end is not None:
                 raise InputError("watched sets each window's end, so give that or end, not both")

@@ -41,6 +41,8 @@ class Frame:
     Attributes:
         detection: how large events hide small ones, if they do.
         unseen: each type's rate before a window and in its gaps, if the process went on there.
+        effects: how the sequences differ, if they do.
+        restarts: whether the background's clock counts from the start of each sequence.
     """
 
     labels: tuple[Any, ...] = ()
@@ -49,6 +51,8 @@ class Frame:
     origin: np.datetime64 | int | None = None
     detection: Detection | None = None
     unseen: Float[np.ndarray, " types"] | None = None
+    effects: Any = None
+    restarts: bool = False
 
     @classmethod
     def of(cls, events: Events) -> "Frame":
@@ -93,6 +97,6 @@ class Frame:
 
     def offset(self, events: Events) -> float:
         """What to add to these events' times to put them on the fitted record's clock."""
-        if self.origin is None or events.origin is None:
+        if self.origin is None or events.origin is None or self.restarts:
             return 0.0
         return -float(events._clock.read(self.origin, "the fit's origin"))

@@ -1,5 +1,6 @@
 """All sequences on one sorted axis, so that one search finds any time's parents."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -23,6 +24,11 @@ class Queries(NamedTuple):
         """Some of the queries."""
         return Queries(self.times[index], self.first[index], self.stop[index])
 
+    @classmethod
+    def join(cls, parts: Iterable["Queries"]) -> "Queries":
+        """Some queries, end to end."""
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
@@ -34,6 +40,7 @@ class Timeline:
         offsets: where each sequence begins in `times`.
         scored: the events whose log intensity is summed.
         opens, closes: the intervals over which the intensity is integrated.
+        restarts: whether its clock counts from each window's start.
     """
 
     times: Float[np.ndarray, " events"]
@@ -44,6 +51,7 @@ class Timeline:
     scored: Queries
     opens: Queries
     closes: Queries
+    restarts: bool = False
 
     @classmethod
     def of(cls, events: Events, *, background: bool = True) -> "Timeline":
@@ -79,8 +87,10 @@ class Timeline:
         return (times - self.times[stop - 1])[stop > first]
 
     def clock(self, queries: Queries) -> Float[np.ndarray, " q"]:
-        """The queries' times as their record counts them."""
-        return queries.times - self.shifts[self.sequence(queries)]
+        """The queries' times as their record counts them, or else since their windows opened."""
+        return (
+            queries.times - (self.bases if self.restarts else self.shifts)[self.sequence(queries)]
+        )
 
     def watched(self, times: Float[np.ndarray, " q"]) -> Float[np.ndarray, " q"]:
         """How much of the intervals lies before each time, as their record counts it."""

@@ -32,7 +32,7 @@ def as_process(found: FittedPosterior, key: PRNGKeyArray | None) -> Process:
     model = Model(
         reshaped(centre.layout, shape),
         link,
-        Observation(False, frame.unseen, frame.detection),
+        Observation._of(frame, False),
         links=np.ones(2 * centre.mix.shape, bool),
     )
     return Process(with_shapes_held(model), _dense(centre, rates), marks=_marks(centre))

@@ -63,7 +63,7 @@ class Walk(NamedTuple):
     def follow(self, process: FittedProcess, history: History) -> tuple[FittedProcess, Any]:
         """The process with its level filtered; and the last probabilities of `_LOGS`, if any."""
         last = float(history.ends()[1].times.max())
-        if last <= self.end + 1e-9 * self.length:
+        if last <= self.end + 1e-9 * self.length or history.gains is not None:  # which follow it
             return process, None
         step = max(self.length / _BLOCKS, (last - self.end) / _MOST_BLOCKS)
         edges = np.append(np.arange(self.end, last - 1e-9 * step, step), last)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from hawkax.hawkes.records.events import Events, require_events
 from hawkax.hawkes.records.frame import Frame, Record
 from hawkax.hawkes.records.ties import spread
 from hawkax.hawkes.results import checks, forecasting, simulation
+from hawkax.hawkes.results import inputs as given
 from hawkax.hawkes.results.as_process import as_process
 from hawkax.hawkes.results.checks import Parts, split
 from hawkax.hawkes.results.drift_filter import Walk
@@ -85,7 +86,10 @@ class Fit:
 
     @property
     def spectral_radius(self) -> Estimate:
-        """Of the branching matrix. Below 1, every cascade ends."""
+        """Of the branching matrix. Below 1, every cascade ends.
+
+        With inhibition it is the greatest real part of an eigenvalue, since only that marks growth.
+        """
         if not self.types:
             return self.branching_ratio
         centre, draws = (np.asarray(process.spectral_radius(), float) for process in self._both)
@@ -138,11 +142,33 @@ class Fit:
         return as_process(self._found, key)
 
     def background_at(self, times: Any, *, target: Any = None) -> Estimate:
-        """The background at each time on the fitted record's clock, of one type or of all."""
+        """The background at each time on the fitted record's clock, of one type or of all.
+
+        If that clock restarts with each sequence, the times count from a sequence's start. It takes
+        in what any inputs add; where those differ by sequence, in the first.
+        """
         array, index = self._clock.read(times, "times"), self._frame.index(target, "target")
         centre, draws = (in_float64(process.only(index).background_at) for process in self._both)
         mean = centre(flat := array.ravel()).reshape(array.shape)
         return Estimate(mean, lambda part: draws(flat[part]), is_mode=self._found.is_mode)
+
+    def response(self, name: str, lags: Any, target: Any = None) -> Estimate:
+        """The change in rate that an input makes at each lag, before any triggering.
+
+        It is for one outside event; or for a signal, for one unit that lasts one unit of time.
+        With inhibition it is the change at the typical rate. With types, a `target` that is left
+        out becomes a first axis.
+        """
+        if name not in (known := given.inputs_of(self._found.centre)):
+            raise InputError(f"the fit has no input {name!r}; its inputs are {list(known)}")
+        array, index = self._clock.read(lags, "lags"), self._frame.index(target, "target")
+        cell = slice(None) if self.types and index is None else index or 0
+
+        def values(process: FittedProcess) -> np.ndarray:
+            found = given.response(process, name, array.ravel())[..., cell, :]
+            return found.reshape(found.shape[:-1] + array.shape)
+
+        return self._estimate(values)
 
     @property
     def parameters(self) -> dict[str, Estimate]:
@@ -190,7 +216,7 @@ class Fit:
         runs = (slice(k, k + _RUN) for k in range(0, max(count, 1), _RUN))
         mean = np.concatenate([values(self._found.centre, run) for run in runs])
         mean = mean.reshape(links.shape + array.shape)
-        return Estimate(mean, partial(values, self._found.draws), is_mode=self._found.is_mode)
+        return Estimate(mean, partial(values, self._both[1]), is_mode=self._found.is_mode)
 
     def draws(self, lags: Any = None) -> dict[str, Float[np.ndarray, "chain draw ..."]]:
         """Joint draws by name, shaped (chain, draw, ...) as ArviZ reads them.
@@ -211,19 +237,20 @@ class Fit:
         sequence: int | None = None,
         target: Any = None,
         locations: Any = None,
+        inputs: Any = None,
     ) -> Float[np.ndarray, "..."]:
         """The posterior mean rate at each time, given the events strictly before it.
 
         With several sequences, `sequence` is the position of the one to use. It is the total over
         the types unless `target` names one, and over the region unless `locations` gives a row for
-        each time, or many rows for one time.
+        each time, or many rows for one time. `inputs` is as for `log_likelihood`.
         """
         events = self._checked(events)
         if sequence is None and events.num_sequences > 1:
             raise InputError(f"the events have {events.num_sequences} sequences; give sequence=")
-        events = events.select(sequence or 0)
-        array, history = events._clock.read(times, "times"), self._found.history(events)
-        process = self._carried(history, target)
+        fit = self._for(events, inputs)._for(events := events.select(sequence or 0), None)
+        array, history = events._clock.read(times, "times"), fit._found.history(events)
+        process = fit._carried(history, target)
         if locations is None:
             at = Points(history, history.timeline.at(array.ravel(), 0))
             return (process.intensity(at) * at.shares).reshape(array.shape)[()]
@@ -239,15 +266,21 @@ class Fit:
         return process.intensity(at) * at.shares
 
     @in_float64
-    def log_likelihood(self, events: Events, *, start: Any = None, parts: bool = False) -> Any:
+    def log_likelihood(
+        self, events: Events, *, start: Any = None, parts: bool = False, inputs: Any = None
+    ) -> Any:
         """The total over (start, end], given all earlier events, at the posterior mean.
 
         By default it covers each whole window. `start` is one time or one per sequence. With no
         background, each sequence's first event is given, not scored. With `parts` it is split into
         `.time`, `.type` given the time, and `.place` given both.
+
+        `inputs` are those of these events, as `fit` takes them. By default they are the fit's own,
+        and any that were given by sequence go to the sequences with the same labels.
         """
-        whole, history = self._history(events, start)
-        process = self._carried(whole)
+        fit = self._for(events, inputs)
+        whole, history = fit._history(events, start)
+        process = fit._carried(whole)
         _, rates, lifts = process.causes(history)
         if (impossible := np.count_nonzero(rates <= 0)) > 0:
             warn(
@@ -267,39 +300,41 @@ class Fit:
         return split(total, process, history, rates) if parts else total
 
     @in_float64
-    def next_event(self, events: Events) -> NextEvent:
+    def next_event(self, events: Events, *, inputs: Any = None) -> NextEvent:
         """For each sequence, the wait from its window's end to the next event, and its type."""
-        history, record = self._history(events)[0], self.record
-        rng = np.random.default_rng(record.seed)
-        return next_event(self._carried(history), history, record.events / record.duration, rng)
+        fit, record = self._for(events, inputs), self.record
+        history, rng = fit._history(events)[0], np.random.default_rng(record.seed)
+        return next_event(fit._carried(history), history, record.events / record.duration, rng)
 
     @in_float64
     def goodness_of_fit(
-        self, events: Events, *, start: Any = None, target: Any = None
+        self, events: Events, *, start: Any = None, target: Any = None, inputs: Any = None
     ) -> checks.GoodnessOfFit:
         """The time-rescaling test of the events after `start`: all of them, or one type's."""
-        whole, history = self._history(events, start)
+        fit = self._for(events, inputs)
+        whole, history = fit._history(events, start)
         scored = history.scored(self._frame.index(target, "target"))
         if history.margins is not None:
             rng = np.random.default_rng(self.record.seed)
             return checks.of_counts(
-                self._carried(whole, target),
+                fit._carried(whole, target),
                 history,
                 events,
                 start,
                 self._frame.index(target, "target"),
                 rng,
             )
-        return checks.goodness_of_fit(self._carried(whole, target), scored)
+        return checks.goodness_of_fit(fit._carried(whole, target), scored)
 
     @in_float64
-    def parents(self, events: Events) -> Parents:
+    def parents(self, events: Events, *, inputs: Any = None) -> Parents:
         """The probability of each cause of each event, at the posterior mean."""
         moved, order = self._spread(events)
         if moved.counts is not None:
             raise InputError("parents are of single events, and these are counts")
-        history = self._found.history(moved, self.record.has_background)
-        process = self._carried(history).linear
+        fit = self._for(events, inputs)
+        history = fit._found.history(moved, self.record.has_background)
+        process = fit._carried(history).linear
         return Parents(replace(process, rates=np.maximum(process.rates, 0)), history, order)
 
     @in_float64
@@ -312,27 +347,41 @@ class Fit:
         seed: int = 0,
         max_events: int | None = None,
         max_mark: float | None = None,
+        inputs: Any = None,
     ) -> Forecast:
         """Simulate what follows the window's end, given the events, each time from a new draw.
 
-        Counts are totals over the sequences; `events.select` gives one to forecast alone.
+        Counts are totals over the sequences, and the forecast's `by_sequence` has each one's.
 
         Args:
-            horizon: how far ahead to look, in the events' unit or as a duration.
+            horizon: how far ahead to look, in the events' unit or as a duration. For cascades,
+                `np.inf` gives all that are still to come: the final size, less the events so far.
+            inputs: as `fit` takes them. One that begins after the window continues the fit's own.
             max_events: where an explosive draw stops. By default 100,000 events, or ten times
                 the fitted record's rate over the horizon if that is more.
             max_mark: the largest mark that is possible. By default their tail has no end.
         """
-        length = validate.positive("horizon", self._clock.read(horizon, "horizon"))
+        is_final = isinstance(horizon, float) and horizon == np.inf
+        length = (
+            horizon
+            if is_final
+            else validate.positive("horizon", self._clock.read(horizon, "horizon"))
+        )
+        fit = self._for(events, inputs)
+        now = events.windows.max() + self._frame.offset(events)
+        given.warn_if_inputs_end(fit._found.centre, now, now + length, inputs)
         if max_events is None:
             rate = self.record.events / self.record.duration
-            typical = length * rate * require_events(events).num_sequences
+            span = self.record.duration / self.record.sequences if is_final else length
+            typical = span * rate * events.num_sequences
             max_events = int(np.clip(10 * typical, 100_000, simulation.MAX_EVENTS))
         draws = validate.integer("draws", draws)
-        require_memory(400 * draws, f"a forecast of {draws:,} draws", "ask for fewer")
+        require_memory(
+            (400 + events.num_sequences) * draws, f"a forecast of {draws:,} draws", "ask for fewer"
+        )
         return forecasting.forecast(
-            self._found,
-            self._history(events)[0],
+            fit._found,
+            fit._history(events)[0],
             length,
             draws,
             validate.integer("max_events", max_events),
@@ -351,10 +400,16 @@ class Fit:
         sequences: int = 1,
         seed: int = 0,
         max_events: int = simulation.MAX_EVENTS,
+        inputs: Any = None,
     ) -> Events:
-        """New events from the posterior mean. The arguments are those of `hawkes.simulate`."""
-        options = self.record.unit, sequences, seed, max_events
-        return simulation.simulate_process(self._found.centre, start, end, *options)
+        """New events from the posterior mean. The arguments are those of `hawkes.simulate`.
+
+        If sequences differ, each new one draws its own effects. `inputs` is as for `fit`; by
+        default, sequence k gets those of the fit's own sequence k.
+        """
+        options = self.record.unit, validate.integer("sequences", sequences), seed, max_events
+        process = given.for_simulation(self._found, start, end, sequences, inputs)
+        return simulation.simulate_process(process, start, end, *options)
 
     def summary(self) -> str:
         """The estimates with their 90% intervals, and what was chosen, as a small table."""
@@ -370,13 +425,19 @@ class Fit:
     def _frame(self) -> Frame:
         return self._found.centre.frame
 
-    @property
+    @cached_property
     def _both(self) -> tuple[FittedProcess, FittedProcess]:
-        return self._found.centre, self._found.draws
+        """The estimate and the draws; if sequences differ, of their population's mean."""
+        centre, draws, effects = self._found.centre, self._found.draws, self._frame.effects
+        return centre, effects.typical(draws, self.record.sequences) if effects else draws
+
+    def _for(self, events: Events, inputs: Any) -> "Fit":
+        """With the inputs of these events."""
+        return replace(self, _found=given.for_record(self._found, self._checked(events), inputs))
 
     @property
     def _clock(self) -> Clock:
-        return Clock(self.record.unit, self._frame.origin)
+        return Clock(self.record.unit, None if self._frame.restarts else self._frame.origin)
 
     @property
     def _report(self) -> Report:
@@ -386,7 +447,7 @@ class Fit:
 
     def _estimate(self, quantity: Callable[[Any], Any]) -> Estimate:
         found = self._found
-        draws = np.asarray(quantity(found.draws), float)
+        draws = np.asarray(quantity(self._both[1]), float)
         flat = draws.reshape(len(draws), -1)
         return Estimate(quantity(found.centre), lambda part: flat[:, part], is_mode=found.is_mode)
 

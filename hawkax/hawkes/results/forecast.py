@@ -16,7 +16,7 @@ from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.records.regions import from_corner
 from hawkax.hawkes.results.marks import Marks
 from hawkax.hawkes.results.simulation import MAX_EVENTS, as_events
-from hawkax.hawkes.terms.run import Offspring
+from hawkax.hawkes.terms.run import Offspring, tabulated
 
 STEPS = 100
 _CELLS, _RARE = 60, 0.25
@@ -74,7 +74,8 @@ class Forecast:
     """Predictive draws of the events that follow a window's end.
 
     Attributes:
-        times: even steps from 0 to the horizon, counted from the window's end.
+        times: even steps from 0 to the horizon, counted from the window's end. With no horizon,
+            they run until nearly every draw has ended, and the last takes in all that follow.
         paths: for each draw, the number of new events by each of `times`, over all sequences.
         stopped: the draws that reached the event limit. Their counts are lower bounds.
         unit: the unit of `times`, if known.
@@ -85,6 +86,26 @@ class Forecast:
     stopped: Bool[np.ndarray, " draws"]
     unit: str | None
     _futures: Futures | None = field(default=None, repr=False)
+    _parts: tuple[np.ndarray, np.ndarray] | None = field(default=None, repr=False)
+
+    @property
+    def by_sequence(self) -> Int[np.ndarray, "draws sequences"]:
+        """Draws of each sequence's new events. A row adds up to that draw's count."""
+        return self._part(0)
+
+    @property
+    def by_type(self) -> Int[np.ndarray, "draws types"]:
+        """Draws of each type's new events, in the order of `fit.types`; or else one column."""
+        return self._part(1)
+
+    def _part(self, which: int) -> np.ndarray:
+        if self._parts is None:
+            raise InputError("this forecast was not made by a fit, so it has only its totals")
+        if self._futures is None or self._futures.least is None:
+            return self._parts[which]
+        counted = self._futures.counted
+        column = (counted.sequences, counted.types)[which]
+        return tabulated(counted.paths, column, self._parts[which].shape)
 
     @cached_property
     def events(self) -> Events | None:

@@ -1,7 +1,6 @@
 """Simulation by generations: the events that the terms make, then their children, then theirs."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -60,7 +59,7 @@ def simulate(
         return Offspring(parents.paths[of], np.minimum(parents.times[of] + lags, length))
 
     first = Constant()._draw(np.full((run.paths, 1, 1), background), run)
-    found = _descend(Offspring(*first[:2]) if background else _founders(run), [children], run)
+    found = _descend(Offspring(*(first if background else _founders(run))[:2]), [children], run)
     if run.stopped.any():
         raise over_limit("simulation", run.limit, masses[-1])
     return as_events(found, Frame(), run.paths, start, end, None)
@@ -71,8 +70,11 @@ def simulate_process(
 ) -> Events:
     """Sequences under one set of parameters. The options are the last three of `simulate`."""
     run = _new_run(process.mean_background().sum(), start, end, *options)
-    process = process.tabulated(run.length)
-    first = None
+    process, first = process.tabulated(run.length), None
+    if process.frame.restarts:
+        run.clocks = np.zeros(1)
+    if (effects := process.frame.effects) is not None:
+        run.follow(effects.draw(None, np.zeros(1), np.ones(1), run.length, run.paths, run.rng))
     if not process.backgrounds:
         types = run.rng.choice(len(process.mix), run.paths, p=process.mix)
         first = _founders(run)._replace(types=types)
@@ -111,7 +113,7 @@ def continued(
             [] if run.past is None else [t._draw(shock * rates, run) for t, rates in kernels]
         )
         first = Offspring.join(generations)
-    breeders: list[Any] = [partial(term._children, rates, run) for term, rates in kernels]
+    breeders: list[Any] = [term._children(rates, run) for term, rates in kernels]
     return _descend(first, breeders, run, marks, process.frame.detection)
 
 
@@ -172,7 +174,7 @@ def _immigrants(term: Term, rates: np.ndarray, run: Run, levels: Any) -> Offspri
 
 def _founders(run: Run) -> Offspring:
     """One event at time 0 in each path, to start a cascade."""
-    return Offspring(np.arange(run.paths), np.zeros(run.paths))
+    return Offspring(np.arange(run.paths), np.zeros(run.paths), sequences=np.zeros(run.paths, int))
 
 
 def _descend(
@@ -188,6 +190,7 @@ def _descend(
     """
     generations, large = [], []
     while True:
+        offspring = run.next_generation(offspring)
         if marks is not None:
             drawn, ranks = marks.draw(offspring.types, offspring.paths, run.rng)
             offspring = offspring._replace(marks=drawn)

@@ -14,7 +14,13 @@ from hawkax.hawkes.records.frame import Record
 from hawkax.hawkes.terms.fitted import FittedPosterior, Trial
 
 _MOST_LINKS = 25
-_OF_MODEL = ("background", "terms", "periods", "inhibition")  # the other settings are the prior's
+_OF_MODEL = (
+    "background",
+    "terms",
+    "inputs",
+    "periods",
+    "inhibition",
+)  # the other settings are the prior's
 
 
 class Report(NamedTuple):
@@ -49,7 +55,7 @@ def facts(fit: Report) -> dict[str, Any]:
         **asdict(fit.record),
         "types": list(fit.found.centre.frame.labels),
         "support": support if np.isfinite(support) else None,
-        "estimates": {name: _values(estimate) for name, estimate in fit.estimates.items()},
+        "estimates": {name: estimate_values(estimate) for name, estimate in fit.estimates.items()},
         "link_probability": link_chances(fit.found)[
             ... if fit.found.centre.frame.labels else (0, 0)
         ].tolist(),
@@ -120,7 +126,8 @@ def _trial(trial: Trial) -> str:
     return f"{trial.score:11.1f}   {one_line(trial.model)}: {trial.outcome}{one_line(reason)}"
 
 
-def _values(estimate: Estimate) -> dict[str, Any]:
+def estimate_values(estimate: Estimate) -> dict[str, Any]:
+    """An estimate's mean, standard deviation and 90% interval, as JSON values."""
     values = np.array([estimate.mean, estimate.std, *estimate.interval(0.9)]).tolist()
     return dict(zip(("mean", "std", "lower", "upper"), values, strict=True))
 
@@ -129,7 +136,7 @@ def _rows(fit: Report) -> Iterator[tuple[str, dict[str, Any]]]:
     """Every estimate with its name. Of many links, only the strongest."""
     labels = [one_line(label) for label in fit.found.centre.frame.labels]
     for name, estimate in fit.estimates.items():
-        row = _values(estimate)
+        row = estimate_values(estimate)
         means = np.array(row["mean"])
         cells = list(np.ndindex(means.shape))
         if len(cells) > _MOST_LINKS and means.ndim == 2:

@@ -8,6 +8,7 @@ from hawkax.hawkes.results.marks import Marks
 from hawkax.hawkes.rows.hats import locate
 from hawkax.hawkes.terms.base import Instants
 from hawkax.hawkes.terms.fitted import FittedProcess
+from hawkax.hawkes.terms.inputs import Input
 from hawkax.hawkes.terms.run import Offspring, Run
 
 
@@ -16,14 +17,14 @@ def thinned(process: FittedProcess, run: Run, law: Marks | None) -> Offspring:
     past = run.past or Offspring(np.zeros(0, int), np.zeros(0))
     return Offspring.join(
         [
-            _continue(process, run, clock, past.take(past.paths == k), law)
-            for k, clock in enumerate(run.clocks)
+            _continue(process, run, k, past.take(past.paths == k), law)
+            for k in range(len(run.clocks))
         ]
     )
 
 
 def _continue(
-    process: FittedProcess, run: Run, clock: float, past: Offspring, law: Marks | None
+    process: FittedProcess, run: Run, sequence: int, past: Offspring, law: Marks | None
 ) -> Offspring:
     link, rng, term, count = process.link, run.rng, process.kernels[0][0], len(process.mix)
     assert link is not None
@@ -41,11 +42,21 @@ def _continue(
         ceilings.append(np.maximum(ceilings[-1], np.roll(ceilings[-1], -shift, axis=2)))
     tops = np.array(ceilings)
     blocks = [(t, np.reshape(r, (-1, count, t.size))) for t, r in process.backgrounds]
+    clock, gains, strengths = run.clocks[sequence], np.ones((run.paths, 1)), np.ones(run.paths)
+    if run.gains is not None:
+        gains, strengths = run.gains.background[:, sequence], run.gains.triggering[:, sequence, 0]
+    # In a simulation each path is a sequence, and may have inputs of its own.
+    sequences = np.arange(run.paths) if run.pooled else np.full(run.paths, sequence)
     grid = Instants(clock + np.linspace(0, run.length, 4097 if process.in_time else 1))
-    highest: Any = sum(
-        (np.maximum(r, 0) @ np.asarray(t.rows(grid)).T).max(axis=-1) for t, r in blocks
-    )
-    highest = highest * (1 + 0.1 * bool(process.in_time))
+    highest: Any = 0.0
+    for shape, rates in blocks:
+        if isinstance(shape, Input):
+            parts = np.unique(sequences) if shape.series.labels else [0]
+            highest = highest + np.max([shape._highest(rates, k) for k in parts], axis=0)
+        else:
+            peaks = (np.maximum(rates, 0) @ np.asarray(shape.rows(grid)).T).max(axis=-1)
+            highest = highest + peaks * (1 + 0.1 * bool(process.in_time))
+    highest = highest[own] * gains
 
     def weight(marks: Any, types: np.ndarray, draws: Any) -> np.ndarray:
         found = np.ones(len(types))
@@ -71,13 +82,15 @@ def _continue(
         """Each event's path and source, its weight if in reach, and its lag."""
         lags, sources, live = now[paths, None] - times[paths], types[paths], weights[paths]
         if kernels.shape[1] > count:
-            latest = np.arange(len(paths)), lags.argmin(axis=1)
-            lags, sources = (
-                np.column_stack([lags, lags[latest]]),
-                np.column_stack([sources, count + sources[latest]]),
-            )
-            live = np.column_stack([live, np.ones(len(paths))])
-        return own[paths, None], sources, live * (lags <= term.nodes[-1]), lags
+            own_lags = np.where(sources[..., None] == np.arange(count), lags[..., None], np.inf)
+            latest, kinds = own_lags.min(axis=1), np.tile(count + np.arange(count), (len(paths), 1))
+            if term.by_any:
+                rows = np.arange(len(paths))[:, None], latest.argmin(axis=1, keepdims=True)
+                latest, kinds = latest[rows], kinds[rows]
+            lags, sources = np.hstack([lags, latest]), np.hstack([sources, kinds])
+            live = np.hstack([live, np.ones(latest.shape)])
+        live = live * strengths[paths, None] * (lags <= term.nodes[-1])
+        return own[paths, None], sources, live, lags
 
     while True:
         path, source, live, lags = recent()
@@ -87,7 +100,7 @@ def _continue(
         )
         level = np.frexp(last - first + 1)[1] - 1
         sides = (tops[level, path, source, cell] for cell in (first, last + 1 - 2**level))
-        most = link(highest[own[paths]] + np.einsum("pm,pmk->pk", live, np.maximum(*sides)))
+        most = link(highest[paths] + np.einsum("pm,pmk->pk", live, np.maximum(*sides)))
         most = np.maximum(most.sum(axis=1), 1e-300)
         # The ceiling holds that far ahead. The next looks on for about two candidates.
         wait, ahead[paths] = rng.exponential(size=len(paths)) / most, np.sqrt(2 * holds / most)
@@ -100,15 +113,16 @@ def _continue(
         drives = np.einsum("pm,pmk->pk", live * (1 - x), kernels[path, source, cell])
         drives += np.einsum("pm,pmk->pk", live * x, kernels[path, source, cell + 1])
         for shape, rates in blocks:
-            drives += np.vecdot(
-                rates[own[paths]], np.asarray(shape.rows(Instants(clock + now[paths])))[:, None]
-            )
+            rows = np.asarray(shape.rows(Instants(clock + now[paths], sequences[paths])))
+            drives += gains[paths] * np.vecdot(rates[own[paths]], rows[:, None])
         kinds = np.sum(
             np.cumsum(link(drives), axis=1) < (rng.random(len(paths)) * most)[:, None], axis=1
         )
         new, kinds = paths[kinds < count], kinds[kinds < count]
         marks = law and law.draw(kinds, new, rng)[0]
-        generations.append(run.admit(Offspring(new, now[new], kinds, marks)))
+        generations.append(
+            run.admit(Offspring(new, now[new], kinds, marks, sequences=0 * new + sequence))
+        )
         marks = law and law.effective(marks, kinds)
         if not len(paths):
             return Offspring.join(generations)

@@ -15,6 +15,7 @@ from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.records.polygons import Places
 from hawkax.hawkes.records.timeline import Queries, Timeline
+from hawkax.hawkes.rows.gains import BACKGROUND, TRIGGERING, Gains
 from hawkax.hawkes.rows.hats import hat_integrals
 from hawkax.hawkes.rows.parents import Parents
 from hawkax.hawkes.rows.unseen import Unseen
@@ -36,6 +37,8 @@ class History:
         unseen: the events outside the watch, if the process went on there.
         is_rough: whether it is being fitted, so that sums over many pairs may be less exact, and
             what they need is kept.
+        gains: of each sequence, if they differ.
+        target: the type whose gains apply; by default that of the event at each point.
     """
 
     timeline: Timeline
@@ -49,6 +52,8 @@ class History:
     detection: Detection | None = None
     unseen: Unseen | None = None
     is_rough: bool = False
+    gains: Gains | None = None
+    target: int | None = None
     _kept: dict[Any, tuple[Any, Any]] = field(default_factory=dict)
     _lock: Any = field(default_factory=threading.RLock)
 
@@ -57,8 +62,9 @@ class History:
         """The whole of every window. Only if `timed` is it put on the frame's clock."""
         frame.require_columns(events)
         events, margins = (events, None) if events.counts is None else sliced(events)
-        return cls(
-            timeline := Timeline.of(events, background=background),
+        timeline = replace(Timeline.of(events, background=background), restarts=frame.restarts)
+        found = cls(
+            timeline,
             max(len(frame.labels), 1),
             frame.positions(events),
             events.marks,
@@ -69,6 +75,16 @@ class History:
             frame.detection,
             None if frame.unseen is None else Unseen.of(timeline, frame.unseen),
         )
+        return replace(found, gains=frame.effects and frame.effects.filtered(found))
+
+    @property
+    def gains_differ(self) -> bool:
+        """Whether the types' backgrounds have gains of their own, and so rows of their own."""
+        return self.gains is not None and self.gains.differ_by_type
+
+    def of_type(self, target: int | None) -> "History":
+        """With that type's gains."""
+        return replace(self, target=target) if self.gains_differ else self
 
     def over(self, timeline: Timeline) -> "History":
         """With a likelihood that covers another part of the same events."""
@@ -86,9 +102,19 @@ class History:
         if target is not None and self.types is not None:
             queries = queries.take(self.types[queries.stop] == target)
         if self.margins is not None:
-            return Bins.of(self, queries)
+            return Bins.of(self.of_type(target), queries)
         places = None if self.places is None else self.places[queries.stop]
-        return Points(self, queries, places, fading)
+        return Points(self.of_type(target), queries, places, fading)
+
+    def evenly(self, count: int) -> "Points":
+        """Points at even steps through the time that the likelihood covers."""
+        timeline, opens, closes = self.timeline, self.timeline.opens, self.timeline.closes
+        running = np.cumulative_sum(closes.times - opens.times, include_initial=True)
+        steps = (np.arange(count if len(opens.times) else 0) + 0.5) * running[-1] / count
+        at = np.searchsorted(running[1:-1], steps, "right")
+        times = opens.times[at] + steps - running[at]
+        stops = np.searchsorted(timeline.times, times).clip(opens.stop[at], closes.stop[at])
+        return Points(self, Queries(times, opens.first[at], stops))
 
     def events(self) -> "Points":
         """Every event, scored or not, each at its own place."""
@@ -112,14 +138,31 @@ class History:
         at_edges = found(Points(self, blind.edges))
         return [blind.weigh(at.queries, found(at), at_edges) for at in points]
 
-    def total(self, integral: Any) -> Any:
-        """The rise of an antiderivative over all that was watched and recorded."""
-        runs = zip(*(side.chunks() for side in self.ends()), strict=True)
-        ends = (self.recorded(integral, list(sides)) for sides in runs)
+    def gained(self, integral: Any, points: list["Points"], columns: slice) -> list[np.ndarray]:
+        """The same, times some of the gains. `integral` gives a matrix."""
+        if self.gains is None or (columns == TRIGGERING and not self.gains.moves_triggering):
+            return self.recorded(integral, points)
+        found = self.gains.weigh(
+            lambda queries: self.recorded(integral, [Points(self, queries)])[0],
+            Queries.join(at.queries for at in points),
+            columns,
+        )
+        return np.split(found, np.cumsum([len(at) for at in points])[:-1])
+
+    def gain_of(self, term: Any) -> slice:
+        """Which of the gains multiplies a term. Without a target it is the first type's."""
+        first = self.target or 0
+        return TRIGGERING if hasattr(term, "source") else slice(first, first + 1)
+
+    def total(self, integral: Any, term: Any) -> Any:
+        """The rise of a term's antiderivative over all that was watched and recorded."""
+        runs: Any = zip(*(side.chunks() for side in self.ends()), strict=True)
+        runs = runs if self.gains is None else [self.ends()]
+        ends = (self.gained(integral, list(sides), self.gain_of(term)) for sides in runs)
         return sum(np.sum(late - early, axis=0) for early, late in ends)
 
     def seen_after(self, chosen: Any, lags: Float[np.ndarray, " g"]) -> Float[np.ndarray, "n g-1"]:
-        """The time covered between these lags after some events, times the share recorded."""
+        """The time covered between these lags after some events, times any share and gain."""
         (opens, closes), blind = (side.queries for side in self.ends()), self.blind
         times, offsets, ends = (
             self.timeline.times,
@@ -127,12 +170,14 @@ class History:
             self.timeline.bases + self.timeline.lengths,
         )
         steps = np.zeros(0) if blind is None else blind.edges.times
+        steps = steps if self.gains is None else np.append(steps, self.gains.edges.times)
         edges = np.unique(np.concatenate([opens.times, closes.times, steps]))
         middles = (edges[1:] + edges[:-1]) / 2
         stretch = np.minimum(np.searchsorted(closes.times, middles), len(closes.times) - 1)
         covered = (opens.times[stretch] < middles) & (middles < closes.times[stretch])
         first = opens.first[stretch]
-        shares = covered * Points(self, Queries(middles, first, first)).shares
+        at = Points(self, Queries(middles, first, first))
+        shares = covered * at.shares * (1 if self.gains is None else at.gains[:, -1])
         totals = np.cumulative_sum(shares * np.diff(edges), include_initial=True)
         until = np.minimum(
             times[chosen, None] + lags, np.repeat(ends, np.diff(offsets))[chosen, None]
@@ -197,6 +242,32 @@ class Points:
         return self.history.timeline.clock(self.queries) + self.history.offset
 
     @property
+    def sequences(self) -> Int[np.ndarray, " n"]:
+        """The position of each point's sequence."""
+        return self.history.timeline.sequence(self.queries)
+
+    @cached_property
+    def gains(self) -> Any:
+        """Those of each point's sequence, by [point, gain]; or None."""
+        return self.history.gains and self.history.gains.at(self.queries)
+
+    def gains_by_type(self, term: Any) -> Any:
+        """What multiplies a term, by [point, type] or in a shape that broadcasts to that."""
+        if self.gains is None:
+            return 1.0
+        return self.gains[:, TRIGGERING if hasattr(term, "source") else BACKGROUND]
+
+    def gain(self, term: Any) -> Any:
+        """What multiplies a term's rows: a column, or 1."""
+        each, history = self.gains_by_type(term), self.history
+        if np.ndim(each) == 0 or each.shape[1] == 1:
+            return each
+        if history.types is None:  # the types have been pooled
+            return each.mean(axis=1, keepdims=True)
+        kinds = history.types[self.queries.stop] if history.target is None else history.target
+        return each[np.arange(len(each)), kinds, None]
+
+    @property
     def lifts(self) -> Any:
         """`fading` times the wait since the last event."""
         if not self.fading:
@@ -223,10 +294,12 @@ class Points:
     def fill(self, term: Any, rows: Float[np.ndarray, "height p"], column: int) -> None:
         """Write a term's rows into a design, from this column on."""
         term._fill(self, rows, column)
+        if self.gains is not None:
+            rows[: len(self), column : column + term.size] *= self.gain(term)
 
     def rows(self, term: Any) -> Float[np.ndarray, "n k"]:
         """A term's rows here."""
-        return np.asarray(term.rows(self))
+        return np.asarray(term.rows(self)) * self.gain(term)
 
     def take(self, index: Any) -> "Points":
         """Some of the points."""
@@ -237,9 +310,12 @@ class Points:
         """The points in runs of bounded length; one empty run if there are none."""
         return (self.take(slice(k, k + CHUNK)) for k in range(0, max(len(self), 1), CHUNK))
 
-    def latest(self) -> tuple[Float[np.ndarray, " n"], Int[np.ndarray, " n"]]:
-        """The lag since the last event before each point, and its type, which is -1 for none."""
+    def latest(self, source: int | None) -> tuple[Float[np.ndarray, " n"], Int[np.ndarray, " n"]]:
+        """The lag since the last event of a source or of any, and its type, or else -1."""
         (times, first, stop), types = self.queries, self.history.types
+        if source is not None:
+            _, chosen, ranks = self.history.source(source)
+            stop = np.append(0, chosen + 1)[ranks[stop]]
         lags = times - np.append(self.history.timeline.times, 0)[stop - 1]
         return lags, np.where(stop > first, np.append(types, 0)[stop - 1], -1)  # type: ignore[arg-type]
 
@@ -328,4 +404,4 @@ class Bins(Points):
             rate = history.weights[types == source].sum() / history.timeline.duration  # type: ignore[index]
             for share in (np.arange(SLICES) + 0.5) / SLICES:
                 rows[~own] += hat_integrals(share * self.widths[~own], term.nodes) * (rate / SLICES)
-        return rows
+        return rows * self.gain(term)

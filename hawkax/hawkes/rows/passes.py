@@ -42,6 +42,16 @@ def exposure(terms: Any, history: History) -> Float[np.ndarray, " p"]:
     return np.maximum(np.concatenate([np.zeros(0), *parts]), 0)
 
 
+def exposure_of_type(
+    terms: Any, history: History, kind: int, shared: Float[np.ndarray, " p"], team: Team
+) -> Float[np.ndarray, " p"]:
+    """The `shared` exposure, with that of the leading `terms` under one type's own gains."""
+    if not history.gains_differ:
+        return shared
+    own = team.holders.sum(exposure(terms, history.of_type(kind)))
+    return np.append(own, shared[len(own) :])
+
+
 class BlockedDesign:
     """One type's rows, on the devices, in batches of one fixed shape whatever the event count.
 
@@ -94,7 +104,12 @@ class BlockedDesign:
     ) -> list["BlockedDesign"]:
         """The design of each type of event."""
         total = team.holders.sum(exposure(terms, history))
-        return [cls(terms, history.scored(k, fading), total, team) for k in range(history.targets)]
+        backgrounds = [term for term in terms if not hasattr(term, "source")]
+        return [
+            cls(terms, history.scored(k, fading), own, team)
+            for k in range(history.targets)
+            for own in [exposure_of_type(backgrounds, history, k, total, team)]
+        ]
 
     @property
     def is_long(self) -> bool:

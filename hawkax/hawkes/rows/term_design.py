@@ -83,7 +83,7 @@ def dense_design(terms: Any, history: History, target: int | None, size: int | N
     rows, mask = empty_rows(len(scored), sum(term.size for term in terms), size)
     for k, at in enumerate(scored.chunks()):
         fill(terms, at, rows[k * CHUNK :])
-    return TermDesign(rows, exposure(terms, history), mask)
+    return TermDesign(rows, exposure(terms, scored.history), mask)
 
 
 def rows_at(terms: Any, at: Points) -> Float[np.ndarray, "n p"]:

@@ -31,9 +31,11 @@ class TracedPoints(NamedTuple):
         """Other times in the same sequence, each with the events strictly before it."""
         return TracedPoints(self.events, times, jnp.searchsorted(self.events.times, times))
 
-    def latest(self) -> tuple[Float[Array, " q"], Int[Array, " q"]]:
-        """The lag since the last event before each point, and its type, which is -1 for none."""
-        last = jnp.minimum(self.stop, self.events.mask.sum()) - 1
+    def latest(self, source: int | None) -> tuple[Float[Array, " q"], Int[Array, " q"]]:
+        """The lag since the last event of a source or of any, and its type, or else -1."""
+        counts = self.events.mask & (True if source is None else self.events.types == source)
+        lasts = jax.lax.cummax(jnp.where(counts, jnp.arange(len(counts)), -1))
+        last = jnp.append(-1, lasts)[self.stop]
         return self.times - self.events.times[last], jnp.where(
             last < 0, -1, self.events.types[last]
         )

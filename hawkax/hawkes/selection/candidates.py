@@ -9,6 +9,7 @@ import numpy as np
 
 from hawkax.hawkes.backgrounds import given
 from hawkax.hawkes.backgrounds.shapes import CandidateShape
+from hawkax.hawkes.backgrounds.tally import Tally
 from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.inference.refinement import Refinement
 from hawkax.hawkes.options import Plan
@@ -27,6 +28,8 @@ class Setup(NamedTuple):
         method: gives the posterior of a model.
         shapes: those of the background that were asked for or that the counts hint at.
         has_aftershocks: whether the counts leap and fall as aftershocks do, which hides any drift.
+        tally: gives the counts through time, of one type or of all.
+        inputs: the priors of the filters of any inputs.
     """
 
     problem: Problem
@@ -35,6 +38,8 @@ class Setup(NamedTuple):
     method: Callable[[Refinement], FittedPosterior]
     shapes: tuple[CandidateShape, ...]
     has_aftershocks: bool
+    tally: Callable[[int | None], Tally]
+    inputs: tuple[Family, ...] = ()
 
 
 class Feature(NamedTuple):
@@ -42,15 +47,18 @@ class Feature(NamedTuple):
 
     Attributes:
         change: from the fit of a model without it to that of the model with it. Neither has run.
-        note: a sentence for the summary.
+        log_prior, note: give its log prior, and a sentence for the summary. Neither is asked for
+            before the proposal's screen has passed.
         replaces_drift: whether it explains what a drift would, so that the two are rivals.
+        version: words that follow the name, and tell apart features that share it.
     """
 
     name: str
     change: Callable[[Any], Any]
-    log_prior: float = 0.0
-    note: str | None = None
+    log_prior: Callable[[], float] = float
+    note: Callable[[], str] = str
     replaces_drift: bool = False
+    version: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,20 +115,25 @@ class Candidate:
         """The background in words."""
         if (kind := self.setup.plan.kind) in ("known", "none"):
             return kind
-        return " times ".join(shape.name for shape in self.shapes) or "constant"
+        words = " times ".join(shape.name for shape in self.shapes) or "constant"
+        return words + " since each start" * (
+            self.setup.problem.frame.restarts and bool(self.shapes)
+        )
 
     @property
     def name(self) -> str:
         """The model in words."""
         held = ["held at its mean"] * bool(self.shapes and self.learned is None)
-        return ", ".join([self.background, *held, *(feature.name for feature in self.features)])
+        features = (own.name + own.version for own in self.features)
+        return ", ".join([self.background, *held, *features])
 
     @property
     def key(self) -> Hashable:
         """Equal for two candidates that are the same model."""
         shapes = tuple((shape.name, shape.is_fitted) for shape in self.shapes)
-        names = frozenset(feature.name for feature in self.features)
-        return shapes, self.learned if shapes else None, names, self.has_floor
+        names = frozenset((feature.name, feature.version) for feature in self.features)
+        restarts = self.setup.problem.frame.restarts
+        return shapes, self.learned if shapes else None, names, self.has_floor, restarts
 
     @cached_property
     def fit(self) -> Any:
@@ -134,7 +147,7 @@ class Candidate:
     def score(self) -> float:
         """The log evidence plus the log prior: the one score by which models are compared."""
         neg_log_prior = sum(shape.neg_log_prior for shape in self.shapes if shape.is_doubted)
-        log_prior = sum(own.log_prior for own in self.features) - neg_log_prior
+        log_prior = sum(own.log_prior() for own in self.features) - neg_log_prior
         return float(self.fit.score + self.offset() + log_prior)
 
     @cached_property
@@ -168,6 +181,7 @@ class Candidate:
             families.append(Family(Constant(census.rate)))
         families = [Products(own, by, census.extent[0]) if by else own for own in families]
         families = (families + [Family(term) for term in plan.terms]) * plan.has_background
+        families += self.setup.inputs
         longest = min((family.longest_lag for family in families), default=np.inf)
         longest *= max(census.duration / np.ptp(census.extent), 1)
         return replace(

@@ -8,6 +8,7 @@ import numpy as np
 from hawkax.hawkes.selection.candidates import Candidate
 from hawkax.hawkes.selection.loop import Weighted
 from hawkax.hawkes.terms.fitted import FittedPosterior
+from hawkax.hawkes.terms.sources import mark_unit
 
 _AFTERSHOCKS = (
     "The rate leaps and then falls as aftershocks do, so that is read as triggering and not as "
@@ -31,8 +32,12 @@ def described(
         found = replace(found, unchecked=np.array(setup.problem.census.extent, float))
     if marks is not None and (missing := np.isnan(marks).sum()):
         notes.append(f"Marks are missing for {missing:,} events, which count as average ones.")
+    if marks is not None and (unit := mark_unit(marks)):
+        notes.append(f"Marks have a heavy tail, so their effect is a power of 1 + mark / {unit:g}.")
+    if setup.plan.inputs:
+        settings["inputs"] = list(setup.plan.inputs)
     notes += _responses(model)
-    notes += dict.fromkeys(feature.note for feature in model.features if feature.note)
+    notes += dict.fromkeys(filter(None, (feature.note() for feature in model.features)))
     sizes = [len(own.model.shapes) for own in models]
     if (on := np.argmax(sizes)) != (off := np.argmin(sizes)):
         chance = sum(own.chance for own in models if len(own.model.shapes) == sizes[on])

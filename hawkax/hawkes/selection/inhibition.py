@@ -1,6 +1,9 @@
 """The proposal that events inhibit as well as excite: a softplus link, and signed kernels."""
 
-from hawkax.hawkes.inference.inhibition_screen import is_hinted, is_plain
+from collections.abc import Callable
+from typing import Any
+
+from hawkax.hawkes.inference.inhibition_screen import is_hinted, is_plain, may_take_turns
 from hawkax.hawkes.inference.signed import Signed
 from hawkax.hawkes.selection.candidates import Candidate, Feature
 from hawkax.hawkes.selection.loop import Proposal, Selection
@@ -18,11 +21,10 @@ def propose(selection: Selection) -> Proposal | None:
     leader, setup = selection.leader, selection.leader.setup
     if leader.has(NAME) or setup.plan.inhibition is False:
         return None
-    signed = leader.adding(
-        Feature(NAME, lambda fit: Signed(fit.problem, fit.prior, leader.posterior), note=_NOTE)
-    )
+    ways = [False, *[True] * may_take_turns(setup.problem)]
+    signed = [leader.adding(_feature(lambda: leader.posterior, way)) for way in ways]
     if setup.plan.inhibition:
-        return Proposal([signed])
+        return Proposal(signed)
     # A lull just after a main shock is a saturated recorder. Early in a sequence, a signed fit
     # would win by taking it for inhibition.
     if setup.has_aftershocks or (problem := leader.fit.problem).has_many_types:
@@ -30,8 +32,10 @@ def propose(selection: Selection) -> Proposal | None:
     # A signed fit cannot allow for unrecorded events, so its evidence would not compare.
     if problem.frame.detection:
         return None
+    if setup.inputs:  # which may lower the rate too
+        return Proposal([leader, *signed])
     return Proposal(
-        [leader, signed], is_worth_trying=lambda: is_hinted(problem, leader.posterior.centre)
+        [leader, *signed], is_worth_trying=lambda: is_hinted(problem, leader.posterior.centre)
     )
 
 
@@ -42,7 +46,18 @@ def at_once(first: Candidate) -> Candidate | None:
     """
     problem, plan, *_ = first.setup
     many = problem.history.targets > _SOME_TYPES and not first.fit.problem.has_many_types
-    simple = not problem.shapes and all(shape.is_doubted_drift for shape in first.shapes)
+    simple = not (problem.shapes or first.setup.inputs) and all(
+        shape.is_doubted_drift for shape in first.shapes
+    )
     if not (plan.inhibition is None and many and simple and is_plain(problem)):
         return None
-    return first.adding(Feature(NAME, lambda fit: Signed(fit.problem, fit.prior, None), note=_NOTE))
+    return first.adding(_feature(lambda: None, may_take_turns(problem)))
+
+
+def _feature(exciting: Callable[[], Any], take_turns: bool) -> Feature:
+    return Feature(
+        NAME,
+        lambda fit: Signed(fit.problem, fit.prior, exciting(), take_turns),
+        note=lambda: _NOTE,
+        version=" among types that take turns" * take_turns,
+    )

@@ -85,4 +85,4 @@ def _in_space(plane: Any, locations: Any, times: Candidate) -> Candidate:
         return places.with_map(even, moves=_may_shift(times) and not is_still)
 
     has_radius = plan.radius is not None and not plan.is_baseline
-    return times.adding(Feature(_PLACES, change, note=_FIXED_RADIUS if has_radius else None))
+    return times.adding(Feature(_PLACES, change, note=lambda: _FIXED_RADIUS * has_radius))

@@ -38,7 +38,7 @@ def propose(selection: Selection) -> Proposal | None:
                 return False
         return _has_sites(rival())
 
-    feature = Feature(_NAME, lambda _: rival(), -_margin(leader.fit), _NOTE)
+    feature = Feature(_NAME, lambda _: rival(), partial(float, -_margin(leader.fit)), lambda: _NOTE)
     return Proposal([leader, leader.adding(feature)], is_worth_trying=is_worth_trying)
 
 

@@ -4,13 +4,11 @@ Slow triggering is the rival of a drift, and gets a fair hearing only if the rec
 process that is already under way.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from hawkax.hawkes.backgrounds.shapes import swells
-from hawkax.hawkes.backgrounds.tally import Tally
 from hawkax.hawkes.inference.refinement import Refinement
 from hawkax.hawkes.rows.unseen import Unseen
 from hawkax.hawkes.selection.candidates import Candidate, Feature
@@ -26,7 +24,7 @@ _NOTE = (
 )
 
 
-def propose(tally: Callable[[None], Tally], selection: Selection) -> Proposal | None:
+def propose(selection: Selection) -> Proposal | None:
     """The leader with unseen events before each window and in its gaps, in place of any drift."""
     leader, plan = selection.leader, selection.leader.setup.plan
     if leader.has(_NAME) or not plan.has_background or leader.fit.problem.has_many_types:
@@ -39,9 +37,13 @@ def propose(tally: Callable[[None], Tally], selection: Selection) -> Proposal | 
             return True
         if plan.is_baseline:
             return False
-        return swells(tally(None).given([shape.fixed for shape in hinted])) or _has_orphans(empty)
+        return swells(
+            leader.setup.tally(None).given([shape.fixed for shape in hinted])
+        ) or _has_orphans(empty)
 
-    feature = Feature(_NAME, _with_unseen_events, -_ONGOING, _NOTE, replaces_drift=True)
+    feature = Feature(
+        _NAME, _with_unseen_events, lambda: -_ONGOING, lambda: _NOTE, replaces_drift=True
+    )
     return Proposal([leader, empty.adding(feature)], True, is_worth_trying)
 
 

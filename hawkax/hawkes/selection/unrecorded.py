@@ -13,6 +13,7 @@ from hawkax.hawkes.inference.refinement import Refinement
 from hawkax.hawkes.records.detection import Detection
 from hawkax.hawkes.selection.candidates import Feature, Setup
 from hawkax.hawkes.selection.loop import Proposal, Proposer, Selection
+from hawkax.hawkes.terms.sources import mark_unit
 
 NAME = "unrecorded events"
 _NOTE = "Small events go unrecorded just after large ones, and the kernel allows for that."
@@ -21,7 +22,7 @@ _NOTE = "Small events go unrecorded just after large ones, and the kernel allows
 def proposers(setup: Setup) -> list[Proposer]:
     """One, if the marks are larger after large events."""
     history, plan = setup.problem.history, setup.plan
-    if history.marks is None or plan.is_baseline:
+    if history.marks is None or plan.is_baseline or mark_unit(history.marks):
         return []
     if (detection := find_detection(history.timeline, history.marks)) is None:
         return []
@@ -31,7 +32,9 @@ def proposers(setup: Setup) -> list[Proposer]:
             "cannot allow for that; leave it out"
         )
         return []
-    return [partial(_propose, Feature(NAME, partial(_with_detection, detection), note=_NOTE))]
+    return [
+        partial(_propose, Feature(NAME, partial(_with_detection, detection), note=lambda: _NOTE))
+    ]
 
 
 def _propose(feature: Feature, selection: Selection) -> Proposal | None:

@@ -68,7 +68,7 @@ class Term(eqx.Module):
 
     def _exposure(self, history: Any) -> Float[np.ndarray, " k"]:
         """The integral of each column over all that was watched and recorded."""
-        return history.total(self.integral)
+        return history.total(self.integral, self)
 
     def _draw(self, rates: Float[np.ndarray, "paths types k"], run: Run) -> Offspring:
         """The events that the term makes in a run, but for their descendants.
@@ -76,17 +76,18 @@ class Term(eqx.Module):
         A term that depends on time alone needs only its integral, which is inverted by bisection.
         """
         generations = []
-        for clock, copies in zip(*np.unique(run.clocks, return_counts=True), strict=True):
+        for sequence, clock in enumerate(run.clocks):
 
             def total(times: np.ndarray, clock: float = clock) -> np.ndarray:
                 return np.asarray(self.integral(Instants(clock + times)), float)
 
             ends = total(np.array([0, run.length]))
-            paths, types, column = run.scatter(copies * rates * np.maximum(ends[1] - ends[0], 0))
+            gains = run.backgrounds(rates, sequence)[..., None]
+            paths, types, column = run.scatter(gains * rates * np.maximum(ends[1] - ends[0], 0))
             wanted, times = run.rng.uniform(*ends[:, column]), np.zeros(len(paths))
             for step in run.length / 2 ** np.arange(1.0, 45):
                 times += step * (total(times + step)[np.arange(len(times)), column] < wanted)
-            generations.append(Offspring(paths, times, types))
+            generations.append(Offspring(paths, times, types, sequences=0 * paths + sequence))
         return Offspring.join(generations)
 
 
@@ -95,8 +96,9 @@ class Instants:
 
     places = None
 
-    def __init__(self, times: Float[Any, " n"]) -> None:
+    def __init__(self, times: Float[Any, " n"], sequences: Any = 0) -> None:
         self.times = self.elapsed = times
+        self.sequences = sequences
 
 
 def require_time_alone(term: Term) -> None:
@@ -143,6 +145,10 @@ class Family:
     def axes(self) -> dict[str, range]:
         """None, by default."""
         return {}
+
+    def signed(self) -> "Family":
+        """The family for a fit with a softplus link."""
+        return self
 
     def starts(self) -> list[dict[str, int]]:
         """Settings from which to begin a search."""

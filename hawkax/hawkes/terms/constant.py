@@ -34,8 +34,8 @@ class Constant(Term):
         return rates[:, 0]
 
     def _draw(self, rates: Float[np.ndarray, "paths types 1"], run: Run) -> Offspring:
-        paths, types = run.scatter(rates[..., 0] * (run.length * len(run.clocks)))
-        return Offspring(paths, run.rng.random(len(paths)) * run.length, types)
+        means = rates[..., 0] * (run.length * run.backgrounds(rates))
+        return run.immigrants(rates, *run.scatter(means))
 
 
 class KnownConstant(Constant):

@@ -145,6 +145,7 @@ class Drifts(Family):
         nodes = np.union1d(
             np.append(nodes[[0, -1]], nodes[1:-1][clear]), sides.clip(*nodes[[0, -1]])
         )
+        nodes = nodes[np.diff(nodes, append=np.inf) > 1e-6 * width]  # two jumps may share a side
         self.terms, self.length = [replace(term, nodes=nodes)], float(np.ptp(nodes))
         self.kind = kind or ("periodic" if isinstance(term, Cycle) else "smooth")
         # A tail longer than the steps cannot be told from drift. Allowed one, the drift wins by
@@ -194,16 +195,16 @@ def thinned(
     early, late = (term.integral(Instants(run.clocks + ahead)) for ahead in (0, run.length))
     masses = np.sum(np.subtract(late, early), axis=0)
     peaks = ceiling * np.max(rates * (masses > 1e-12 * masses.max()), axis=-1)
-    most = peaks * (run.length * len(run.clocks))
-    paths, types = run.scatter(most, np.sum(rates @ masses) / max(most.sum(), 1e-300))
-    times = run.rng.random(len(paths)) * run.length
-    clocks, heights = times + run.rng.choice(run.clocks, len(times)), np.zeros(len(times))
-    for part in (slice(k, k + 2**16) for k in range(0, len(times), 2**16)):
+    most = peaks * (run.length * run.backgrounds(rates))
+    share = np.sum(rates @ masses) / max(peaks.sum() * run.length * len(run.clocks), 1e-300)
+    found = run.immigrants(rates, *run.scatter(most, share))
+    paths, types = found.paths, found.types
+    clocks, heights = found.times + run.clocks[found.sequences], np.zeros(len(paths))
+    for part in (slice(k, k + 2**16) for k in range(0, len(paths), 2**16)):
         heights[part] = np.vecdot(
             term.rows(Instants(clocks[part])), rates[paths[part], types[part]]
         )
-    kept = run.rng.random(len(paths)) * peaks[paths, types] < heights
-    return Offspring(paths, times, types).take(kept)
+    return found.take(run.rng.random(len(paths)) * peaks[paths, types] < heights)
 
 
 def _closed(columns: Any) -> Any:

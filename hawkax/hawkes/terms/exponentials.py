@@ -61,7 +61,10 @@ class Exponentials(Triggering):
 
     def _tabulated(self, rates: np.ndarray, longest: float) -> tuple[Trigger, np.ndarray]:
         nodes = LagAxis(min(self._reach, longest), 1 / self.decays.max()).nodes(_NODES)
-        shared = {name: getattr(self, name) for name in ("source", "strength", "typical_marks")}
+        shared = {
+            name: getattr(self, name)
+            for name in ("source", "strength", "typical_marks", "mark_unit")
+        }
         return Trigger(nodes, **shared), self._curve(rates)(nodes)
 
     def _at_pairs(self, rates: np.ndarray, at: Points, types: Any, pairs: Pairs) -> np.ndarray:

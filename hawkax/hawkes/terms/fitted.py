@@ -12,10 +12,12 @@ from jaxtyping import Float, Int
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
+from hawkax.hawkes.rows.gains import BACKGROUND, TRIGGERING
 from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.terms.base import Instants, Term
 from hawkax.hawkes.terms.constant import Constant
 from hawkax.hawkes.terms.curves import Curve, mass
+from hawkax.hawkes.terms.inputs import Input
 from hawkax.hawkes.terms.link import Link, quadrature, since_last_event
 from hawkax.hawkes.terms.products import parts
 from hawkax.hawkes.terms.trigger import Trigger, Triggering, reshaped
@@ -77,9 +79,13 @@ class FittedProcess:
     def _linearised(self) -> "FittedProcess":
         link = self.link
         assert link is not None
-        first, kernels = len(self.levels), [term._curve(rates) for term, rates in self.kernels]
+        kernels = [term._curve(rates) for term, rates in self.kernels]
         changes = (link(link.drive + curve.values.mT) - link(link.drive) for curve in kernels)
-        rates = np.concatenate([link(self.rates[..., :first].mT), *changes], axis=-2).mT
+        backgrounds = (
+            own.mT * link.slope if isinstance(term, Input) else link(own.mT)
+            for term, own in self.backgrounds
+        )
+        rates = np.concatenate([*backgrounds, *changes], axis=-2).mT
         layout = [term for term, _ in self.backgrounds]
         for term in self.layout[len(layout) :]:
             layout.append(
@@ -155,29 +161,45 @@ class FittedProcess:
         return sum(w * quantity(term._curve(rates.sum(axis=-2))) for w, (term, rates) in pairs)  # type: ignore[return-value]
 
     def spectral_radius(self) -> Float[np.ndarray, "*draws"]:
-        """Of the branching matrix. Below 1, every cascade ends."""
-        return np.abs(np.linalg.eigvals(self.links())).max(axis=-1)
+        """Of the branching matrix. With inhibition, the greatest real part of an eigenvalue."""
+        values = np.linalg.eigvals(self.links())
+        return (np.abs(values) if self.link is None else values.real).max(axis=-1)
 
     def intensity(self, at: Points) -> Float[np.ndarray, " n"]:
         """Of all types together, whether they are recorded or not."""
-        return self._total(at, "rows") if self.link is None else self.by_type(at).sum(axis=1)
+        if self.link is None and at.history.gains is None:
+            return _total(list(self.blocks), "rows", at)
+        return self.by_type(at).sum(axis=1)
 
     def by_type(self, at: Points) -> Float[np.ndarray, "n types"]:
         """The intensity of each type."""
         blocks = list(self.blocks)
-        drives = np.concatenate(
-            [sum(np.asarray(t.rows(part)) @ r.T for t, r in blocks) for part in at.chunks()]
+        parts = (
+            sum(np.asarray(t.rows(part)) @ r.T * part.gains_by_type(t) for t, r in blocks)
+            for part in at.chunks()
         )
+        drives = np.concatenate(list(parts))
         return drives if self.link is None else self.link(drives)
 
     def compensator(self, at: Points) -> Float[np.ndarray, " n"]:
         """The recorded intensity's integral up to each point, plus a constant for each sequence."""
         history = at.history
         if self.link is None:
-            return history.recorded(lambda part: self._total(part, "integral"), [at])[0]
+            parts = (self.immigrants, BACKGROUND), (self.children, TRIGGERING)
+            each = (history.gained(own, [at], gain)[0].sum(axis=1) for own, gain in parts)
+            return np.add(*each)
         events = history.events()
         totals = history.kept("spent", self, lambda: np.append(0, np.cumsum(self._since(events))))
         return totals[at.queries.stop] - totals[at.queries.first] + self._since(at)
+
+    def immigrants(self, at: Points) -> Float[np.ndarray, "n types"]:
+        """An antiderivative of each type's background, before any gain."""
+        parts = (np.asarray(term.integral(at)) @ rates.T for term, rates in self.backgrounds)
+        return sum(parts, np.zeros((len(at), len(self.mix))))
+
+    def children(self, at: Points) -> Float[np.ndarray, "n 1"]:
+        """An antiderivative of the triggering of all types, before any gain."""
+        return _total(list(self.kernels), "integral", at)[:, None]
 
     def _since(self, at: Points) -> Float[np.ndarray, " n"]:
         """The intensity's integral from the last event before each point."""
@@ -209,11 +231,13 @@ class FittedProcess:
             found[own] = np.vecdot(at.take(own).rows(term), rates[own])
             yield found
 
-    def _total(self, at: Points, method: str) -> np.ndarray:
-        totals = [(getattr(term, method), rates.sum(axis=0)) for term, rates in self.blocks]
-        return np.concatenate(
-            [sum(np.asarray(ask(part)) @ rates for ask, rates in totals) for part in at.chunks()]
-        )
+
+def _total(blocks: list[tuple[Any, np.ndarray]], method: str, at: Points) -> np.ndarray:
+    """Some terms' rows or integrals at their rates, summed over the terms and the types."""
+    totals = [(getattr(term, method), rates.sum(axis=0)) for term, rates in blocks]
+    return np.concatenate(
+        [sum(np.asarray(ask(part)) @ rates for ask, rates in totals) for part in at.chunks()]
+    )
 
 
 class _Kernels(Sequence[tuple[Any, np.ndarray]]):
@@ -295,6 +319,17 @@ class FittedPosterior:
     posterior: Any = None
     selection: tuple["Trial", ...] = ()
 
+    def shuffled(self, rng: np.random.Generator) -> "FittedPosterior":
+        """With its draws in another order, unless they are chains.
+
+        Every fit starts from the same seed, so the draws of two fits would otherwise go together.
+        """
+        if "chains" in self.hyperparameters:
+            return self
+        order = rng.permutation(len(self.draws.rates))
+        named = {name: values[np.append(0, 1 + order)] for name, values in self.parameters.items()}
+        return replace(self, draws=self.draws.take(order), parameters=named)
+
     def through(self, link: Link) -> "FittedPosterior":
         """With the rates taken as coefficients under a softplus link."""
         return replace(
@@ -304,5 +339,7 @@ class FittedPosterior:
     def history(self, events: Events, background: bool = True) -> History:
         """A record as these terms read it."""
         frame = self.centre.frame
-        timed = bool(self.centre.in_time or frame.plane) or self.unchecked is not None
+        timed = (
+            bool(self.centre.in_time or frame.plane or frame.effects) or self.unchecked is not None
+        )
         return History.of(events, frame, background, timed)

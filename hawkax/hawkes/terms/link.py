@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +33,11 @@ class Link(NamedTuple):
 
     def __call__(self, drives: Float[np.ndarray, "... types"]) -> Float[np.ndarray, "... types"]:
         return Softplus(self.scale)(drives)
+
+    @property
+    def slope(self) -> Float[np.ndarray, " types"]:
+        """Of the rate in the drive, at the typical rate."""
+        return -np.expm1(-self.typical / self.scale)
 
     @property
     def drive(self) -> Float[np.ndarray, " types"]:
@@ -65,17 +71,26 @@ def since_last_event(at: Points) -> Float[np.ndarray, " n"]:
 
 
 class Resetting(Trigger):
-    """A kernel, and then a second that acts only until the next event of any type.
+    """A kernel, and then a second that acts only until the next event.
 
-    The second serves types that take turns, which no sum over the past can tell.
+    No sum over the past can tell what the second does. If it ends at an event of any type, it
+    serves types that take turns. If it ends only at one of its source, it is a hazard in the time
+    since that source last fired.
+
+    Attributes:
+        ending_rate: of the events that end the second kernel. The kernel that a fit reports has
+            the second times the chance that none has come.
     """
+
+    by_any: bool = eqx.field(default=True, static=True, kw_only=True)
+    ending_rate: float = eqx.field(default=0.0, static=True, kw_only=True)
 
     @property
     def size(self) -> int:
         return 2 * len(self.nodes)
 
     def rows(self, at: Points) -> Float[np.ndarray, "n k"]:
-        lags, types = at.latest()
+        lags, types = at.latest(None if self.by_any else self.source)
         xp, own = namespace(lags), (types == self.source) & (lags <= self.nodes[-1])
         return xp.hstack([super().rows(at), own[:, None] * hat_values(lags, self.nodes)])
 
@@ -99,4 +114,5 @@ class Resetting(Trigger):
         Term._fill(self, at, rows, column)
 
     def _curve(self, rates: Float[np.ndarray, "*many k"]) -> PiecewiseLinear:
-        return super()._curve(np.add(*np.split(rates, 2, axis=-1)))
+        always, until_next = np.split(rates, 2, axis=-1)
+        return super()._curve(always + until_next * np.exp(-self.ending_rate * self.nodes))

@@ -32,14 +32,32 @@ class TypicalMarks(NamedTuple):
         return TypicalMarks(np.pad(self.values, more, "edge"), np.pad(self.shares, more))
 
 
+def on_scale(marks: Any, unit: float | None) -> Any:
+    """Marks as they count: log(1 + mark / unit) if there is a unit, and otherwise as they are."""
+    if unit is None or marks is None:
+        return marks
+    xp = namespace(marks)
+    return xp.log1p(xp.maximum(marks, 0) / unit)
+
+
 def productivity(strength: Any, marks: Any, typical: TypicalMarks, draws: Any = None) -> Any:
     """exp(strength * mark), over its mean at the typical marks. It is 1 for a missing mark."""
-    xp = namespace(strength, marks, typical.values)
+    return relative_to(log_mean(strength, typical), strength, marks, draws)
+
+
+def log_mean(strength: Any, typical: TypicalMarks) -> Any:
+    """The log of the mean of exp(strength * mark), for each strength."""
+    xp = namespace(strength, typical.values)
     strength = xp.asarray(strength)
     values, shares = (xp.broadcast_to(a, (*strength.shape, len(a))) for a in typical)
     top = (logs := strength[..., None] * values).max(axis=-1)
-    level = top + xp.log((xp.exp(logs - top[..., None]) * shares).sum(axis=-1))
-    known = ~xp.isnan(marks)
+    return top + xp.log((xp.exp(logs - top[..., None]) * shares).sum(axis=-1))
+
+
+def relative_to(level: Any, strength: Any, marks: Any, draws: Any = None) -> Any:
+    """exp(strength * mark - level), for every strength, or else for each mark's own draw."""
+    xp = namespace(level, strength, marks)
+    strength, known = xp.asarray(strength), ~xp.isnan(marks)
     marks = xp.where(known, marks, 0)
     if draws is not None and strength.ndim:
         return xp.exp(xp.minimum(strength[draws] * marks - level[draws], 20) * known)

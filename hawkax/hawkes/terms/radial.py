@@ -23,7 +23,7 @@ from hawkax.hawkes.rows.surroundings import surroundings
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.curves import PiecewiseLinear
 from hawkax.hawkes.terms.ellipses import Lagged, Rings, Shape, Sources, pair_slopes
-from hawkax.hawkes.terms.productivity import TypicalMarks
+from hawkax.hawkes.terms.productivity import on_scale
 from hawkax.hawkes.terms.run import Offspring, Run
 from hawkax.hawkes.terms.trigger import SHAPE_NAMES, Trigger, corners
 
@@ -115,12 +115,9 @@ class Radial(Trigger):
         weights = np.array([parents.weights for parents in self._by_ring(history.ends()[0])])
         return (weights @ self._lags_seen(history)).ravel()
 
-    def _lags_seen(self, history: History) -> Float[np.ndarray, "parents nodes"]:
-        """From each parent's watched time in each fine cell, over which a kernel is taken flat."""
-        (fine, table, *_), chosen = self._lags, history.source(self.source)[1]
-        means = (table[:, 1:] + table[:, :-1]).T / 2
-        name = "lags seen", self.source, history.timeline, history.detection is None
-        return history.kept(name, fine.tobytes(), lambda: history.seen_after(chosen, fine) @ means)
+    @property
+    def _fine_lags(self) -> tuple[Float[np.ndarray, " f"], Float[np.ndarray, "g f"]]:
+        return self._lags[:2]
 
     def _summed(self, at: Points, table: Float[np.ndarray, "5 events"]) -> Float[np.ndarray, "n k"]:
         """The rows at some places, for parents with this table."""
@@ -240,12 +237,8 @@ class Radial(Trigger):
     def _version(self) -> tuple[Any, ...]:
         return tuple((name, float(value)) for name, value in self._shape.items())
 
-    @property
-    def _typical(self) -> TypicalMarks:
-        return TypicalMarks.of(self.typical_marks)
-
     def _as_sources(self, marks: Any, around: np.ndarray, places: Places) -> Sources:
-        marks = np.full(len(places), np.nan) if marks is None else marks
+        marks = np.full(len(places), np.nan) if marks is None else on_scale(marks, self.mark_unit)
         return Sources(marks, around, self.plane.metrics(places))
 
     def _sources(self, history: History) -> Sources:

@@ -6,7 +6,20 @@ import numpy as np
 
 from hawkax.core.errors import InputError
 from hawkax.hawkes.rows.history import History
-from hawkax.hawkes.terms.productivity import LEVELS
+from hawkax.hawkes.terms.productivity import LEVELS, on_scale
+
+_HEAVY = 2.0  # the marks' standard deviation over their mean, which is 1 under an exponential law
+
+
+def mark_unit(marks: Any) -> float | None:
+    """The median of marks whose tail is heavier than exponential, such as followers; else None.
+
+    An exponential of such marks has no finite mean, so their effect is taken to be a power.
+    """
+    marks = marks[~np.isnan(marks)]
+    if len(np.unique(marks)) < 3 or marks.min() < 0 or marks.std() < _HEAVY * marks.mean():
+        return None
+    return float(np.median(marks[marks > 0]))
 
 
 def sources_of(history: History) -> list[dict[str, Any]]:
@@ -20,9 +33,13 @@ def sources_of(history: History) -> list[dict[str, Any]]:
         raise InputError(
             f"every mark is {values[0]:g}, so they can explain nothing; leave them out"
         )
+    unit = mark_unit(marks)
     if len(values) > LEVELS:  # few distinct values make their mean productivity cheap
-        step = np.ptp(values) / LEVELS
-        marks = values[0] + step * np.rint((marks - values[0]) / step)
+        low, high = on_scale(values[[0, -1]], unit)
+        step = (high - low) / LEVELS
+        marks = low + step * np.rint((on_scale(marks, unit) - low) / step)
+        marks = marks if unit is None else unit * np.expm1(marks)
     samples = (marks[own][known[own]] for own in (history.source(kind)[1] for kind in kinds))
     pools = (np.sort(sample if len(sample) else marks[known]) for sample in samples)
-    return [{"source": k, "typical_marks": pool} for k, pool in zip(kinds, pools, strict=True)]
+    pairs = zip(kinds, pools, strict=True)
+    return [{"source": k, "typical_marks": pool, "mark_unit": unit} for k, pool in pairs]

@@ -1,7 +1,7 @@
 """Triggering by the events of one type: what every such term has, and the piecewise-linear one."""
 
 import abc
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, cast
 
@@ -14,13 +14,20 @@ from jaxtyping import Array, ArrayLike, Float
 from hawkax.core.constraints import hyperparameter
 from hawkax.core.linalg import stable_cholesky
 from hawkax.hawkes.likelihood.axis import LagAxis, place
-from hawkax.hawkes.rows.hats import hat_masses, locate
+from hawkax.hawkes.rows.hats import hat_masses, hat_values, locate
 from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.rows.parents import Pairs, Parents
 from hawkax.hawkes.rows.statistics import checked_nodes
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.curves import Curve, PiecewiseLinear
-from hawkax.hawkes.terms.productivity import TypicalMarks, productivity, productivity_slopes
+from hawkax.hawkes.terms.productivity import (
+    TypicalMarks,
+    log_mean,
+    on_scale,
+    productivity,
+    productivity_slopes,
+    relative_to,
+)
 from hawkax.hawkes.terms.run import Offspring, Run
 from hawkax.kernels import RBF, Kernel
 from hawkax.kernels.host import gram
@@ -64,6 +71,7 @@ class Triggering(Term):
     source: int | None = eqx.field(default=None, static=True, kw_only=True)
     strength: Any = eqx.field(default=None, kw_only=True)
     typical_marks: Any = eqx.field(default=None, kw_only=True)
+    mark_unit: float | None = eqx.field(default=None, static=True, kw_only=True)
     _structure: ClassVar[tuple[str, ...]] = ("nodes", "axis", "layout", "support", "typical_marks")
 
     def productivity(self, marks: Float[Any, " n"], draws: Any = None) -> Float[Any, "*draws n"]:
@@ -72,7 +80,22 @@ class Triggering(Term):
         It is 1 for a mark that is missing. Where `strength` holds many draws, `draws` may pick
         one for each mark.
         """
-        return productivity(self.strength, marks, TypicalMarks.of(self.typical_marks), draws)
+        return productivity(self.strength, on_scale(marks, self.mark_unit), self._typical, draws)
+
+    def _productivities(self) -> Callable[[Any, Any], Any]:
+        """`productivity`, for a simulation that asks it of each generation."""
+        if type(self).productivity is not Triggering.productivity:
+            return self.productivity
+        level, strength, unit = (
+            log_mean(self.strength, self._typical),
+            self.strength,
+            self.mark_unit,
+        )
+        return lambda marks, draws: relative_to(level, strength, on_scale(marks, unit), draws)
+
+    @property
+    def _typical(self) -> TypicalMarks:
+        return TypicalMarks.of(on_scale(self.typical_marks, self.mark_unit))
 
     @property
     def _is_tabulated(self) -> bool:
@@ -107,7 +130,7 @@ class Triggering(Term):
     ) -> Any:
         """For each type, what some events add now; and a bound on that, so far `ahead`.
 
-        `latest` is 1 for the last event of any type if that is of this source, and otherwise 0.
+        `latest` is 1 for this source's last event, if nothing has ended its second kernel.
         """
 
     @property
@@ -140,6 +163,7 @@ class Trigger(Triggering):
         axis: by default linear, and ending at the last node.
         source: the position of the type that triggers; by default every event does.
         strength: with marks, an event's `productivity` is exp(strength * mark).
+        mark_unit: if given, a mark counts as log(1 + mark / mark_unit), so its effect is a power.
         layout: in a fit's model, the delay, tail and end that it chose, in place of the axis.
     """
 
@@ -178,6 +202,26 @@ class Trigger(Triggering):
     def _fill(self, at: Any, rows: Float[np.ndarray, "height p"], column: int) -> None:
         at.parents(self).sums(self.nodes, rows, column)
 
+    def _exposure(self, history: History) -> Float[np.ndarray, " k"]:
+        if not _takes_lags_seen(history):
+            return super()._exposure(history)
+        weights, seen = history.ends()[0].parents(self).weights, self._lags_seen(history)
+        return seen.sum(axis=0) if weights is None else weights @ seen
+
+    @property
+    def _fine_lags(self) -> tuple[Float[np.ndarray, " f"], Float[np.ndarray, "g f"]]:
+        """Lags that split the cells, and the value of each basis function at those."""
+        fine = np.union1d(self.nodes, (self.nodes[1:] + self.nodes[:-1]) / 2)
+        return fine, hat_values(fine, self.nodes).T
+
+    def _lags_seen(self, history: History) -> Float[np.ndarray, "parents nodes"]:
+        """From each parent's watched time in each fine cell, over which a kernel is taken flat."""
+        (fine, table), chosen = self._fine_lags, history.source(self.source)[1]
+        means = (table[:, 1:] + table[:, :-1]).T / 2
+        name = "lags seen", self.source, history.timeline, history.detection is None
+        version = fine.tobytes(), history.gains
+        return history.kept(name, version, lambda: history.seen_after(chosen, fine) @ means)
+
     def _row_slopes(
         self, at: Points, rates: Float[np.ndarray, " k"], names: tuple[str, ...]
     ) -> Float[np.ndarray, "n names"]:
@@ -189,12 +233,15 @@ class Trigger(Triggering):
         self, history: History, names: tuple[str, ...]
     ) -> Float[np.ndarray, "names k"]:
         """The derivative of the exposure in each of these fields."""
+        if _takes_lags_seen(history):
+            up, down = (parents.weights for parents in self._parent_slopes(history.ends()[0]))
+            return ((up - down) @ self._lags_seen(history))[None]  # type: ignore[operator]
 
         def integral(at: Points) -> np.ndarray:
             up, down = (parents.integrals(self.nodes) for parents in self._parent_slopes(at))
             return up - down
 
-        return history.total(integral)[None]
+        return history.total(integral, self)[None]
 
     def _parent_slopes(self, at: Points) -> list[Parents]:
         """The parents, weighted by the positive and the negative part of their weights' slopes.
@@ -202,11 +249,12 @@ class Trigger(Triggering):
         Rows are linear in those weights, and the sums over parents take none that is negative.
         """
         parents, marks = at.parents(self), cast(np.ndarray, at.history.marks)
-        typical = TypicalMarks.of(self.typical_marks)
         slopes = at.history.kept(
             ("slopes", self.source),
             parents.key,
-            lambda: productivity_slopes(self.strength, marks[parents.chosen], typical),
+            lambda: productivity_slopes(
+                self.strength, on_scale(marks[parents.chosen], self.mark_unit), self._typical
+            ),
         )
         return [
             replace(parents, weights=own, key=((self.source, sign), parents.key), unseen=None)
@@ -247,32 +295,43 @@ class Trigger(Triggering):
         ages, (lower, _, upper) = -past.times, corners(self.nodes)
         first, stop = np.searchsorted(ages, [lower - run.length, upper])
         weights = np.ones(len(ages)) if self.strength is None else self.productivity(past.marks)
+        weights = weights * run.strongest(past._replace(paths=np.arange(run.paths)[:, None]))
         running = np.cumulative_sum(np.atleast_2d(weights), axis=1, include_initial=True)
         spans = np.minimum(upper - lower, run.length)
         due = spans * (running[:, stop] - running[:, first])
-        paths, channel, hat = run.scatter(self._channels(rates) * due[:, None], 0.2)
+        paths, channel, hat = run.scatter(
+            self._channels(rates) * due[:, None], 0.2 if run.gains is None else 0.02
+        )
         parents = past.take(run.pick(running, paths % len(running), first[hat], stop[hat]))
         lags = np.maximum(-parents.times, lower[hat]) + run.rng.random(len(hat)) * spans[hat]
         cell, x = locate(lags, self.nodes)
         height = np.select([cell == hat, cell + 1 == hat], [1 - x, x]) * (lags <= upper[hat])
         kept = run.rng.random(len(hat)) < height
-        return self._born(parents._replace(paths=paths).take(kept), channel[kept], lags[kept], run)
+        parents = parents._replace(paths=paths)
+        parents = run.candidates(parents, np.flatnonzero(kept), run.strongest(parents))
+        return self._born(parents, channel[kept], lags[kept], run)
 
     def _children(
-        self, rates: Float[np.ndarray, "paths types k"], run: Run, offspring: Offspring
-    ) -> Offspring:
-        """The direct children of some events of a run."""
-        parents, end = self._own(offspring), min(run.length, self.nodes[-1])
+        self, rates: Float[np.ndarray, "paths types k"], run: Run
+    ) -> Callable[[Offspring], Offspring]:
+        """A function that draws the direct children of some events of a run."""
+        end = min(run.length, self.nodes[-1])
         nodes = np.append(self.nodes[self.nodes < end], end)
         masses = PiecewiseLinear(self.nodes, self._channels(rates))(nodes) * hat_masses(nodes)
         running = np.cumulative_sum(masses.reshape(len(rates), -1), axis=1, include_initial=True)
-        expected = running[parents.paths, -1]
-        if self.strength is not None:
-            expected *= self.productivity(parents.marks, parents.paths)
-        counts = run.counts(expected, parents.paths, 0.5)
-        parents = parents.take(np.repeat(np.arange(len(counts)), counts))
-        channel, hat = np.divmod(run.pick(running, parents.paths), len(nodes))
-        return self._born(parents, channel, run.rng.triangular(*corners(nodes)[:, hat]), run)
+        weights, hats = self.strength is not None and self._productivities(), corners(nodes)
+
+        def children(offspring: Offspring) -> Offspring:
+            parents = self._own(offspring)
+            expected = running[parents.paths, -1] * (strongest := run.strongest(parents))
+            if weights:
+                expected *= weights(parents.marks, parents.paths)
+            counts = run.counts(expected, parents.paths, 0.5 if run.gains is None else 0.05)
+            parents = run.candidates(parents, np.repeat(np.arange(len(counts)), counts), strongest)
+            channel, hat = np.divmod(run.pick(running, parents.paths), len(nodes))
+            return self._born(parents, channel, run.rng.triangular(*hats[:, hat]), run)
+
+        return children
 
     def _own(self, offspring: Offspring) -> Offspring:
         return offspring if self.source is None else offspring.take(offspring.types == self.source)
@@ -299,6 +358,12 @@ def reshaped(terms: Sequence[Term], shape: dict[str, Any]) -> list[Any]:
         else term
         for term in terms
     ]
+
+
+def _takes_lags_seen(history: History) -> bool:
+    """Whether a fit has a gain on its triggering, whose exact integral is slow."""
+    moves = history.gains is not None and history.gains.moves_triggering
+    return moves and history.is_rough and history.unseen is None and history.margins is None
 
 
 def corners(nodes: Float[np.ndarray, " g"]) -> Float[np.ndarray, "3 g"]:

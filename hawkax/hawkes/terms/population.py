@@ -1,0 +1,125 @@
+"""The population from which sequences draw their effects, and the filter that follows one of them.
+
+A sequence has a gain on its background, for all types or for each, and one on its triggering. The
+filter keeps their means g and their covariance R relative to those means. It is the point-process
+filter of Eden et al. (2004), in a form that is exact for one gain with a Gamma distribution.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from hawkax.core.compiling import namespace
+
+
+class Population(NamedTuple):
+    """The prior of a sequence's gains. Each variance is relative to the squared mean.
+
+    The triggering's gain is steady within each period of a sequence's life. Between two periods,
+    its logarithm keeps the share `memory` of its distance from the `profile`. The
+    triggering is also multiplied by the sequence's size so far, to the power `-depletion`, as those
+    who might still be reached run out (Rizoiu et al., 2018).
+
+    Attributes:
+        shared, own: the variance of the background's gain that the types share, and that each has
+            besides.
+        strength: the variance of the triggering's gain at first.
+        wander: what is added to that as each period ends.
+        profile: the logarithm of the triggering's typical gain in each period.
+    """
+
+    shared: Any
+    own: Any
+    strength: Any
+    wander: Any
+    memory: Any
+    depletion: Any
+    profile: Float[Any, " periods"]
+
+    def prior(self, size: int) -> tuple[Float[Any, " gains"], Float[Any, "gains gains"]]:
+        """The mean and the relative covariance of so many gains, as a sequence begins."""
+        xp, is_background = namespace(*self), np.arange(size) < size - 1
+        variances = xp.where(is_background, self.own, self.strength)
+        shared = self.shared * np.outer(is_background, is_background)
+        return xp.exp(self.profile[0] * ~is_background), xp.diag(variances) + shared
+
+    def carried(self, gain: Any, period: Any) -> Any:
+        """The triggering's expected gain in a period, from its gain in the one before."""
+        xp = namespace(gain, self.profile)
+        before, now = (self.profile[k] for k in (period - 1, period))
+        return xp.exp(now + self.memory * (xp.log(gain) - before))
+
+
+class Steps(NamedTuple):
+    """What happens to a record from one edge to the next, for a typical sequence.
+
+    Attributes:
+        is_first: whether a sequence begins at the edge.
+        expected: the events that each gain multiplies, since the edge before.
+        counts, rates: the events at the edge, and the part of their rate that each gain multiplies.
+        period: that which begins at the edge, or else 0.
+        sizes: the sequence's events before the edge, or 1 if there are none.
+    """
+
+    is_first: Bool[Any, " n"]
+    expected: Float[Any, "n gains"]
+    counts: Float[Any, " n"]
+    rates: Float[Any, "n gains"]
+    period: Int[Any, " n"]
+    sizes: Float[Any, " n"]
+
+    def padded(self, size: int) -> "Steps":
+        """With further steps in which nothing happens."""
+        more = 0, size - len(self.counts)
+        return Steps(*(np.pad(a, (more, *[(0, 0)] * (a.ndim - 1))) for a in self))
+
+
+def filtered(population: Population, steps: Steps) -> tuple[Array, Array, Array]:
+    """Each step's log probability given the earlier ones, and g and R after it."""
+    prior = population.prior(size := steps.expected.shape[1])
+    is_triggering = jnp.arange(size) == size - 1
+
+    def advance(belief: tuple[Array, Array], step: Steps) -> Any:
+        mean, spread = (jnp.where(step.is_first, *both) for both in zip(prior, belief, strict=True))
+        # Nothing happens until the edge: a count of zero, under a negative binomial law.
+        left = jnp.where(is_triggering, jnp.maximum(step.sizes, 1) ** -population.depletion, 1)
+        due = mean * step.expected * left
+        pull = jnp.sum(spread * due[None], axis=1)
+        excess = jnp.sum(due * pull) / (due.sum() + 1e-100) + 1e-12
+        value = -due.sum() * jnp.log1p(excess) / excess
+        mean = mean * _factor(-pull)
+        # Then come the edge's events, each of which makes the next likelier.
+        rate = jnp.sum(mean * step.rates * left) + 1e-100
+        shares = mean * step.rates * left / rate
+        pull = jnp.sum(spread * shares[None], axis=1)
+        variance = jnp.sum(shares * pull)
+        value += step.counts * jnp.log(rate) + _contagion(step.counts, variance)
+        mean = mean * _factor(step.counts * pull)
+        spread -= step.counts * pull[:, None] * pull[None] / (1 + step.counts * variance)
+        moves = is_triggering & (step.period > 0)
+        kept = jnp.where(moves, population.memory, 1)
+        spread = spread * kept[:, None] * kept[None] + jnp.diag(population.wander * moves)
+        mean = jnp.where(moves, population.carried(mean[-1], step.period), mean)
+        return (mean, spread), (value, mean, spread)
+
+    return jax.lax.scan(advance, prior, steps)[1]
+
+
+def gamma_like(normal: Any, variance: Any) -> Any:
+    """Variables of mean 1 that are nearly Gamma, from normal ones (Wilson and Hilferty, 1931)."""
+    return np.maximum(1 - variance / 9 + normal * np.sqrt(variance) / 3, 0) ** 3
+
+
+def _factor(change: Array) -> Array:
+    """1 + change for a rise, and its reciprocal's form for a fall, so that it stays positive."""
+    return (1 + jnp.maximum(change, 0)) / (1 - jnp.minimum(change, 0))
+
+
+def _contagion(count: Array, variance: Array) -> Array:
+    """The sum of log(1 + k variance) over k from 1 to count - 1, as an integral."""
+    ends = (variance + 1e-7) * jnp.stack([0.5, jnp.maximum(count, 1) - 0.5])
+    low, high = (1 + ends) * jnp.log1p(ends) - ends
+    return (high - low) / (variance + 1e-7)
