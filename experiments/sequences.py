@@ -4,6 +4,7 @@ Simulated records come from a simulator apart from the library's.
 """
 
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -104,13 +105,12 @@ def compared(*, ratio: float, seed: int) -> dict[str, Any]:
     return {"differs": bool(lower > 0 or upper < 0)}
 
 
-def cost(*, spread: float, seed: int) -> dict[str, float]:
-    """Seconds for 50,000 events in 10 sequences and in 10,000."""
+def cost(*, spread: float, events: int, seed: int) -> dict[str, float]:
+    """Seconds for so many events in 10 sequences, and in sequences of five."""
     found: dict[str, float] = {}
-    for count in (10, 10_000):
-        events = users(count, 0.4, spread, seed, 50_000)
-        times = timing.first_and_repeat(lambda events=events: hx.hawkes.fit(events), 1)  # type: ignore[misc]
-        found |= {f"{name}_{count}": value for name, value in times.items()}
+    for name, count in (("long", 10), ("short", events // 5)):
+        call = partial(hx.hawkes.fit, users(count, 0.4, spread, seed, events))
+        found |= {f"{kind}_{name}": own for kind, own in timing.first_and_repeat(call, 1).items()}
     return found
 
 
@@ -127,24 +127,30 @@ def simulated(*, record: str, seed: int) -> dict[str, Any]:
     return _judged(fit.branching_ratio, 0.4) | {"relative_error": error}
 
 
-def odours(*, name: str, seed: int) -> dict[str, float]:
+def odours(*, name: str, trials: int, seed: int, end: float = 15) -> dict[str, float]:
     """The likeliest cross-link when trials are shuffled; and otherwise, the trial average.
 
     That is judged in bins of 0.1 s. The misfit is the mean square of the simulated average's
-    distance from the observed one, in the latter's standard errors. The rise is how far the
-    simulated average of any neuron strays from its mean before the valve opens.
+    distance from the observed one, in the latter's standard errors. The rise is how far any
+    neuron's simulated average, in the half second before the valve opens, is above its mean.
     """
-    events, edges = odour(name), np.linspace(0, 15, 151)
+    events, edges = odour(name).select(slice(trials)).until(end), np.arange(10 * end + 1) / 10
     chances = hx.hawkes.fit(shuffled(events, seed)).link_probability
-    made = hx.hawkes.fit(events).simulate(end=15, sequences=400, seed=seed)
+    made = (fit := hx.hawkes.fit(events)).simulate(end=end, sequences=400, seed=seed)
     seen, drawn = (_by_trial(own, edges) for own in (events, made))
     errors = np.maximum(seen.var(axis=0, ddof=1), drawn.var(axis=0)) / len(seen)
     before = drawn[..., (edges[:-1] >= 1) & (edges[1:] < VALVES[name])].mean(axis=0)
     return {
         "cross_link": float(np.max(chances * (1 - np.eye(3)))),
+        "radius": float(fit.spectral_radius.mean),
         "misfit": float(np.mean((seen.mean(axis=0) - drawn.mean(axis=0)) ** 2 / errors)),
         "rise": float(np.max(before[:, -5:].mean(axis=1) / before.mean(axis=1)) - 1),
     }
+
+
+def real(*, record: str, seed: int) -> dict[str, float]:
+    """The "grasshopper" with its sound, or two "sessions" of trades."""
+    return {"grasshopper": grasshopper, "sessions": sessions}[record](seed=seed)
 
 
 def grasshopper(*, seed: int) -> dict[str, float]:
@@ -160,34 +166,36 @@ def grasshopper(*, seed: int) -> dict[str, float]:
 
 
 def sessions(*, seed: int) -> dict[str, float]:
-    """The spectral radius of two days of trades, with no option and with the day as a period."""
+    """The branching ratio of two days of trades, with no option and with the day as a period."""
     events = hx.read_events(
-        datasets.path_of("nyse_trades"), time="time", sequence="day", types="side", unit="second"
+        datasets.path_of("nyse_trades"), time="time", sequence="day", unit="second"
     )
     ways: dict[str, Any] = {"default": None, "daily": 86_400}
     fits = {name: hx.hawkes.fit(events, period=own, seed=seed) for name, own in ways.items()}
     return {name: float(fit.spectral_radius.mean) for name, fit in fits.items()}
 
 
-def retweets(*, seed: int, marks: str | None = "followers") -> dict[str, float]:
+def retweets(*, seed: int, fitted: int = 30, scored: int = 20) -> dict[str, float]:
     """Each of 20 cascades' final size from its first hour, by a fit to the other 30.
 
-    The rival multiplies the first hour's count by the median factor among the 30.
+    The rival multiplies the first hour's count by one factor, which it learns from the 30.
     """
     path = datasets.path_of("seismic_cascades")
-    events = hx.read_events(path, sequence="cascade", marks=marks, start=0, end=_WEEK)
-    fitted, scored = np.split(np.random.default_rng(seed).permutation(50), [30])
+    events = hx.read_events(path, sequence="cascade", marks="followers", start=0, end=_WEEK)
+    known, new, _ = np.split(np.random.default_rng(seed).permutation(50), [fitted, fitted + scored])
     early, final = (np.diff(own.offsets) for own in (events.until(_HOUR), events))
     began = time.perf_counter()
-    fit, middle = hx.hawkes.fit(events.select(fitted), background=False), time.perf_counter()
-    pasts = (events.select(k).until(_HOUR) for k in scored)
+    fit, middle = hx.hawkes.fit(events.select(known), background=False), time.perf_counter()
+    pasts = (events.select(k).until(_HOUR) for k in new)
     sizes = [len(past) + fit.forecast(past, horizon=np.inf).counts for past in pasts]
     lower, median, upper = np.quantile(sizes, [0.05, 0.5, 0.95], axis=1)
-    rival = early[scored] * np.median((final / early)[fitted])
+    # The factor whose median error among the fitted cascades is least.
+    factors = (final / early)[known]
+    factor = factors[np.argmin(np.median(np.abs(factors[:, None] / factors - 1), axis=1))]
     return {
-        "median_error": float(np.median(np.abs(median / final[scored] - 1))),
-        "single_factor": float(np.median(np.abs(rival / final[scored] - 1))),
-        "covered": float(np.mean((lower <= final[scored]) & (final[scored] <= upper))),
+        "median_error": float(np.median(np.abs(median / final[new] - 1))),
+        "single_factor": float(np.median(np.abs(early[new] * factor / final[new] - 1))),
+        "covered": float(np.mean((lower <= final[new]) & (final[new] <= upper))),
         "fit_seconds": middle - began,
         "forecast_seconds": time.perf_counter() - middle,
     }

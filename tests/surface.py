@@ -15,6 +15,7 @@ from hawkax.hawkes.backtesting import Backtest
 from hawkax.hawkes.fitting import METHODS as HAWKES_METHODS
 from hawkax.hawkes.options import Plan
 from hawkax.hawkes.results.checks import GoodnessOfFit, Parts
+from hawkax.hawkes.results.comparison import Comparison
 from hawkax.hawkes.results.forecast import Forecast
 from hawkax.hawkes.results.next_event import NextEvent
 from hawkax.hawkes.results.parents import Parents
@@ -25,7 +26,9 @@ from hawkax.iv.fitting import METHODS as IV_METHODS
 PINNED = Path(__file__).parent / "released" / "surface.txt"
 REFERENCE = Path(__file__).parents[1] / "docs" / "api.md"
 # Users meet these as results, without importing them.
-RESULTS = {"hawkes": [Backtest, Forecast, GoodnessOfFit, NextEvent, Parents, Parts, Trial]}
+RESULTS = {
+    "hawkes": [Backtest, Comparison, Forecast, GoodnessOfFit, NextEvent, Parents, Parts, Trial]
+}
 RETURNED = {"Estimate", "FilterModel", "Posterior", "Projection", "Solution", "State", "Status"}
 RETURNED |= {cls.__name__ for classes in RESULTS.values() for cls in classes}
 

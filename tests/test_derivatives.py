@@ -140,9 +140,9 @@ SLOW = {
     "posterior_weights, low rank": P(bayes, rank=4),
     "FilterModel": filtered,
 }
-# A difference errs by the solver's noise at a short step; and at a long one by a loss's kinks, or
-# beside a pole of the leave-out error.
-STEPS = 1e-3, 1e-4, 1e-5
+# A difference errs by the solver's noise at a short step; and at a long one by a loss's kinks. Beside
+# a pole of the IV leave-out error it needs a shorter step still.
+STEPS, BESIDE_A_POLE = (1e-3, 1e-4), (1e-5,)
 
 
 @functools.cache

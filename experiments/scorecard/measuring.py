@@ -19,6 +19,7 @@ from experiments.scorecard.records import Record
 
 CASES = simulated.CASES | real.CASES
 _RECORDS_A_SEED = 1000
+_REPEATED = 10.0  # seconds, above which a fit is timed once
 _IMPOSSIBLE = -100.0  # nats an event
 # Choices that a fit reports only in its summary.
 _PHRASES = {
@@ -26,13 +27,14 @@ _PHRASES = {
     "while it was not watched": "under way",
     "go unrecorded": "unrecorded events",
     "keep to the sites": "kept to sites",
+    "its own past": "sequence effects",
 }
 
 
 def measure(case: str, seed: int, *, repeat: bool = True) -> dict[str, list[Any]]:
     """Each measure's values: one for each simulated record, or for each block of a real one.
 
-    The first record is fitted twice, for "first" and "repeat", which are in seconds.
+    "first" and "repeat" are the seconds that the first record takes; a slow one is not repeated.
     """
     make, count = CASES[case]
     found: dict[str, list[Any]] = defaultdict(list)
@@ -40,14 +42,15 @@ def measure(case: str, seed: int, *, repeat: bool = True) -> dict[str, list[Any]
         fit, seconds = _timed_fit(record := make(seed * _RECORDS_A_SEED + k))
         found["seconds"].append(seconds)
         if repeat and not k:
-            found["first"], found["repeat"] = [seconds], [_timed_fit(record)[1]]
+            found["first"] = [seconds]
+            found["repeat"] += [_timed_fit(record)[1]] if seconds < _REPEATED else []
         found["selected"].append(_selected(fit))
         found["radius"].append(float(fit.spectral_radius.mean))
         found["held_out"] += _scores(fit, record)
         judged = _by_residuals(fit, record) if record.ratio is None else _by_truth(fit, record)
         for name, values in judged.items():
             found[name] += values
-    return dict(found)
+    return {name: values for name, values in found.items() if values}
 
 
 def _timed_fit(record: Record) -> tuple[hx.hawkes.Fit, float]:

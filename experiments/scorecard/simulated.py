@@ -11,7 +11,15 @@ from typing import Any
 import numpy as np
 
 import hawkax as hx
-from experiments import backgrounds, earthquakes, features, paper_tables, places, slow_triggering
+from experiments import (
+    backgrounds,
+    earthquakes,
+    features,
+    paper_tables,
+    places,
+    sequences,
+    slow_triggering,
+)
 from experiments import links as networks
 from experiments.scorecard.records import Case, Record, split_by_sequence, split_in_time
 from experiments.synthetic import KERNELS, Truth, record, stream
@@ -158,6 +166,18 @@ def _placed(shapes: tuple[str, ...], kernel: str, seed: int) -> Record:
     return _split(events, places.RATIO * (kernel != "none"))
 
 
+def _by_sequence(make: Callable[[int], hx.Events], seed: int) -> Record:
+    events = make(seed)
+    fitted = int(_FITTED * events.num_sequences)
+    parts = events.select(slice(fitted)), events.select(slice(fitted, None))
+    return split_by_sequence(*parts, 1, ratio=0.4)
+
+
+def _mailed(seed: int) -> Record:
+    events, given = sequences.mailed(("events", "signal")[seed % 2], 0.4, seed, 1200)
+    return _split(events, 0.4, options={"inputs": {"mail": given}})
+
+
 def _exponential(make: Callable[[int], Record], seed: int) -> Record:
     return replace(make(seed), options={"method": "exponential"})
 
@@ -183,6 +203,9 @@ CASES = {
     "slow: take-off, exponential method": Case(partial(_exponential, _take_off), 6),
     "slow: windows": Case(_windows, 6),
     "main shocks": Case(_main_shocks, 6),
+    "sequences: unequal": Case(partial(_by_sequence, partial(sequences.users, 40, 0.4, 10)), 3),
+    "sequences: a response": Case(partial(_by_sequence, partial(sequences.responding, 0.4)), 2),
+    "inputs": Case(_mailed, 2),
     "links: sparse": Case(_sparse_links, 4),
     "links: weak": Case(_weak_links, 6),
     "links: none": Case(partial(_cluster, "steady", np.zeros((4, 4)).tolist(), end=500), 6),

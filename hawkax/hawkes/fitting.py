@@ -206,7 +206,7 @@ def fit(
             problem.history.forget()
     if selection.leader.fit.problem.has_many_types and found.centre.link is None:
         shapes = {"background": background, "period": period, "covariates": covariates}
-        missed = _missed_links(moved, found, shapes | {"terms": terms})
+        missed = _missed_links(moved, found, shapes | {"terms": terms, "inputs": inputs})
         found = replace(found, notes=(*found.notes, *missed))
     return Fit(method, record, found.shuffled(_fingerprint(problem.census)))
 

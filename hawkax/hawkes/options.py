@@ -1,8 +1,6 @@
 """The options of a fit, checked against the record and against one another."""
 
-from collections.abc import Mapping
 from numbers import Real
-from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,9 +35,9 @@ class Plan(NamedTuple):
     links: Any
     inhibition: bool | None
     obstacle: str | None
+    inputs: dict[str, Series]
     radius: Any = None
     is_baseline: bool = False
-    inputs: Mapping[str, Series] = MappingProxyType({})
 
     def under(self, method: str) -> "Plan":
         """For a method. ETAS is defined with a constant background."""
@@ -113,7 +111,7 @@ def checked(
     if events.counts is not None and kind == "none":
         raise InputError("counts need a background; leave out background=False")
     links = _links(events, links, kind)
-    plan = Plan(support, kind, period, terms, covariates, known, links, signed, None, radius)
+    plan = Plan(support, kind, period, terms, covariates, known, links, signed, None, {}, radius)
     if inputs is not None:
         plan = plan._replace(inputs=checked_inputs(events, inputs))
     for name, series in plan.inputs.items():

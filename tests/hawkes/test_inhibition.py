@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import hawkax as hx
-from experiments import benchmarks, synthetic
+from experiments import benchmarks, sequences, synthetic
 from hawkax import hawkes
 
 
@@ -104,3 +104,11 @@ def test_types_that_take_turns():
     assert fit.next_event(events).type_probability[0, 0] > 0.97
     assert np.mean(np.diff(fit.simulate(end=300).types) != 0) > 0.97
     assert fit.goodness_of_fit(fit.simulate(end=100, sequences=10), target=0).p_value > 0.01
+
+
+@pytest.mark.slow
+def test_a_long_record_gains_nothing_from_its_quadrature():
+    events = sequences.users(2000, 0.4, 1, 0, 45_000)
+    fit = hawkes.fit(events, background="constant", inhibition=True)
+    assert fit.kernel(0.0).mean == pytest.approx(2, rel=0.3)
+    assert fit.log_likelihood(events) > fit.diagnostics.trace[-1] - 50

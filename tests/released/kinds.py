@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import hawkax as hx
-from experiments import earthquakes, links, places, slow_triggering
+from experiments import earthquakes, links, places, sequences, slow_triggering
 from hawkax import embeddings, gp, iv, kernels, robust
 from hawkax.core.precision import in_float64
 from hawkax.io.saved import FORMAT_VERSION
@@ -123,7 +123,14 @@ def _small_fit(events, **options):
     return dataclasses.replace(fit, _found=thinned)
 
 
+def _sessions():
+    trials, starts = sequences.responding(0.3, 0, 20), 3.0 * np.arange(20) ** 1.3
+    times = np.split(trials.times + starts[trials.sequence], trials.offsets[1:-1])
+    return _small_fit(hx.Events(times, start=starts, watched=2))
+
+
 def makers():
+    mailed = sequences.mailed("signal", 0.3, 0, 200)
     """For each file's name, the call that makes its result."""
     z, hidden, age, noise = np.random.default_rng(0).normal(size=(4, 30))
     x, key = z + hidden / 3, jax.random.key(0)
@@ -154,6 +161,9 @@ def makers():
         "hawkes_under_way": (_small_fit, [slow_triggering.windows(0)], {}),
         "hawkes_many_types": (_many_types, (), {}),
         "hawkes_unrecorded": (_unrecorded, (), {}),
+        "hawkes_effects": (_small_fit, [sequences.users(12, 0.4, 10, 0, 1200)], {}),
+        "hawkes_inputs": (_small_fit, [mailed[0]], {"inputs": {"mail": mailed[1]}}),
+        "hawkes_restarts": (_sessions, (), {}),
         "iv_curved_control": (iv.fit, (x, y + 3 * age**2, z), {"controls": age, "rank": 9}),
         "gp_probit": (gp.fit, (x, np.where(y > 0, "yes", "no")), {}),
         "gp_logit": (gp.fit, (x, y > 0), {"likelihood": "logit", "kernel": mixed, "inducing": 5}),
@@ -191,6 +201,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", hx.HawkaxWarning)  # such short runs do not all converge
     (folder := FOLDER / f"format_{FORMAT_VERSION}").mkdir(exist_ok=True)
     for name, (function, data, options) in makers().items():
-        if not (path := folder / f"{name}.npz").exists():
-            hx.save(result := function(*data, **options), path)
+        if not any(FOLDER.glob(f"format_[2-9]/{name}.npz")):
+            hx.save(result := function(*data, **options), path := folder / f"{name}.npz")
             path.with_suffix(".json").write_text(json.dumps(answers(result)) + "\n")

@@ -62,12 +62,12 @@ def test_a_saved_fit_opens_and_answers_as_it_did(path):
 
 def test_the_files_hold_every_class_of_the_format():
     headers = ""
-    for path in FOLDER.glob(f"format_{saved.FORMAT_VERSION}/*.npz"):
+    for path in FOLDER.glob("format_[2-9]/*.npz"):  # each of these only adds to the last
         with np.load(path) as archive:
             headers += archive["header"].tobytes().decode()
     assert [name for name in saved._CLASSES if f'"class": "{name}"' not in headers] == []
     assert [kind for kind in hawkes_schema.KINDS if f'"kind": "{kind}"' not in headers] == []
-    optional = ("detection", "link", "slots", "spacing", "straight", "unchecked")
+    optional = ("detection", "link", "slots", "spacing", "straight", "unchecked", "effects")
     assert [key for key in optional if not re.search(f'"{key}": [^n]', headers)] == []
 
 

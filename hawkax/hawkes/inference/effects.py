@@ -18,7 +18,7 @@ from hawkax.hawkes.terms.fitted import FittedProcess
 from hawkax.hawkes.terms.population import Population, Steps, filtered
 from hawkax.hawkes.terms.sequence_effects import LATER_PERIODS, SequenceEffects
 
-VARIANCE_COST = 2.0  # nats: the prior odds against each variance that is not zero
+_COST = 2.0  # nats, for each parameter that is chosen and not summed over
 _TYPICAL_VARIANCE, _SPREAD = 0.2, 2.0  # of a log-normal prior
 _PERIOD, _KNOTS = 2**0.5, 8  # the ratio of two ages; and those between which a profile is linear
 _MOST_STEPS, _MOST_SEQUENCES = 2**15, 4096
@@ -83,12 +83,13 @@ def learned(problem: Problem, reference: FittedProcess, parts: set[str]) -> Sequ
     for k in np.flatnonzero(is_on)[::-1]:
         without = form._replace(is_on=form.is_on * (np.arange(4) != k))
         rival = climb(without, np.where(np.arange(len(centre)) == k, centre, peak.point))
-        if rival.trace[-1] > peak.trace[-1] - VARIANCE_COST:
+        if rival.trace[-1] > peak.trace[-1] - _COST:
             form, peak = without, rival
     point = peak.point
-    if not (form.is_on.any() or len(ages)):
-        return None
     population, first = form.population(point), len(reference.levels)
+    alike = evaluate(form._replace(is_on=0 * is_on), centre)
+    if not (cost := neg_log_prior(population)) or peak.trace[-1] - cost < alike:
+        return None
     # The mean gains move into the reference, so that those of a typical event's sequence are 1.
     periods, due = _periods(steps), np.asarray(steps.expected[:, -1])
     left = np.maximum(np.asarray(steps.sizes), 1) ** -population.depletion
@@ -99,6 +100,12 @@ def learned(problem: Problem, reference: FittedProcess, parts: set[str]) -> Sequ
     factors = np.exp(np.where(np.arange(reference.rates.shape[1]) < first, point[6], level))
     reference = replace(reference, rates=reference.rates * factors)
     return SequenceEffects(reference, population._replace(profile=profile), ages)
+
+
+def neg_log_prior(population: Population) -> float:
+    """The log prior odds against a population: for its variances, and any profile and depletion."""
+    has_profile = len(population.profile) > 1
+    return _COST * (np.count_nonzero(population[:4]) + (_KNOTS + 1) * has_profile)
 
 
 def _log_probabilities(point: Array, form: _Parameters, steps: Steps) -> Float[Array, " n"]:

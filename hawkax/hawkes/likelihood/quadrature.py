@@ -25,6 +25,7 @@ FIRST_EDGES = np.unique(
 )
 _ROUNDS, _SPLIT_IN_A_ROUND, _PARTS, _PEAKS = 5, 32, 8, 8
 _EVEN, _TOWARDS_ZERO = np.linspace(0, 1, _PARTS + 1), np.append(0, 3.0 ** np.arange(1 - _PARTS, 1))
+_FEWEST_GAUSS_POINTS, _PLACES = 6, 64
 _ROOTS, _WEIGHTS = legendre.leggauss(6)
 # The probes include each panel's ends, so that no jump can hide beside one.
 _PROBES = (chebyshev.chebpts2(9) + 1) / 2
@@ -128,13 +129,26 @@ def _across(panels: _Panels, shares: np.ndarray) -> Float[Array, " points"]:
 
 
 def crowded_rule(lengths: Float[Any, " n"], order: int, finest: Any) -> tuple[Any, Any]:
-    """Gauss-Legendre lags and weights, by [span, point], that crowd towards each span's start.
+    """Lags and weights, by [span, point], that crowd towards each span's start.
 
     After an event the intensity changes fastest. `finest` is the shortest lag that is resolved.
+    The rule is Gauss-Legendre's. But a few such points would never fall at the shortest lags, and
+    a fit could raise its kernel there at no cost. So a few points are placed anywhere within
+    their strata, as the span's length has it, and over many spans that has no bias.
     """
     xp, lengths = namespace(lengths), lengths[:, None]
-    roots, weights = (xp.asarray(a[None], lengths.dtype) for a in legendre.leggauss(order))
     offsets = xp.maximum(finest, lengths / order**2)
-    lags = offsets * xp.expm1(xp.log1p(lengths / offsets) * (roots + 1) / 2)
-    masses = (lags + offsets) * weights
+
+    def lags_at(shares: np.ndarray) -> Any:
+        return offsets * xp.expm1(
+            xp.log1p(lengths / offsets) * xp.asarray(shares[None], lengths.dtype)
+        )
+
+    if order < _FEWEST_GAUSS_POINTS:
+        edges = lags_at(np.linspace(0, 1, order + 1))
+        places = xp.floor(2**16 * xp.log((lengths + 1e-30) / finest)) % _PLACES
+        return edges[:, :-1] + xp.diff(edges) * (places + 0.5) / _PLACES, xp.diff(edges)
+    roots, weights = legendre.leggauss(order)
+    lags = lags_at((roots + 1) / 2)
+    masses = (lags + offsets) * xp.asarray(weights[None], lengths.dtype)
     return lags, masses * lengths / masses.sum(axis=1, keepdims=True)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -14,8 +14,7 @@ from hawkax.hawkes.records.events import Events
 _SAMPLED = 20  # values, above which a signal is taken to be sampled and not to list its changes
 
 
-@dataclass(frozen=True, eq=False)
-class Signal:
+class Signal(NamedTuple):
     """An input that has a value at every time, such as a sound's amplitude or a valve's state.
 
     Each value holds from its time to the next, and the last one holds on. Before the first time

@@ -54,7 +54,7 @@ def _feature(found: Callable[[], Any], version: str) -> Feature:
     return Feature(
         NAME,
         lambda fit: _with_effects(found(), fit),
-        lambda: -effects.VARIANCE_COST * np.count_nonzero(found().population[:4]),
+        lambda: -effects.neg_log_prior(found().population),
         lambda: _note(found()),
         version=version,
     )

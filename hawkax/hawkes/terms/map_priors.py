@@ -59,7 +59,8 @@ class Maps(Family):
 
     def with_prior(self, setting: Setting) -> Iterator[Map]:
         term, directions = next(self.in_time.with_prior(setting)), None
-        if self.axes:  # after the level, only the slowest changes of each layer can be afforded
+        if self.axes and self._drawn_on is not None:
+            # After the level, only the slowest changes of each layer can be afforded.
             changes = leading_directions(term.factor()[:, 1:], np.ones(term.size), _RANK_IN_TIME)
             directions = block_diag(1, changes)
         yield replace(self.terms[0], term=term, directions=directions)
