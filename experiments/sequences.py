@@ -99,10 +99,10 @@ def unequal(*, sequences: int, ratio: float, spread: float, seed: int) -> dict[s
 
 
 def compared(*, ratio: float, seed: int) -> dict[str, Any]:
-    """Whether the 90% interval on the difference between two like records leaves out 0."""
+    """Whether the 90% interval on two like records' difference leaves out 0; and its z-score."""
     fits = (hx.hawkes.fit(users(1, ratio, 1, 2 * seed + k, 1000)) for k in (0, 1))
-    lower, upper = hx.hawkes.compare(*fits).branching_ratio.interval()
-    return {"differs": bool(lower > 0 or upper < 0)}
+    lower, upper = (found := hx.hawkes.compare(*fits).branching_ratio).interval()
+    return {"differs": bool(lower > 0 or upper < 0), "distance": abs(found.mean) / found.std}
 
 
 def cost(*, spread: float, events: int, seed: int) -> dict[str, float]:

@@ -140,8 +140,8 @@ SLOW = {
     "posterior_weights, low rank": P(bayes, rank=4),
     "FilterModel": filtered,
 }
-# A difference errs by the solver's noise at a short step; and at a long one by a loss's kinks. Beside
-# a pole of the IV leave-out error it needs a shorter step still.
+# A difference errs by the solver's noise at a short step, and at a long one by a loss's kinks.
+# Beside a pole of the IV leave-out error it needs a shorter step still.
 STEPS, BESIDE_A_POLE = (1e-3, 1e-4), (1e-5,)
 
 
@@ -166,7 +166,8 @@ def test_first_and_second_derivatives_match_differences(name, seed):
     with jax.enable_x64(True):
         (_, gradient), forward = derivatives(name)(point, direction)
         found = np.hstack(forward)
-        expected = min(map(differences, STEPS), key=lambda each: np.abs(each - found).max())
+        steps = STEPS + BESIDE_A_POLE * name.startswith("iv")
+        expected = min(map(differences, steps), key=lambda each: np.abs(each - found).max())
     assert np.dot(gradient, direction) == pytest.approx(expected[0], rel=1e-3, abs=1e-4)
     np.testing.assert_allclose(found, expected, rtol=1e-3, atol=2e-4)
     assert np.abs(expected[1:]).max() > 1e-3

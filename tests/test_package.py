@@ -1,3 +1,4 @@
+import itertools
 import re
 import shutil
 import subprocess
@@ -8,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+import hawkax as hx
 from experiments import earthquakes, figures
 
 ROOT = Path(__file__).parent.parent
@@ -50,6 +52,20 @@ def test_a_table_of_results_is_read_and_drawn(tmp_path):
     assert np.ptp(plt.imread(tmp_path / "work.png")) > 0
 
 
+def write_trials_and_cascades():
+    """Small files in the form of the two real ones."""
+    rng, rows = np.random.default_rng(0), ["odour,trial,neuron,time"]
+    for odour, trial, neuron in itertools.product(("citronellal", "terpineol"), range(6), (1, 2)):
+        times = np.append(rng.uniform(0, 15, rng.poisson(20)), rng.uniform(6, 6.5, rng.poisson(8)))
+        rows += [f"{odour},{trial},{neuron},{time}" for time in times]
+    Path("odour_trials.csv").write_text("\n".join(rows))
+    kernel = lambda lag: 0.8 / 900 * np.exp(-lag / 900)  # noqa: E731
+    made = hx.hawkes.simulate(background=0, kernel=kernel, end=604_800, sequences=40)
+    columns = made.sequence, made.times, rng.pareto(1, len(made))
+    rows = ["cascade,time,followers", *(",".join(map(str, r)) for r in zip(*columns, strict=True))]
+    Path("seismic_cascades.csv").write_text("\n".join(rows))
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
 )
@@ -64,5 +80,6 @@ def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
     rows = zip(dates, *(quakes.locations / 100).T, 2.5 + quakes.marks, strict=True)
     lines = (",".join(map(str, row)) + ",earthquake\n" for row in rows)
     Path("comcat.csv").write_text("time,latitude,longitude,mag,type\n" + "".join(lines))
+    write_trials_and_cascades()
     exec(compile("\n".join(EXAMPLE.findall(page.read_text())), page.name, "exec"), {})
     plt.close("all")

@@ -65,6 +65,7 @@ def model(
     ] = None,
     inputs: o.Inputs = None,
     inhibition: Annotated[bool | None, Option(help="Force or forbid negative kernels.")] = None,
+    sequence_effects: Annotated[bool, Option(help="Weigh that sequences differ.")] = True,
     links: Annotated[
         Path | None, Option(help="A matrix of 1s and 0s, by target and source.")
     ] = None,
@@ -93,6 +94,7 @@ def model(
         covariates=covariates and _series(covariates),
     )
     found |= o.given(links=links and _matrix(links), inputs=read_inputs(inputs))
+    found["sequence_effects"] = sequence_effects
     return found | {"background": (drift or background) if rate is None else rate}
 
 

@@ -69,6 +69,7 @@ def fit(
     covariates: Mapping[str, Any] | None = None,
     inputs: Mapping[str, Any] | None = None,
     inhibition: bool | str = "auto",
+    sequence_effects: bool = True,
     links: Any = None,
     terms: Sequence[Term] = (),
     ties: str = "spread",
@@ -101,6 +102,8 @@ def fit(
             for each sequence. Each acts on the rate through a filter that is learned.
         inhibition: whether kernels may be negative. "auto" chooses by the evidence, for the default
             method and criterion. With any other, the fit says so if the events seem to inhibit.
+        sequence_effects: whether the first three methods weigh that the sequences differ in their
+            background or their triggering. False holds them all alike.
         links: booleans by [target, source]. False rules a link out.
         terms: your own `Term`s of time, which are added to the background with their priors.
             Cycles and a drift are still weighed.
@@ -147,7 +150,7 @@ def fit(
             given = {"method": method, "support": support, "background": background}
             given |= {"period": period, "covariates": covariates, "inhibition": inhibition}
             given |= {"links": links, "terms": terms, "devices": devices, "radius": radius}
-            given["inputs"] = inputs
+            given |= {"inputs": inputs, "sequence_effects": sequence_effects}
             _refuse_beside_model(given | options)
             background = unwrapped(stated.require_stated(model))._has_background
         plan = checked(
@@ -162,6 +165,9 @@ def fit(
             radius,
             inputs,
         ).under(method)
+        if not isinstance(sequence_effects, bool | np.bool_):
+            raise InputError(f"sequence_effects must be True or False, not {sequence_effects!r}")
+        plan = plan._replace(may_differ=bool(sequence_effects) and not plan.is_baseline)
         if plan.known is not None:
             _require_default("a known background= needs", method, options)
         if events.counts is not None:

@@ -23,7 +23,7 @@ class Plan(NamedTuple):
 
     Besides those that a user can name, a background's kind is "auto", "known", or "none".
     Inhibition is None where the evidence is to decide. If it was left to the evidence and is off,
-    `obstacle` names the option that rules it out.
+    `obstacle` names the option that rules it out. `may_differ` is said of the sequences.
     """
 
     support: float | None
@@ -36,6 +36,7 @@ class Plan(NamedTuple):
     inhibition: bool | None
     obstacle: str | None
     inputs: dict[str, Series]
+    may_differ: bool
     radius: Any = None
     is_baseline: bool = False
 
@@ -111,7 +112,9 @@ def checked(
     if events.counts is not None and kind == "none":
         raise InputError("counts need a background; leave out background=False")
     links = _links(events, links, kind)
-    plan = Plan(support, kind, period, terms, covariates, known, links, signed, None, {}, radius)
+    plan = Plan(
+        support, kind, period, terms, covariates, known, links, signed, None, {}, True, radius
+    )
     if inputs is not None:
         plan = plan._replace(inputs=checked_inputs(events, inputs))
     for name, series in plan.inputs.items():

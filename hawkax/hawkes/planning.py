@@ -101,6 +101,7 @@ def select(
     selection.run(
         [
             sequence_effects.propose,
+            *[partial(under_way.propose, in_place_of=sequence_effects.NAME)] * (plane is None),
             background_shapes.fit_earlier_shape,
             background_shapes.drop_last_shape,
             *[under_way.propose] * (plane is None),

@@ -93,3 +93,30 @@ def test_a_mistake_gets_one_line_and_a_non_zero_exit(capsys, line, message):
     assert (out, err.count("\n")) == ("", 1)
     assert message in err
     assert "\x1b" not in err
+
+
+def test_inputs_come_from_files_and_saved_fits_are_compared(run, folder):
+    (folder / "mail.csv").write_text("time\n" + "\n".join(map(str, np.arange(5, 400, 10))))
+    (folder / "tone.csv").write_text("time,level\n0,1\n100,3\n200,1")
+    (folder / "later").mkdir()
+    (folder / "later" / "mail.csv").write_text("time\n401\n402")
+    quick = "e.csv --method exponential --drift constant"
+    fitted = run(f"fit {quick} --inputs mail.csv --inputs tone.csv --save a.npz")
+    assert fitted["hyperparameters"]["inputs"] == ["mail", "level"]
+    said = run("forecast a.npz e.csv --horizon 5 --inputs later/mail.csv")["warnings"]
+    assert [text[:19] for text in said] == ["input 'level' holds"]
+    plain = run(f"fit {quick} --save b.npz")
+    both = (own["estimates"]["branching_ratio"]["mean"] for own in (fitted, plain))
+    found = run("compare a.npz b.npz")["differences"]["branching_ratio"]
+    assert found["mean"] == pytest.approx(np.subtract(*both))
+
+
+@pytest.mark.parametrize("flag", ["--covariates", "--inputs", "--links"])
+def test_no_input_is_written_over_under_any_name(flag, folder, capsys):
+    text = "a\n1" if flag == "--links" else "time,level\n0,1\n200,2\n400,1"
+    (folder / "c.csv").write_text(text)
+    (folder / "alias.csv").symlink_to("c.csv")
+    for name in ("c.csv", "./c.csv", "alias.csv"):
+        assert main(["fit", "e.csv", flag, "c.csv", "--save", name]) == 2
+        assert "would replace another file" in capsys.readouterr().err
+    assert (folder / "c.csv").read_text() == text

@@ -88,7 +88,7 @@ def test_a_handful_of_events_gives_finite_answers(method, count):
 @every_method
 def test_an_empty_sequence_counts_as_exposure(method):
     events = hx.Events([TIMES, [], TIMES[TIMES < 100]], start=0, end=[800, 60, 100])
-    fit = hawkes.fit(events, method=method, support=1)
+    fit = hawkes.fit(events, method=method, support=1, sequence_effects=False)
     # At the optimum, the background is the expected number of immigrants over the time watched.
     watched = fit.parents(events).background.sum() / fit.background.mean
     assert watched == pytest.approx(960, abs=6)

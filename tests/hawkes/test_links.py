@@ -9,7 +9,7 @@ import hawkax as hx
 from experiments import links, synthetic
 from experiments.features import cluster
 from hawkax import hawkes
-from hawkax.hawkes.inference.edges import _chances
+from hawkax.hawkes.inference.edges import link_chances
 
 
 def idle(types):
@@ -57,7 +57,9 @@ def test_the_chances_match_a_sum_over_every_set_of_links():
     odds = np.array([[2.0, -1.0], [0.3, -4.0]])
     sets = (np.arange(16)[:, None] >> np.arange(4)[None]) & 1
     weights = np.exp(sets @ odds.ravel()) * special.beta(1 + sets.sum(1), 5 - sets.sum(1))
-    np.testing.assert_allclose(_chances(odds).ravel(), weights @ sets / weights.sum(), atol=5e-3)
+    np.testing.assert_allclose(
+        link_chances(odds).ravel(), weights @ sets / weights.sum(), atol=5e-3
+    )
 
 
 def test_an_absent_link_is_in_doubt_and_a_strong_one_is_not():

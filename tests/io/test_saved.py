@@ -66,7 +66,7 @@ def test_a_file_cut_short(path, share):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, _: header.update(version=3), "format version 3.*upgrade"),
+        (lambda header, _: header.update(version=4), "format version 4.*upgrade"),
         (lambda header, _: header.update(format="other"), "not a saved hawkax fit"),
         (lambda header, _: header["fit"].update({"class": "os.system"}), "newer hawkax"),
         (lambda _, arrays: arrays.update({"fit.draws.rates": [1]}), "damaged"),

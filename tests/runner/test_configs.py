@@ -40,6 +40,7 @@ RANGES = {
     "filter": {"kernel": (0, 0.2), "extended": (0, 0.1), "unscented": (0, 0.1)},
     "filter_camera": {"gaussian": (0, 2), "trace": (0, 2)},
     "filter_time": {"milliseconds": TIMED},
+    "fit_cost": {"first": TIMED, "repeat": TIMED},
     "first_call": {"first": TIMED, "repeat": TIMED},
     "gp_classes": {"loss": (0, 0.15), "sklearn_loss": (0.2, 0.3)},
     "gp_speed": {"log_evidence": (30 * math.log(0.5), 0), "repeat": TIMED},
@@ -69,6 +70,13 @@ RANGES = {
     "robust_mistyped": {"moved": (0, 0.5)},
     "robust_motorcycle": {"moved": (0.15, 1)},
     "scorecard": {"mean_error": (0, 0.02), "held_out": (-1.1, -0.95), "repeat": TIMED},
+    "sequences_compared": {"distance": (0, 3)},
+    "sequences_cost": {"repeat_long": TIMED, "repeat_short": TIMED},
+    "sequences_odours": {"cross_link": (0, 0.5), "misfit": (0.2, 2)},
+    "sequences_records": {"without": (0.3, 0.8), "with_sound": (1.3, 2)},
+    "sequences_responses": {"found": (0.32, 0.48), "relative_error": (0.01, 0.3)},
+    "sequences_retweets": {"median_error": (0, 3), "forecast_seconds": TIMED},
+    "sequences_unequal": {"found": (0.32, 0.48), "has_effects": (0, 0)},
     "slow_triggering": {"covered": TRUE, "explained_away": (0, 0)},
     "speed": {"first": TIMED, "repeat": TIMED},
     "spikes": {"per_event": (2.3, 2.4)},
@@ -87,7 +95,8 @@ RANGES = {
 }
 NEED_DATA = {"held_out", "spikes", "backtests", "command_line", "cascades", "gp_table"}
 NEED_DATA |= {"gp_variances", "iv_vitamin_d", "test_ozone", "features_catalogues"}
-NEED_DATA |= {"robust_motorcycle", "gp_classes"}
+NEED_DATA |= {"robust_motorcycle", "gp_classes", "sequences_odours", "sequences_records"}
+NEED_DATA |= {"sequences_retweets"}
 # These repeat another config's function, or a fit that is slow to compile and has its own test.
 REPEATS = {"features_speed", "gp_sparse", "iv_mnist_gpu", "bayes_convergence", "calibration_hard"}
 REPEATS |= {"sampler_check", "test_laplace", "features_space", "earthquakes_simulated", "taxi"}

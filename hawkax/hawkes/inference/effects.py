@@ -18,7 +18,9 @@ from hawkax.hawkes.terms.fitted import FittedProcess
 from hawkax.hawkes.terms.population import Population, Steps, filtered
 from hawkax.hawkes.terms.sequence_effects import LATER_PERIODS, SequenceEffects
 
-_COST = 2.0  # nats, for each parameter that is chosen and not summed over
+# Nats against each parameter that is chosen and not summed over. Equal sequences then get a
+# variance by chance less than once in a hundred.
+_COST = 3.0
 _TYPICAL_VARIANCE, _SPREAD = 0.2, 2.0  # of a log-normal prior
 _PERIOD, _KNOTS = 2**0.5, 8  # the ratio of two ages; and those between which a profile is linear
 _MOST_STEPS, _MOST_SEQUENCES = 2**15, 4096

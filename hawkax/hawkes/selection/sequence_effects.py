@@ -36,7 +36,7 @@ def propose(selection: Selection) -> Proposal | None:
     """The leader with effects, as they are first learned and as they are learned again."""
     leader, problem = selection.leader, selection.leader.setup.problem
     count = problem.team.holders.sum(len(problem.history.timeline.lengths))
-    if count < 2 or leader.has(NAME) or leader.setup.plan.is_baseline:
+    if count < 2 or leader.has(NAME) or not leader.setup.plan.may_differ:
         return None
     first = cache(partial(_first_guess, leader))
     rough = leader.adding(_feature(first, " at a first guess"))

@@ -24,13 +24,23 @@ _NOTE = (
 )
 
 
-def propose(selection: Selection) -> Proposal | None:
-    """The leader with unseen events before each window and in its gaps, in place of any drift."""
+def propose(selection: Selection, in_place_of: str | None = None) -> Proposal | None:
+    """The leader with unseen events before each window and in its gaps, in place of any drift.
+
+    Each window's unseen past also makes it differ from the others, so they may be `in_place_of`
+    a feature that says so.
+    """
     leader, plan = selection.leader, selection.leader.setup.plan
-    if leader.has(_NAME) or not plan.has_background or leader.fit.problem.has_many_types:
+    if not plan.has_background or leader.fit.problem.has_many_types:
+        return None
+    if not (leader.has(in_place_of) if in_place_of else not leader.has(_NAME)):
         return None
     shapes = tuple(shape for shape in leader.shapes if not shape.is_doubted_drift)
-    empty, hinted = selection.known(leader.changed(shapes=shapes)), leader.setup.shapes
+    kept = tuple(own for own in leader.features if own.name not in (_NAME, in_place_of))
+    empty, hinted = (
+        selection.known(leader.changed(shapes=shapes, features=kept)),
+        leader.setup.shapes,
+    )
 
     def is_worth_trying() -> bool:
         if any(shape.is_doubted_drift for shape in hinted):
@@ -44,7 +54,7 @@ def propose(selection: Selection) -> Proposal | None:
     feature = Feature(
         _NAME, _with_unseen_events, lambda: -_ONGOING, lambda: _NOTE, replaces_drift=True
     )
-    return Proposal([leader, empty.adding(feature)], True, is_worth_trying)
+    return Proposal([leader, empty.adding(feature)], not in_place_of, is_worth_trying)
 
 
 def _with_unseen_events(fit: Refinement) -> Refinement:
