@@ -130,3 +130,11 @@ def test_two_sessions_of_trades_need_no_period(data_folder):
     path = data_folder / "events" / "nyse_trades.csv"
     events = hx.read_events(path, time="time", sequence="day", unit="second", start="14:30")
     assert hawkes.fit(events).branching_ratio.mean == pytest.approx(0.48, abs=0.05)
+
+
+def test_trials_may_have_a_type_that_never_comes():
+    times = np.random.default_rng(0).uniform(0, 2, (8, 10))
+    events = hx.Events(list(times), types=[["a"] * 10] * 8, type_labels=["a", "b"], start=0, end=2)
+    fit = hawkes.fit(events, method="exponential")
+    assert fit.hyperparameters["background"] == "constant"
+    assert fit.background.mean[1] == 0

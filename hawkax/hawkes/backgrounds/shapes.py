@@ -15,7 +15,7 @@ from hawkax.hawkes.terms.drift import Cycle, Drift, Drifts
 from hawkax.hawkes.terms.products import Fixed, product
 
 _CALENDAR = {"day": "a daily cycle", "week": "a weekly cycle", "year": "a yearly cycle"}
-_MOST_CYCLES, _FEWEST_EVENTS = 3, 30
+_MOST_CYCLES, FEWEST_EVENTS = 3, 30
 _DECISIVE = 10.0  # nats, above which a cycle is not tried without; that only saves a fit
 _UNSTEADY = 0.01  # the p-value below which a drift is tried
 # Prior odds against a shape, in nats: its scale and variance are chosen and not summed over, and a
@@ -74,7 +74,7 @@ def hinted(
 
     A `period` is that of a cycle which the tally allows for already.
     """
-    if tally.counts.sum() < _FEWEST_EVENTS:
+    if tally.counts.sum() < FEWEST_EVENTS:
         return [], False
     found = _cycles(tally, rate, unit, np.log(tests), [tally.length / period] if period else [])
     if not _is_unsteady(tally := tally.given([shape.fixed for shape in found]), tests):
@@ -182,7 +182,7 @@ def swells(tally: Tally) -> bool:
     them fall within a typical lag.
     """
     runs = np.clip(2.5 * tally.counts.sum() ** (2 / 3), 256, len(tally.counts) // 8)
-    if tally.counts.sum() < _FEWEST_EVENTS or not _is_unsteady(tally, 1, runs):
+    if tally.counts.sum() < FEWEST_EVENTS or not _is_unsteady(tally, 1, runs):
         return False
     return not aftershocks.are_to_blame(tally)
 

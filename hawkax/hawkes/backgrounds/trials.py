@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hawkax.hawkes.backgrounds.jumps import find_jumps
-from hawkax.hawkes.backgrounds.shapes import CandidateShape, doubted, jump_cost
+from hawkax.hawkes.backgrounds.shapes import FEWEST_EVENTS, CandidateShape, doubted, jump_cost
 from hawkax.hawkes.backgrounds.tally import Tally
 from hawkax.hawkes.records.census import Census
 from hawkax.hawkes.terms.drift import Drift, Drifts
@@ -29,6 +29,8 @@ def time_course(tallies: Sequence[Tally], rate: float) -> CandidateShape | None:
     The first tally is of all the events, and any others are of single types.
     """
     whole, found = tallies[0], []
+    if not (tallies := [tally for tally in tallies if tally.counts.sum() >= FEWEST_EVENTS]):
+        return None
     even = Drift(np.linspace(whole.edges[0], whole.edges[-1], _NODES), rate)
     for tally in tallies:
         edges, counts, expected = tally.along(even)
