@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from hawkax.hawkes.records.inputs import Signal
     from hawkax.io.csep import write_csep
     from hawkax.io.events import read_events
+    from hawkax.io.quantiles import write_quantiles
     from hawkax.io.saved import load, save
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "robust",
     "save",
     "write_csep",
+    "write_quantiles",
 ]
 
 # Each name is imported on first use, so that one family does not wait for the others.
@@ -43,6 +45,7 @@ _HOMES = {
     "Events": "hawkes.records.events",
     "Signal": "hawkes.records.inputs",
     "write_csep": "io.csep",
+    "write_quantiles": "io.quantiles",
     "read_events": "io.events",
     "load": "io.saved",
     "save": "io.saved",

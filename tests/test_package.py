@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import hawkax as hx
-from experiments import earthquakes, figures
+from experiments import counts, earthquakes, figures
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -81,5 +81,8 @@ def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
     lines = (",".join(map(str, row)) + ",earthquake\n" for row in rows)
     Path("comcat.csv").write_text("time,latitude,longitude,mag,type\n" + "".join(lines))
     write_trials_and_cascades()
+    cases = counts.outbreak("decline", 0, 60).counts.astype(int)
+    lines = map("{},{}\n".format, np.datetime64("2020-02-22") + np.arange(60), cases)
+    Path("italy_covid_2020.csv").write_text("date,cases\n" + "".join(lines))
     exec(compile("\n".join(EXAMPLE.findall(page.read_text())), page.name, "exec"), {})
     plt.close("all")

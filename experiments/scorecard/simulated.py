@@ -13,6 +13,7 @@ import numpy as np
 import hawkax as hx
 from experiments import (
     backgrounds,
+    counts,
     earthquakes,
     features,
     paper_tables,
@@ -113,7 +114,18 @@ def _cluster(
     """Events with any of types, marks and places, or their counts in bins of width 1."""
     noise = stream(rate, matrix, counted, columns, seed)
     events = features.cluster(matrix, end, noise, background=_RATES[rate], **columns)
-    return _split(_counted(events) if counted else events, matrix)
+    if counted:  # most children come within a bin, which only the user can know
+        return _split(_counted(events), matrix, options={"overdispersion": False})
+    return _split(events, matrix)
+
+
+def _reported(ratio: float, seed: int) -> Record:
+    """Negative binomial counts whose mean follows those of the days before."""
+    rng, found = np.random.default_rng(stream("reported", ratio, seed)), np.full(303, 40)
+    for day in range(3, len(found)):
+        mean = 40 * (1 - ratio) + ratio * found[day - 3 : day] @ [0.2, 0.3, 0.5]
+        found[day] = counts.noisy(mean, 0.1, rng)
+    return _split(counts.daily(found[3:]), ratio)
 
 
 def _counted(events: hx.Events) -> hx.Events:
@@ -121,10 +133,10 @@ def _counted(events: hx.Events) -> hx.Events:
     if events.types is None:
         return hx.Events(edges[:-1], counts=np.histogram(events.times, edges)[0], end=events.end)
     kinds = np.unique(events.types)
-    counts = [np.histogram(events.times[events.types == kind], edges)[0] for kind in kinds]
+    each = [np.histogram(events.times[events.types == kind], edges)[0] for kind in kinds]
     types = np.repeat(kinds, len(edges) - 1)
     times = np.tile(edges[:-1], len(kinds))
-    return hx.Events(times, counts=np.ravel(counts), types=types, end=events.end)
+    return hx.Events(times, counts=np.ravel(each), types=types, end=events.end)
 
 
 def _inhibited(rate: str, types: int, seed: int) -> Record:
@@ -222,6 +234,8 @@ CASES = {
     "cycle + drift": Case(partial(_shaped, ("growing_cycle",), 0.45, 3000), 2),
     "cycle + links": Case(partial(_cluster, "cycle", _LINKED), 3),
     "cycle + inhibition": Case(partial(_inhibited, "cycle", 1), 3),
+    "counts: noise": Case(partial(_reported, 0.0), 6),
+    "counts: noise and triggering": Case(partial(_reported, 0.5), 6),
     "cycle + counts": Case(partial(_cluster, "cycle", 0.5, counted=True), 3),
     "cycle + marks": Case(partial(_cluster, "cycle", 0.5, strength=0.4), 3),
     "cycle + places": Case(partial(_cluster, "cycle", 0.5, end=600, spread=0.3), 2),

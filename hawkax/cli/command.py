@@ -21,7 +21,7 @@ _GROUPS: dict[str, Callable[..., Any]] = {
 }
 
 # The parameters that name a file to write. Every other path is one that the command reads.
-_OUTPUTS = ("plot", "save", "output", "map_plot", "csep")
+_OUTPUTS = ("plot", "save", "output", "map_plot", "csep", "quantiles")
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:

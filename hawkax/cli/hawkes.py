@@ -19,6 +19,7 @@ from hawkax.hawkes.results.summary import estimate_values
 from hawkax.io import saved
 from hawkax.io.csep import write_csep
 from hawkax.io.events import read_events, read_groups
+from hawkax.io.quantiles import write_quantiles
 from hawkax.plot import hawkes as figures
 from hawkax.plot.features import forecast_map
 from hawkax.runner.cluster import Cluster
@@ -103,6 +104,10 @@ def forecast(
     max_mark: Annotated[float | None, Option(help="The largest mark that is possible.")] = None,
     map_plot: Annotated[Path | None, Option("--map", help="Draw the expected events here.")] = None,
     csep: Annotated[Path | None, Option(help="Write the draws here, as pyCSEP's CSV.")] = None,
+    quantiles: Annotated[
+        Path | None, Option(help="For counts, write a forecast hub's table here.")
+    ] = None,
+    quantile_bins: Annotated[int, Option(help="The bins in each of its periods.")] = 1,
     inputs: o.Inputs = None,
     time: o.Time = None,
     where: o.Where = None,
@@ -113,7 +118,7 @@ def forecast(
 ) -> None:
     """Forecast from the history in FILE, read as the fit's own file was unless options differ."""
     report.check_outputs(plot, csep)
-    report.check_outputs(map_plot)
+    report.check_outputs(map_plot, quantiles)
     result, reading = _read(saved_fit)
     reading |= o.given(time=time, where=o.filters(where), sequence=sequence)
     reading |= o.given(date_order=date_order, **formats)
@@ -122,19 +127,22 @@ def forecast(
     events = read_events(file, **window, **reading)
     last = events._clock.describe(events.windows.max())
     kept = f", where {reading['where']}" if "where" in reading else ""
-    text = f"{len(events):,} events up to {last}{kept}"
-    report.add(line("history", text), events=len(events), end=last)
+    text = f"{events._total:,} events up to {last}{kept}"
+    report.add(line("history", text), events=events._total, end=last)
     report.progress("forecasting")
     limits: dict[str, Any] = {"max_events": max_events, "max_mark": max_mark, "draws": draws}
     prediction = result.forecast(
         events, horizon=horizon, seed=seed, inputs=read_inputs(inputs), **limits
     )
-    describe_forecast(report, prediction, bool(result.types), is_final=np.isinf(horizon))
+    describe_forecast(report, prediction, result.types, is_final=np.isinf(horizon))
     if above:
         describe_chances(report, prediction, above)
     if csep is not None:
         write_csep(prediction, csep)
         report.add(line("catalogues", csep), csep=str(csep))
+    if quantiles is not None:
+        write_quantiles(prediction, quantiles, bins=quantile_bins)
+        report.add(line("quantiles", quantiles), quantile_table=str(quantiles))
     if map_plot is not None:
         report.figure(forecast_map(prediction).figure, map_plot, "map")
     if plot is not None:
@@ -170,6 +178,7 @@ def backtest(
     scores = {
         name: {f"coverage_{level:g}": found.coverage(level, name) for level in (0.5, 0.9)}
         | {"crps": found.crps(name), "interval_score": found.interval_score(0.9, name)}
+        | {"weighted_interval_score": found.weighted_interval_score(name)}
         for name in found.draws
     }
     finite = {

@@ -23,7 +23,13 @@ def reading(
     types: Annotated[str | None, Option(help="A column of event types.")] = None,
     marks: Annotated[str | None, Option(help="A column of numbers, such as magnitudes.")] = None,
     locations: Annotated[str | None, Option(help="Two columns, like longitude,latitude.")] = None,
-    counts: Annotated[str | None, Option(help="A column of counts, if a row is a bin.")] = None,
+    counts: Annotated[
+        str | None, Option(help="A column of counts, if a row is a bin; or one for each type, a,b.")
+    ] = None,
+    cumulative: Annotated[bool | None, Option(help="Whether those are running totals.")] = None,
+    missing_bins: Annotated[
+        str | None, Option(help="Bins with no row: unknown, zero, next or previous.")
+    ] = None,
     region: Annotated[
         str | None, Option(help="Their bounds, like -125,-65,24,50; or x,y of each corner.")
     ] = None,
@@ -33,7 +39,8 @@ def reading(
     axes = None if locations is None else [name.strip() for name in locations.split(",")]
     found = o.given(time=time, unit=unit, where=o.filters(where), sequence=sequence)
     found |= o.given(types=types, marks=marks, locations=axes, region=o.bounds(region))
-    return found | o.given(counts=counts, date_order=date_order)
+    found |= o.given(counts=counts, cumulative=cumulative, missing_bins=missing_bins)
+    return found | o.given(date_order=date_order)
 
 
 def window(
@@ -66,6 +73,13 @@ def model(
     inputs: o.Inputs = None,
     inhibition: Annotated[bool | None, Option(help="Force or forbid negative kernels.")] = None,
     sequence_effects: Annotated[bool, Option(help="Weigh that sequences differ.")] = True,
+    kernel: Annotated[
+        str | None, Option(help="A known shape, as weights by bin from lag 0, like 0,0.6,0.4.")
+    ] = None,
+    ratio: Annotated[str, Option(help="auto, constant, or smooth through time.")] = "auto",
+    overdispersion: Annotated[
+        bool | None, Option(help="Take counts' excess variance for noise, or for triggering.")
+    ] = None,
     links: Annotated[
         Path | None, Option(help="A matrix of 1s and 0s, by target and source.")
     ] = None,
@@ -94,8 +108,16 @@ def model(
         covariates=covariates and _series(covariates),
     )
     found |= o.given(links=links and _matrix(links), inputs=read_inputs(inputs))
-    found["sequence_effects"] = sequence_effects
+    found |= o.given(kernel=kernel and _weights(kernel), overdispersion=overdispersion)
+    found |= {"sequence_effects": sequence_effects, "ratio": ratio}
     return found | {"background": (drift or background) if rate is None else rate}
+
+
+def _weights(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.replace(",", " ").split()]
+    except ValueError:
+        raise InputError(f"--kernel {text} must be numbers, with commas between them") from None
 
 
 def _matrix(path: Path) -> list[Any]:

@@ -13,10 +13,11 @@ from hawkax.core.summary import line
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.results.checks import GoodnessOfFit
 from hawkax.hawkes.results.forecast import Forecast
-from hawkax.hawkes.results.summary import facts
+from hawkax.hawkes.results.summary import estimate_values, facts
 from hawkax.plot.hawkes import draw_overview
 
 _HORIZON_SHARE, _HORIZON_EVENTS = 0.05, 1000
+_BINS = 14  # that a record of counts is forecast for
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
@@ -53,7 +54,10 @@ def survey(
     values = {"statistic": check.statistic, "p_value": check.p_value}
     report.add(line("time rescaling", text), goodness_of_fit=values)
     report.progress("forecasting")
-    if horizon is None:
+    if horizon is None and events.counts is not None:
+        widths = events._ends - events.times
+        horizon = float(np.median(widths) * np.clip(len(np.unique(events.times)) // 6, 1, _BINS))
+    elif horizon is None:
         share = min(_HORIZON_SHARE, _HORIZON_EVENTS / len(events))
         horizon = float(f"{share * events.duration / events.num_sequences:.1g}")
     try:
@@ -61,7 +65,7 @@ def survey(
     except InputError as error:  # an explosive forecast should not cost the user the fit
         warn(str(error))
         return Survey(result, check, None)
-    describe_forecast(report, prediction, bool(result.types))
+    describe_forecast(report, prediction, result.types)
     return Survey(result, check, prediction)
 
 
@@ -74,10 +78,16 @@ def describe(report: Report, result: hawkes.Fit) -> None:
     report.add(
         result.summary(), **facts(result._report), kernel={k: v.tolist() for k, v in band.items()}
     )
+    if (ratio := result._frame.ratio) is not None and not result.types:
+        times = ratio.edges[:-1]
+        path = {"time": times.tolist(), **estimate_values(result.branching_ratio_at(times))}
+        text = "{:.3g} (90% interval {:.3g} to {:.3g})"
+        latest = text.format(*(path[name][-1] for name in ("mean", "lower", "upper")))
+        report.add(line("latest ratio", latest), branching_ratio_at=path)
 
 
 def describe_forecast(
-    report: Report, prediction: Forecast, typed: bool, *, is_final: bool = False
+    report: Report, prediction: Forecast, types: list[Any], *, is_final: bool = False
 ) -> None:
     """Report a forecast's count, in all and by type."""
     horizon, (lower, upper) = float(prediction.times[-1]), prediction.interval()
@@ -93,8 +103,8 @@ def describe_forecast(
             "quantiles": quantiles,
         },
     )
-    if typed and (new := prediction.events) is not None:
-        means = {str(k): float(np.sum(new.types == k) / new.num_sequences) for k in new.type_labels}
+    if types:
+        means = dict(zip(map(str, types), prediction.by_type.mean(axis=0).tolist(), strict=True))
         shown = [f"{label}: {mean:,.1f}" for label, mean in means.items()]
         report.add(line("by type", shown), forecast_by_type=means)
 

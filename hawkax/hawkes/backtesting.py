@@ -15,6 +15,7 @@ from hawkax.core.summary import columns
 from hawkax.hawkes.fitting import fit
 from hawkax.hawkes.records.clock import Clock
 from hawkax.hawkes.records.events import Events, require_events
+from hawkax.hawkes.results.forecast import HUB_LEVELS
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,6 +23,8 @@ class Backtest:
     """Forecasts of the count in each of some periods, from fits to what came before each.
 
     The models are "hawkes", as asked for; "exponential", with a constant background; and "poisson".
+    For counts, "last" stands in for the second: the count of the period before, carried forward
+    with the changes between earlier periods in either direction, as forecast hubs' baseline is.
 
     Attributes:
         origins: where each period begins, on the record's clock.
@@ -71,14 +74,24 @@ class Backtest:
         misses = np.abs(self.observed - np.clip(self.observed, lower, upper))
         return float(np.mean(upper - lower + 2 / (1 - level) * misses))
 
+    def weighted_interval_score(self, model: str = "hawkes") -> float:
+        """Over the 23 quantiles that forecast hubs take (Bracher et al., 2021). Less is better."""
+        if not np.isfinite(draws := self._of(model)).all():
+            return np.inf
+        errors = np.quantile(draws, HUB_LEVELS, axis=1, method="inverted_cdf") - self.observed
+        return float(2 * np.mean(errors * ((errors > 0) - HUB_LEVELS[:, None])))
+
     def summary(self) -> str:
         """Each model's coverage and scores, as a small table."""
-        rows = [["model", "50% cover", "90% cover", "CRPS", "90% interval score"]]
+        rows = [["model", "50% cover", "90% cover", "CRPS", "90% interval score", "WIS"]]
         for name in self.draws:
             covers = (f"{self.coverage(level, name):.0%}" for level in (0.5, 0.9))
-            rows.append(
-                [name, *covers, f"{self.crps(name):.4g}", f"{self.interval_score(0.9, name):.4g}"]
+            scores = (
+                self.crps(name),
+                self.interval_score(0.9, name),
+                self.weighted_interval_score(name),
             )
+            rows.append([name, *covers, *(f"{score:.4g}" for score in scores)])
         unit = f" {self._clock.unit}s" if self._clock.unit else ""
         title = f"Backtest: {len(self.origins)} forecasts of {self.horizon:g}{unit}"
         title += f", from {self._clock.describe(self.origins[0])} on"
@@ -112,38 +125,59 @@ def backtest(
         options: for `fit`.
     """
     events, periods = require_events(events), validate.integer("periods", periods)
-    if events.counts is not None:
-        raise InputError("a backtest needs the times of events, for its exponential baseline")
     length = validate.positive("horizon", events._clock.read(horizon, "horizon"))
     draws, rng = validate.integer("draws", draws), np.random.default_rng(validate.seed(seed))
     origins = _origins(events, length, start, periods)
-    observed, found = [], dict[str, list]({"hawkes": [], "exponential": [], "poisson": []})
+    rival = "exponential" if events.counts is None else "last"
+    observed, found = [], dict[str, list]({"hawkes": [], rival: [], "poisson": []})
     for k, origin in enumerate(origins):
         (progress or silent)(f"forecast {k + 1} of {len(origins)}")
         past, watched = events.until(origin), _watched(events, origin, length)
         history = past.select(watched)
-        observed.append(len(events.select(watched).until(origin + length)) - len(history))
+        observed.append(events.select(watched).until(origin + length)._total - history._total)
         ahead: dict[str, Any] = {
             "horizon": length,
             "draws": draws,
             "seed": int(rng.integers(2**31)),
         }
         found["hawkes"].append(fit(past, seed=seed, **options).forecast(history, **ahead).counts)
-        background = options.get("background") is not False and "constant"
-        baseline = fit(
-            _in_time(past), method="exponential", background=background, inhibition=False, seed=seed
-        )
-        try:
-            found["exponential"].append(baseline.forecast(_in_time(history), **ahead).counts)
-        except InputError:
-            warn(
-                "the exponential baseline is explosive in some periods, so its scores are infinite"
-            )
-            found["exponential"].append(np.full(draws, np.inf))
-        rates = rng.gamma(len(past) + 0.5, 1 / past.duration, draws)
+        if events.counts is None:
+            found[rival].append(_exponential(past, history, options, seed, ahead))
+        else:
+            found[rival].append(_carried_forward(history, origin, length, draws, rng))
+        rates = rng.gamma(past._total + 0.5, 1 / past.duration, draws)
         found["poisson"].append(rng.poisson(rates * length * watched.sum()))
     counts = {name: np.array(values, float) for name, values in found.items()}
     return Backtest(length, origins, np.array(observed), counts, events._clock)
+
+
+def _exponential(
+    past: Events, history: Events, options: dict[str, Any], seed: int, ahead: dict[str, Any]
+) -> np.ndarray:
+    background = options.get("background") is not False and "constant"
+    baseline = fit(
+        _in_time(past), method="exponential", background=background, inhibition=False, seed=seed
+    )
+    try:
+        return baseline.forecast(_in_time(history), **ahead).counts
+    except InputError:
+        warn("the exponential baseline is explosive in some periods, so its scores are infinite")
+        return np.full(ahead["draws"], np.inf)
+
+
+def _carried_forward(
+    history: Events, origin: float, length: float, draws: int, rng: np.random.Generator
+) -> np.ndarray:
+    """From the mean rate in each earlier period, over the part of it that has counts."""
+    rows = ~np.isnan(history.counts)  # type: ignore[arg-type]
+    starts, ends = history.times[rows], history._ends[rows]
+    ago = ((origin - (starts + ends) / 2) // length).astype(int)
+    totals = np.bincount(ago, history.counts[rows])  # type: ignore[index]
+    _, bins = np.unique(starts, return_index=True)
+    watched = np.bincount(ago[bins], (ends - starts)[bins], len(totals))
+    totals = totals[watched > 0] * length / watched[watched > 0]
+    changes = np.diff(totals) if len(totals) > 1 else np.zeros(1)
+    return np.maximum(np.rint(totals[0] + rng.choice(np.append(changes, -changes), draws)), 0)
 
 
 def _origins(events: Events, length: float, start: Any, most: int) -> Float[np.ndarray, " periods"]:
@@ -161,12 +195,25 @@ def _origins(events: Events, length: float, start: Any, most: int) -> Float[np.n
         )
     room = int((last - start) / length + 1e-9)
     origins = start + length * np.unique(np.linspace(0, room - 1, min(room, 50 * most)).round())
+    if events.counts is not None:
+        origins = _on_edges(events, origins, length)
     origins = origins[[_watched(events, origin, length).any() for origin in origins]]
     if not len(origins):
         raise InputError(
             f"no sequence was watched for {length:g} without a gap; shorten the horizon"
         )
     return origins[np.unique(np.linspace(0, len(origins) - 1, most).round().astype(int))]
+
+
+def _on_edges(events: Events, origins: np.ndarray, length: float) -> np.ndarray:
+    """The origins moved back to where a bin begins, if their periods are whole bins, all known."""
+    edges, slack = np.union1d(events.times, events._ends), 1e-6 * length
+    origins = np.unique(edges[np.searchsorted(edges, origins + slack, "right") - 1])
+    ends = edges[np.searchsorted(edges, origins + length + slack, "right") - 1]
+    if not (is_whole := (ends > origins + length - slack) & (origins > edges[0])).any():
+        raise InputError(f"horizon {length:g} is not a whole number of the record's bins")
+    unknown = np.sort(events.times[np.isnan(events.counts)])  # type: ignore[arg-type]
+    return origins[is_whole & np.equal(*np.searchsorted(unknown, [origins, ends]))]
 
 
 def _watched(events: Events, origin: float, length: float) -> np.ndarray:

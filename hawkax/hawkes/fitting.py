@@ -26,7 +26,7 @@ from hawkax.hawkes.inference.parametric import fit_exponential, fit_power_law, f
 from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.inference.variational import fit_variational
 from hawkax.hawkes.model.model import Model
-from hawkax.hawkes.options import Plan, checked
+from hawkax.hawkes.options import Plan, checked, with_triggering
 from hawkax.hawkes.records.census import (
     Census,
     checked_sizes,
@@ -70,6 +70,9 @@ def fit(
     inputs: Mapping[str, Any] | None = None,
     inhibition: bool | str = "auto",
     sequence_effects: bool = True,
+    kernel: Any = None,
+    ratio: str = "auto",
+    overdispersion: bool | str = "auto",
     links: Any = None,
     terms: Sequence[Term] = (),
     ties: str = "spread",
@@ -95,7 +98,7 @@ def fit(
         background: True weighs a constant, a drift and cycles. "constant", "smooth", or "periodic"
             with a `period`, forces one. A number, a function of time, or a (times, values) series
             is a known rate. False is for cascades, where each sequence's first event starts all
-            the others.
+            the others; and for an epidemic's counts with no imported cases.
         period: of a cycle that is known to be there. Others, and a drift, are still weighed.
         covariates: (times, values) series by name. The background is a smooth function of each.
         inputs: by name, the times of outside events or a `Signal`; or a list of those, with one
@@ -104,6 +107,12 @@ def fit(
             method and criterion. With any other, the fit says so if the events seem to inhibit.
         sequence_effects: whether the first three methods weigh that the sequences differ in their
             background or their triggering. False holds them all alike.
+        kernel: a known shape, such as a serial interval, which is scaled to sum to 1. It is a
+            function of the lag; or weights by bin from lag 0, where for times a bin is one unit.
+        ratio: whether the branching ratio is "constant", or is "smooth" through time. "auto"
+            chooses by the evidence, for the default method and events with no places.
+        overdispersion: for counts, whether variance beyond Poisson's is noise, or else triggering
+            within a bin. "auto" takes it for noise, unless the bins are fine enough to tell.
         links: booleans by [target, source]. False rules a link out.
         terms: your own `Term`s of time, which are added to the background with their priors.
             Cycles and a drift are still weighed.
@@ -151,6 +160,7 @@ def fit(
             given |= {"period": period, "covariates": covariates, "inhibition": inhibition}
             given |= {"links": links, "terms": terms, "devices": devices, "radius": radius}
             given |= {"inputs": inputs, "sequence_effects": sequence_effects}
+            given |= {"kernel": kernel, "ratio": ratio, "overdispersion": overdispersion}
             _refuse_beside_model(given | options)
             background = unwrapped(stated.require_stated(model))._has_background
         plan = checked(
@@ -168,6 +178,11 @@ def fit(
         if not isinstance(sequence_effects, bool | np.bool_):
             raise InputError(f"sequence_effects must be True or False, not {sequence_effects!r}")
         plan = plan._replace(may_differ=bool(sequence_effects) and not plan.is_baseline)
+        plan = with_triggering(plan, events, kernel, ratio, overdispersion)
+        if kernel is not None or ratio == "smooth":
+            _require_default('kernel= and ratio="smooth" need', method, options)
+        if kernel is not None and options:
+            raise InputError(f"kernel= leaves no shape to learn; leave out {next(iter(options))}=")
         if plan.known is not None:
             _require_default("a known background= needs", method, options)
         if events.counts is not None:
@@ -176,6 +191,7 @@ def fit(
                 raise InputError("counts are fitted in one process; leave out devices=")
         if changed := _beyond_default(method, options):
             plan = plan.without_inhibition(changed[0], "the default method and criterion")
+            plan = plan._replace(ratio="constant")
         if links is not None and run not in (fit_variational, fit_gibbs, fit_em):
             raise InputError(f"method {method!r} keeps every link; leave out links")
         seed, max_steps = validate.seed(seed), validate.integer("max_steps", max_steps)
@@ -205,7 +221,7 @@ def fit(
             if model is not None:
                 return Fit(method, record, stated.fit_stated(model, problem, padded(moved, None)))
             prior = {k: v for k, v in options.items() if k in PriorOptions.__dataclass_fields__}
-            selection = planning.select(problem, plan, prior, partial(run, **options), events.unit)
+            selection = planning.select(problem, plan, prior, partial(run, **options), moved)
             # Only the default averages; the other methods are defined under one prior.
             found = _concluded(selection, averages=not _beyond_default(method, options))
         finally:

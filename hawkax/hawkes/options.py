@@ -12,6 +12,7 @@ from hawkax.hawkes.backgrounds import given
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.inputs import Series, checked_inputs, require_in_windows
 from hawkax.hawkes.terms.base import Term
+from hawkax.hawkes.terms.known_kernel import KnownShape
 from hawkax.hawkes.terms.products import Fixed
 from hawkax.hawkes.terms.trigger import Triggering
 
@@ -24,6 +25,7 @@ class Plan(NamedTuple):
     Besides those that a user can name, a background's kind is "auto", "known", or "none".
     Inhibition is None where the evidence is to decide. If it was left to the evidence and is off,
     `obstacle` names the option that rules it out. `may_differ` is said of the sequences.
+    Overdispersion too is None where the evidence is to decide.
     """
 
     support: float | None
@@ -39,6 +41,10 @@ class Plan(NamedTuple):
     may_differ: bool
     radius: Any = None
     is_baseline: bool = False
+    kernel: KnownShape | None = None
+    ratio: str = "auto"
+    overdispersion: bool | None = None
+    is_binned: bool = False
 
     def under(self, method: str) -> "Plan":
         """For a method. ETAS is defined with a constant background."""
@@ -53,6 +59,16 @@ class Plan(NamedTuple):
             raise InputError(f"inhibition needs {needs}, so cannot go with {obstacle}")
         return (
             self if self.inhibition is False else self._replace(inhibition=False, obstacle=obstacle)
+        )
+
+    @property
+    def rules_out_drift(self) -> bool:
+        """Whether the user has put changes in the rate down to the ratio.
+
+        A background that drifts fits an epidemic's counts as well, with no transmission at all.
+        """
+        return self.ratio == "smooth" or (
+            self.is_binned and self.kernel is not None and self.ratio == "auto"
         )
 
     @property
@@ -104,13 +120,7 @@ def checked(
         None if value is None else validate.positive(name, events._clock.read(value, name))
         for name, value in (("support", support), ("period", period))
     )
-    if not isinstance(inhibition, bool | np.bool_) and not (
-        isinstance(inhibition, str) and inhibition == "auto"
-    ):
-        raise InputError(f'inhibition must be True, False or "auto", not {inhibition!r}')
-    signed = None if isinstance(inhibition, str) else bool(inhibition)
-    if events.counts is not None and kind == "none":
-        raise InputError("counts need a background; leave out background=False")
+    signed = _true_false_or_auto("inhibition", inhibition)
     links = _links(events, links, kind)
     plan = Plan(
         support, kind, period, terms, covariates, known, links, signed, None, {}, True, radius
@@ -128,6 +138,44 @@ def checked(
         obstacle = "background=False" if kind == "none" else "a known background="
         return plan.without_inhibition(obstacle, "a background to learn")
     return plan
+
+
+def with_triggering(
+    plan: Plan, events: Events, kernel: Any, ratio: Any, overdispersion: Any
+) -> Plan:
+    """The plan with any known kernel, what is said of the ratio, and of the noise in counts."""
+    ratio = validate.choice("ratio", ratio, ("auto", "constant", "smooth"))
+    noisy, is_binned = (
+        _true_false_or_auto("overdispersion", overdispersion),
+        events.counts is not None,
+    )
+    if noisy and not is_binned:
+        raise InputError("overdispersion is of counts in bins, and these events are times")
+    if noisy is False and is_binned and (not plan.has_background or np.isnan(events.counts).any()):  # type: ignore[arg-type]
+        raise InputError(
+            "with overdispersion=False, counts need a background and none may be unknown"
+        )
+    plan = plan._replace(ratio=ratio, overdispersion=noisy, is_binned=is_binned)
+    for name, is_given in (("kernel=", kernel is not None), ('ratio="smooth"', ratio == "smooth")):
+        if is_given and events.locations is not None:
+            raise InputError(f"{name} needs events with no places; leave out the locations")
+        if is_given:
+            plan = plan.without_inhibition(name, "a kernel to learn, with a constant ratio")
+    if kernel is None:
+        return plan
+    step = (
+        float(np.quantile(events._ends - events.times, 0.5, method="lower")) if is_binned else 1.0
+    )
+    longest = plan.support or float(np.diff(events.windows).max())
+    return plan._replace(kernel=KnownShape.of(kernel, step, longest), support=None)
+
+
+def _true_false_or_auto(name: str, value: Any) -> bool | None:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if not (isinstance(value, str) and value == "auto"):
+        raise InputError(f'{name} must be True, False or "auto", not {value!r}')
+    return None
 
 
 def _links(events: Events, links: Any, kind: str) -> Any:

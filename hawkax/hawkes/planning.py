@@ -26,6 +26,8 @@ from hawkax.hawkes.selection import (
     background_shapes,
     inhibition,
     maps,
+    moving_ratio,
+    overdispersion,
     restarted_clock,
     sequence_effects,
     sites,
@@ -36,6 +38,7 @@ from hawkax.hawkes.selection.candidates import Candidate, Setup
 from hawkax.hawkes.selection.loop import LEEWAY, Selection, Weighted
 from hawkax.hawkes.terms.fitted import FittedPosterior
 from hawkax.hawkes.terms.kernel_priors import Kernels
+from hawkax.hawkes.terms.known_kernel import KnownKernels
 from hawkax.hawkes.terms.productivity import on_scale
 from hawkax.hawkes.terms.sources import sources_of
 
@@ -54,9 +57,8 @@ def problem_of(
 ) -> Problem:
     """A record without ties, with kernels in time and no background yet."""
     frame = Frame.of(events)
-    history = History.of(
-        events, frame, plan.has_background and not begins_with_events(events, team.holders)
-    )
+    scores_first = plan.has_background and not begins_with_events(events, team.holders)
+    history = History.of(events, frame, scores_first or plan.is_binned)
     history = replace(history, is_rough=True)
     census = Census.of(history.timeline, team.holders)
     if history.margins is not None:  # nothing is resolved within a bin, and no pilot is needed
@@ -71,6 +73,8 @@ def problem_of(
     for term in plan.terms:
         given.check_term(term, History(history.timeline), census.extent)
     kernels = Kernels(census, sources_of(history), plan.support, plan.has_background)
+    if plan.kernel is not None:
+        kernels = KnownKernels.like(kernels, plan.kernel.curve)
     marked = []
     if history.marks is not None:
         spread = np.nanstd(on_scale(history.marks, kernels.sources[0]["mark_unit"]))
@@ -85,19 +89,21 @@ def select(
     plan: Plan,
     prior: dict[str, Any],
     method: Callable[..., FittedPosterior],
-    unit: str | None,
+    events: Events,
 ) -> Selection:
     """Choose among the models of a record: first by its times, and then with any places."""
     plane, locations = whole.frame.plane, whole.history.places
     frame, history = replace(whole.frame, plane=None), replace(whole.history, places=None)
     problem = replace(whole, frame=frame, history=history)
-    setup_of = partial(_setup, plan, prior, method, unit, 12 if plane else 32)
-    setup = setup_of(problem)
-    first = Candidate(setup, setup.shapes)
+    setup_of = partial(_setup, plan, prior, method, events.unit, 12 if plane else 32)
+    counts = None if events.counts is None else overdispersion.Counts(events, problem, plan)
+    setup = setup_of(counts.first_problem(problem) if counts else problem)._replace(problem=problem)
+    first = Candidate(setup, setup.shapes, features=counts.features if counts else ())
     if signed := inhibition.at_once(first):
         return Selection(signed)
     selection = Selection(first)
     selection.run(restarted_clock.proposers(setup, setup_of) if plane is None else [])
+    selection.run([counts.propose_within_bins] if counts else [])
     selection.run(
         [
             sequence_effects.propose,
@@ -110,6 +116,8 @@ def select(
     )
     if plane is None:
         selection.run([inhibition.propose])
+        selection.run([moving_ratio.propose] * (not selection.leader.has(inhibition.NAME)))
+        selection.run([counts.propose_no_weekdays, counts.propose_links] if counts else [])
         return selection
     selection.run([maps.hold_shapes, partial(maps.add_places, plane, locations)])
     selection.run([partial(maps.drop_feature, unrecorded.NAME, plane, locations), maps.shift_map])
@@ -175,6 +183,8 @@ def _candidate_shapes(
             more, shocks = hinted(
                 tally(kind), rate, unit, 1 if kind is None else len(kinds), plan.period
             )
+            if plan.rules_out_drift:
+                more, shocks = [shape for shape in more if not shape.is_doubted_drift], False
             if more or shocks:
                 return found + more, shocks
     return found, False
@@ -183,7 +193,7 @@ def _candidate_shapes(
 def _check_support(census: Census, plan: Plan) -> None:
     if (support := plan.support) is None:
         return
-    if not plan.has_background and census.longest_gap >= support:
+    if not plan.has_background and not plan.is_binned and census.longest_gap >= support:
         raise InputError(
             f"with no background, the support ({support:g}) must exceed the longest gap between "
             f"events ({census.longest_gap:g}); raise it or leave it out"

@@ -87,7 +87,7 @@ def assemble(table: Table, parts: Parts) -> np.ndarray:
     """The dates that some columns give between them."""
     if set(parts) == {"date", "clock"} and "number" not in map(table.kind, parts.values()):
         return table.times(parts["date"], parts["clock"])
-    values = {role: _values(table, n, role) for role, n in parts.items() if role in RANGES}
+    values = {role: values_of(table, n, role) for role, n in parts.items() if role in RANGES}
     if "date" in parts:
         days = (
             serial_dates(table, parts["date"])
@@ -150,7 +150,8 @@ def _month_numbers(text: pl.Series) -> pl.Series:
     return text.str.to_lowercase().str.head(3).replace_strict(_MONTHS, range(1, 13), default=None)
 
 
-def _values(table: Table, name: str, role: str) -> np.ndarray:
+def values_of(table: Table, name: str, role: str) -> np.ndarray:
+    """A column's numbers, which must lie in the range of that part of a date."""
     if role == "month" and table.kind(name) is None:
         values = _month_numbers(table.text(name)).fill_null(0).to_numpy()
     else:

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from hawkax.core import validate
 from hawkax.core.errors import InputError
 from hawkax.core.tabular import as_matrix
-from hawkax.hawkes.records.clock import comparable, time_of_day
+from hawkax.hawkes.records.clock import Clock, comparable, time_of_day
 from hawkax.hawkes.records.events import Events
 
 if TYPE_CHECKING:
@@ -25,7 +26,9 @@ def read_events(
     types: str | None = None,
     marks: str | None = None,
     locations: Sequence[str] | None = None,
-    counts: str | None = None,
+    counts: str | Sequence[str] | None = None,
+    cumulative: bool | None = None,
+    missing_bins: str = "auto",
     region: Any = None,
     geographic: bool | None = None,
     start: Any = None,
@@ -54,7 +57,13 @@ def read_events(
             their labels, which become `sequence_labels`.
         types, marks, locations: a column of labels, one of numbers, and a list of coordinates.
             A mark that is blank, NA or NaN is missing.
-        counts: a column of whole numbers. A row is then a bin, which runs to the next time.
+        counts: a column of whole numbers. A row is then a bin, which runs to the next time, and
+            may be labelled by a week or a month. A list gives a column for each type. A table with
+            a column for each date is read as counts unasked, with a type for each row.
+        cumulative: whether the counts are running totals. By default they are if they hardly ever
+            fall, with a warning.
+        missing_bins: where evenly spaced bins lack a row, their counts are "unknown" or "zero", or
+            are part of the "next" or the "previous" row. "auto" decides by the rows beside them.
         region: a (lower, upper) pair for each coordinate, or the corners of a polygon; by default
             the least rectangle that holds the locations.
         geographic: whether the coordinates are longitude and latitude. By default their names
@@ -105,7 +114,8 @@ class _Columns:
 
     def __init__(self, path: Any, by: str | None, options: dict[str, Any]) -> None:
         # These load Polars, which importing hawkax must not.
-        from hawkax.io.binned import warn_if_counts
+        from hawkax.io import binned
+        from hawkax.io.count_series import MISSING_BINS
         from hawkax.io.files import read_table
         from hawkax.io.filters import select_rows
         from hawkax.io.table import listing
@@ -114,13 +124,16 @@ class _Columns:
 
         given: dict[str, Any] = {k: v for k, v in (options | {"by": by}).items() if v is not None}
         roles = {
-            role: given[role]
-            for role in ("sequence", "types", "marks", "counts", "by")
-            if role in given
+            role: given[role] for role in ("sequence", "types", "marks", "by") if role in given
         }
         axes = given.get("locations", ())
         axes = [axes] if isinstance(axes, str) else list(axes)
         expected = [str(n) for n in (given.get("time"), *roles.values(), *axes) if n is not None]
+        counts = given.get("counts", ())
+        expected += map(str, counts if isinstance(counts, list | tuple) else str(counts).split(","))
+        missing = validate.choice("missing_bins", given.get("missing_bins", "auto"), MISSING_BINS)
+        if not isinstance(cumulative := given.get("cumulative"), bool | np.bool_ | None):
+            raise InputError(f"cumulative must be True or False, not {cumulative!r}")
         formats = {name: given.get(name) for name in ("date_order", "decimal", "encoding", "sheet")}
         table = read_table(path, expected=[*expected, *TIME_NAMES], **formats)
         self.named = {role: table.find(name, f"{role}= (--{role})") for role, name in roles.items()}
@@ -129,13 +142,32 @@ class _Columns:
         self.table = table = select_rows(table, given["where"]) if "where" in given else table
         self.trials = table.file.trials
         taken = [*self.named.values(), *axes, *["trial"] * (self.trials is not None)]
-        times, used, self.words = find_time(table, given.get("time"), taken, given.get("unit"))
+        dated = None if "time" in given else binned.date_columns(table)
+        counted = (
+            dated[0] if dated else binned.count_columns(table, counts) if "counts" in given else []
+        )
+        if not counted and (cumulative or missing != "auto"):
+            raise InputError("cumulative and missing_bins describe counts; give counts= (--counts)")
+        taken += counted
+        used: list[str]
+        if dated:
+            times, used, self.words = np.tile(dated[1], (len(table), 1)), [], "the columns' names"
+            free = [name for name in table.names if name not in taken]
+            if not {"types", "sequence"} & set(roles) and (
+                name := binned.label_column(table, free)
+            ):
+                self.named["types"] = name
+        else:
+            when = given.get("time"), taken, given.get("unit")
+            times, used, self.words = find_time(table, *when, of_bins=bool(counted))
         if skipped := table.file.skipped:
             self.words += f"; skipped {table.file.row_word} {listing(skipped, 5)}"
-        if "counts" not in roles:
-            warn_if_counts(table, times, [n for n in table.names if n not in taken + used])
+        if not counted:
+            binned.warn_if_counts(table, times, [n for n in table.names if n not in taken + used])
+        self.tidying = (table.source, bool(dated), cumulative, missing) if counted else None
         start, end = (_bound(given.get(side), side, table, times) for side in ("start", "end"))
-        _check_window(table, used[0], times, start, end)
+        if used:
+            _check_window(table, used[0], times, start, end)
         self.settings |= {
             "start": start,
             "end": end,
@@ -144,14 +176,17 @@ class _Columns:
         self.settings["watched"] = _bound(given.get("watched"), "watched", table, np.zeros(0))
         self.settings |= {name: given[name] for name in ("unit", "ties") if name in given}
         self.columns: dict[str, np.ndarray] = {"times": times}
-        if "types" in roles:
+        if "types" in self.named:
             labels, codes = table.categories(self.named["types"], fold_case=True)
             self.columns["types"] = labels[codes]
         if "marks" in roles:
             self.columns["marks"] = table.numbers(self.named["marks"], or_missing=True)
-        if "counts" in roles:
-            self.columns["counts"] = counts = table.numbers(self.named["counts"])
-            table.require(self.named["counts"], (counts >= 0) & (counts % 1 == 0), "is not a count")
+        if counted:
+            self.columns["counts"] = binned.counts_in(table, counted)
+        if len(counted) > 1 and not dated:
+            if "types" in roles:
+                raise InputError("each column of counts is a type, so leave out types= (--types)")
+            self.columns["types"] = np.tile(counted, (len(table), 1))
         if axes:
             self.columns["locations"] = np.column_stack([table.numbers(name) for name in axes])
         self.sequences = table.categories(self.named["sequence"]) if "sequence" in roles else None
@@ -166,9 +201,34 @@ class _Columns:
             parts = _rows_by_code(codes)
             columns = {role: [values[part] for part in parts] for role, values in columns.items()}
             columns["sequence_labels"] = labels[np.unique(codes)].tolist()
-        events = Events(**columns, **self.settings)
+        events = Events(**(self._binned(columns) if self.tidying else columns | self.settings))
         events._time_from = self.words
         return events
+
+    def _binned(self, columns: dict[str, Any]) -> dict[str, Any]:
+        """The arguments of `Events`, from rows that each have one or more counts."""
+        from hawkax.io.binned import as_bins
+
+        labels = {name: columns.pop(name) for name in {"sequence_labels"} & set(columns)}
+        if not isinstance(columns["times"], list):
+            columns = {role: [values] for role, values in columns.items()}
+        if {"marks", "locations"} & set(columns):
+            raise InputError("counts cannot have marks or locations; leave those out")
+        flat = {
+            role: [
+                np.broadcast_to(own.reshape(len(own), -1), counts.shape).ravel()
+                for own, counts in zip(parts, columns["counts"], strict=True)
+            ]
+            for role, parts in columns.items()
+        }
+        found, given = as_bins(flat, *self.tidying), self.settings  # type: ignore[misc]
+        if "gaps" in found and given["gaps"] is not None:
+            clock = Clock.for_stamps(found["times"][0], given.get("unit"))
+            both = (clock.read(own["gaps"], "gaps").reshape(-1, 2) for own in (found, given))
+            given = given | {"gaps": np.vstack(list(both))}
+        if given["watched"] is not None:
+            found.pop("end", None)
+        return found | labels | {name: own for name, own in given.items() if own is not None}
 
 
 def _rows_by_code(codes: np.ndarray) -> list[np.ndarray]:

@@ -11,6 +11,8 @@ from hawkax.hawkes.records.detection import Detection
 from hawkax.hawkes.records.frame import Frame, Record
 from hawkax.hawkes.records.inputs import Series
 from hawkax.hawkes.records.projection import Plane
+from hawkax.hawkes.records.ratio_path import RatioPath
+from hawkax.hawkes.records.reporting import Reporting
 from hawkax.hawkes.terms.blobs import Blobs
 from hawkax.hawkes.terms.constant import KnownConstant
 from hawkax.hawkes.terms.exponentials import Exponentials
@@ -31,6 +33,8 @@ _SOURCE = ("source", "typical_marks")
 _OPTIONAL = ("mark_unit", "by_any", "ending_rate")  # of a kernel
 _SERIES = ("times", "values", "offsets", "before", "baseline", "is_clipped")
 _POPULATION = ("shared", "own", "strength", "wander", "memory", "depletion", "profile")
+_REPORTING = ("step", "dispersion", "before", "weekdays", "phase", "correlation", "lapse_above")
+_RATIO = ("start", "period", "logs", "variance", "timescale")
 # Each kind of term, and the keys that say what its columns are.
 KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "constant": (Constant, ()),
@@ -67,6 +71,8 @@ def flatten(fit: Fit) -> dict[str, Any]:
         "detection": frame.detection and frame.detection._asdict(),
         "unseen": frame.unseen,
         "restarts": frame.restarts,
+        "reporting": frame.reporting and {k: getattr(frame.reporting, k) for k in _REPORTING},
+        "ratio": frame.ratio and {key: getattr(frame.ratio, key) for key in _RATIO},
         "effects": frame.effects and _describe_effects(frame.effects),
         "ground": ground and ground.blobs._asdict() | {"blocks": ground.edges},
         "terms": [_describe(term) for term in centre.layout],
@@ -102,6 +108,8 @@ def build(values: dict[str, Any]) -> Fit:
     frame = Frame(tuple(values["types"]), marked, plane, origin, detection, values.get("unseen"))
     frame = replace(frame, restarts=bool(values.get("restarts")))
     frame = replace(frame, effects=values.get("effects") and _effects(values, frame))
+    frame = replace(frame, reporting=values.get("reporting") and Reporting(**values["reporting"]))
+    frame = replace(frame, ratio=values.get("ratio") and RatioPath(**values["ratio"]))
     ground = values.get("ground") and SpatialBaseline(
         _blobs(values["ground"]), values["ground"]["blocks"]
     )

@@ -17,6 +17,7 @@ from hawkax.hawkes.records.clock import NANOSECONDS, unit_name
 from hawkax.io import date_parts
 from hawkax.io.date_parts import ORDER, Parts
 from hawkax.io.formats.header import key
+from hawkax.io.periods import find_periods
 from hawkax.io.table import Table, listing
 from hawkax.io.time_names import Name
 from hawkax.io.timestamps import AmbiguousDateError, parse_dates
@@ -43,15 +44,29 @@ class _Reading(NamedTuple):
         return "+".join(self.parts.values())
 
 
-def find_time(table: Table, name: str | None, taken: Collection[str], unit: Any = None) -> Times:
+def find_time(
+    table: Table,
+    name: str | None,
+    taken: Collection[str],
+    unit: Any = None,
+    *,
+    of_bins: bool = False,
+) -> Times:
     """The times of the rows in use.
 
     Args:
         name: the user's choice, if any: one column, or several joined by "+".
         taken: columns that have another use, and so are not the time.
         unit: that the user asked for.
+        of_bins: whether the rows are bins, which a week or a month may label.
     """
     free = [column for column in table.names if column not in taken]
+    if of_bins:
+        is_joined = "+" in str(name) and key(str(name)) not in map(key, table.names)
+        given = None if name is None else str(name).split("+") if is_joined else [name]
+        chosen = given and [table.find(part, _OPTION) for part in given]
+        if found := find_periods(table, chosen, free):
+            return Times(*found[:2], f"{' + '.join(found[1])}, as {found[2]}")
     parts = _found(table, free) if name is None else _chosen(table, str(name), free)
     columns, said = list(parts.values()), " + ".join(parts.values())
     if "time" not in parts:

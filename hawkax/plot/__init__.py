@@ -1,5 +1,6 @@
 """Figures. Matplotlib is imported when the first one is drawn."""
 
+from hawkax.plot.counts import branching_ratio
 from hawkax.plot.curves import calibration, curve
 from hawkax.plot.embeddings import null, pseudolikelihood, witness
 from hawkax.plot.features import background, branching_matrix, forecast_map, intensity_map
@@ -10,6 +11,7 @@ __all__ = [
     "background",
     "backtest",
     "branching_matrix",
+    "branching_ratio",
     "calibration",
     "curve",
     "forecast",

@@ -14,7 +14,7 @@ from hawkax.hawkes.results.checks import GoodnessOfFit
 from hawkax.hawkes.results.fit import Fit
 from hawkax.hawkes.results.forecast import Forecast
 from hawkax.hawkes.terms.drift import Drift
-from hawkax.plot import features
+from hawkax.plot import counts, features
 from hawkax.plot.style import (
     DATA,
     ESTIMATE,
@@ -48,13 +48,16 @@ def kernel(
 
     The axes are logarithmic if `log` says so; by default, when the lags that hold the kernel's
     mass span more than three decades. With types, give both `source` and `target`, or neither for
-    the children of any type that follow a typical event.
+    the children of any type that follow a typical event. A kernel of overdispersed counts is drawn
+    as the children at each whole lag.
     """
     shortest, longest = _mass_range(fit)
     signed = fit._found.centre.link is not None
     if log is None:
         log = longest > 1000 * shortest
     lags = np.geomspace(shortest / 10, longest, 400) if log else np.linspace(0, longest, 400)
+    if is_whole := (whole := counts.whole_lags(fit, longest)) is not None:
+        lags, log = whole, False
     if fit.types and (source is None) != (target is None):
         raise InputError("give both source and target, or neither")
     if source is None and target is None:
@@ -72,11 +75,20 @@ def kernel(
         in_units("lag", fit.record.unit),
         per_unit("extra events", fit.record.unit),
     )
-    band = f"{level:.0%} band"
-    ax.fill_between(lags, *estimate.interval(level), color=ESTIMATE, alpha=0.22, lw=0, label=band)
-    ax.plot(lags, estimate.mean, color=ESTIMATE, label="estimate")
+    if is_whole:
+        counts.draw_by_lag(ax, lags, estimate, level)
+    else:
+        band, label = estimate.interval(level), f"{level:.0%} band"
+        ax.fill_between(lags, *band, color=ESTIMATE, alpha=0.22, lw=0, label=label)
+        ax.plot(lags, estimate.mean, color=ESTIMATE, label="estimate")
     if truth is not None:
-        ax.plot(lags, truth(lags), color=REFERENCE, linestyle="--", label="truth")
+        ax.plot(
+            lags,
+            truth(lags) * (lags[1] if is_whole else 1),
+            color=REFERENCE,
+            linestyle="--",
+            label="truth",
+        )
     if signed:
         ax.axhline(0, color=DATA, lw=0.5)
         ax.set_xscale("log" if log else "linear")
@@ -90,9 +102,11 @@ def kernel(
 
 
 def intensity(fit: Fit, events: Events, *, sequence: int = 0, ax: "Axes | None" = None) -> "Axes":
-    """The intensity of one sequence, its background and its events."""
+    """One sequence's intensity, background and events; or its counts and their fitted mean."""
     label = f", sequence {events.sequence_labels[sequence]}" if events.num_sequences > 1 else ""
     events = events.select(sequence)
+    if events.counts is not None:
+        return counts.fitted_counts(fit, events, label, ax)
     shown = events.times[:: 1 + len(events) // _MAX_POINTS]
     times = np.linspace(events.start, events.end, _MAX_POINTS + 1)[1:]
     # Even steps would pass over a short burst, so the rate is also taken between events.
@@ -143,7 +157,10 @@ def qq(check: GoodnessOfFit, *, ax: "Axes | None" = None) -> "Axes":
 def forecast(
     prediction: Forecast, events: Events | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """A fan of the count after the window's end, led into by the recent `events` if given."""
+    """A fan of the count after the window's end, led into by the recent `events` if given.
+
+    For counts it is of each bin, and not of the running total.
+    """
     horizon = prediction.times[-1]
     title = "Forecast: {:.4g} events (90% interval {} to {})"
     ax = panel(
@@ -152,6 +169,8 @@ def forecast(
         in_units("time from the window's end", prediction.unit),
         "events, counted from the window's end",
     )
+    if prediction._step is not None:
+        return counts.forecast_by_bin(prediction, events, ax)
     for level, alpha in ((0.9, 0.2), (0.5, 0.35)):
         band = np.quantile(prediction.paths, central(level), axis=0)
         ax.fill_between(
@@ -160,15 +179,9 @@ def forecast(
     ax.plot(prediction.times, np.median(prediction.paths, axis=0), color=ESTIMATE, label="median")
     if events is not None:
         ages = events.times - events.windows[events.sequence, 1]
-        counts = np.ones(len(ages)) if events.counts is None else events.counts
-        running = np.cumulative_sum(counts[np.argsort(ages)], include_initial=True)
         past = np.linspace(-min(horizon, np.diff(events.windows).max()), 0, 500)
-        ax.plot(
-            past,
-            running[np.searchsorted(np.sort(ages), past, "right")] - running[-1],
-            color=DATA,
-            label="observed",
-        )
+        running = np.searchsorted(np.sort(ages), past, "right") - len(ages)
+        ax.plot(past, running, color=DATA, label="observed")
     legend(ax, "upper left")
     return ax
 
@@ -226,6 +239,8 @@ def draw_overview(
         extras["matrix"] = features.branching_matrix
     if any(isinstance(term, Drift) for term in fit._found.centre.in_time):
         extras["background"] = features.background
+    if fit._frame.ratio is not None:
+        extras["ratio"] = counts.branching_ratio
     if events.locations is not None:
         extras["map"] = functools.partial(features.intensity_map, events=events)
     names = [*extras, *list(extras)[-1:]]  # an odd one out takes the whole row

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import hawkax as hx
+from experiments import counts
 from hawkax.cli import main
 from tests.oracles import exp_kernel
 
@@ -120,3 +121,18 @@ def test_no_input_is_written_over_under_any_name(flag, folder, capsys):
         assert main(["fit", "e.csv", flag, "c.csv", "--save", name]) == 2
         assert "would replace another file" in capsys.readouterr().err
     assert (folder / "c.csv").read_text() == text
+
+
+def test_an_epidemic_from_its_running_totals_to_a_hubs_table(run, folder):
+    totals = np.cumsum(counts.outbreak("decline", 0, 60).counts).astype(int)
+    lines = map("{},{}\n".format, np.datetime64("2020-03-02") + np.arange(60), totals)
+    (folder / "c.csv").write_text("date,cases\n" + "".join(lines))
+    kernel = ",".join(map(str, counts.COVID))
+    fitted = run(
+        f"fit c.csv --counts cases --cumulative --kernel {kernel} --ratio smooth --save f.npz"
+    )
+    assert fitted["events"] == totals[-1]
+    path = fitted["branching_ratio_at"]
+    assert path["lower"][15] > 1 > path["upper"][55]
+    assert run("forecast f.npz c.csv --horizon 14 --quantiles q.csv")["events"] == totals[-1]
+    assert len((folder / "q.csv").read_text().splitlines()) == 1 + 14 * 23

@@ -43,7 +43,7 @@ def test_daily_counts_from_a_file(tmp_path):
 
 
 def test_the_score_is_the_log_probability_of_the_counts():
-    fit = hawkes.fit(binned(np.arange(0.0, 1001)))
+    fit = hawkes.fit(binned(np.arange(0.0, 1001)), overdispersion=False)
     mu, lags = fit.background.mean, np.linspace(0, 1, 20_001)
     # One bin with no past: Consul's law, with the children that four even places have within it.
     own = np.mean(
@@ -65,7 +65,7 @@ def test_counts_by_type():
     events = hx.Events(
         np.tile(edges[:-1], 2), counts=np.ravel(counts), types=np.repeat([0, 1], 1500)
     )
-    found = hawkes.fit(events).branching_ratio
+    found = hawkes.fit(events, overdispersion=False).branching_ratio
     assert np.all(np.abs(found.mean - [[0.3, 0], [0.5, 0]]) <= 3 * found.std)
     assert found.std.max() < 0.1
 

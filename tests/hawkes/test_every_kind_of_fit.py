@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import hawkax as hx
-from experiments import backgrounds, sequences
+from experiments import backgrounds, counts, sequences
 from experiments.features import cluster
 from experiments.scorecard.simulated import CASES
 from hawkax import hawkes
@@ -69,6 +69,20 @@ def sessions():
     )
 
 
+def small_outbreak():
+    rng, ratios = np.random.default_rng(0), np.where(np.arange(150) % 50 < 25, 1.2, 0.3)
+    cases = counts.infections(ratios, counts.FLU, 2, rng, imports=2)
+    return counts.daily(
+        counts.noisy(cases * np.resize([1.5, 1.5, 1, 1, 1, 0.5, 0.5], 150), 0.05, rng)
+    )
+
+
+def regions():
+    rng, ratios = np.random.default_rng(0), np.where(np.arange(160) % 80 < 40, 0.95, 0.2)
+    ratios = np.column_stack([ratios, 1.15 - ratios])
+    return counts.daily(counts.infections(ratios, counts.FLU, 1, rng, imports=1))
+
+
 MAILED = sequences.mailed("events", 0.3, 0, 300)
 # The record, the options, and what the chosen model must have for the case to be of its kind.
 QUICK = {
@@ -76,7 +90,7 @@ QUICK = {
     "types and marks": (lambda: cluster(LINKED, 200, 0, strength=0.4), {}, "constant"),
     "cycle": (lambda: cluster(0.4, 400, 0, background=daily), {"period": 24}, "cycle"),
     "inhibition": (lambda: refractory(300), {}, "inhibition"),
-    "counts": (lambda: counted(cluster(0.5, 300, 0)), {}, "constant"),
+    "counts": (lambda: counted(cluster(0.5, 300, 0)), {}, "overdispersion"),
 }
 SLOW = {
     "drift": (lambda: hx.Events(backgrounds.record("jump", 0.3, 0)), {}, "drift"),
@@ -96,6 +110,23 @@ SLOW = {
     "cascades that age": (ageing_cascades, {"background": False}, "effects"),
     "an input": (lambda: MAILED[0], {"inputs": {"mail": MAILED[1]}}, "constant"),
     "a clock that restarts": (sessions, {}, "since each start"),
+    "Poisson counts": (
+        lambda: counted(cluster(0.5, 300, 0)),
+        {"overdispersion": False},
+        "constant",
+    ),
+    "an epidemic": (small_outbreak, {"kernel": counts.FLU}, "weekday factors, a moving ratio"),
+    "regions": (
+        regions,
+        {"kernel": counts.FLU, "links": np.eye(2)},
+        "a moving ratio for each type",
+    ),
+    "a moving ratio": (lambda: counts.switching(0, 600), {"ratio": "smooth"}, "a moving ratio"),
+    "a known kernel": (
+        lambda: cluster(0.5, 300, 0),
+        {"kernel": lambda t: np.exp(-2 * t)},
+        "constant",
+    ),
     "places": (lambda: cluster(0.5, 150, 0, spread=0.4), {}, "places"),
 }
 NOT_SAMPLED = ("cascades", "under way", "unrecorded events", "places", "an input")

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import hawkax as hx
+from experiments import counts
 from tests.oracles import exp_kernel
 
 EVENTS = hx.hawkes.simulate(background=1, kernel=exp_kernel, end=200, sequences=2)
@@ -42,3 +43,17 @@ def test_users_text_is_not_read_as_mathematics(fit):
     figure.canvas.draw()  # mathtext would raise here
     assert figure.get_suptitle() == text
     assert text in figure.axes[2].get_title("left")
+
+
+def test_counts_are_drawn_in_bins():
+    events = counts.outbreak("decline", 0, 60)
+    fit = hx.hawkes.fit(events, kernel=counts.COVID, ratio="smooth")
+    figure = hx.plot.overview(fit, events, prediction=fit.forecast(events, horizon=14, draws=100))
+    axes = {ax.get_label(): ax for ax in figure.axes}
+    heights = [bar.get_height() for bar in axes["kernel"].patches]
+    np.testing.assert_allclose(heights, fit.kernel(np.arange(len(heights))).mean)
+    np.testing.assert_array_equal(
+        axes["intensity"].patches[0].get_data().values[::2], events.counts
+    )
+    assert axes["forecast"].patches[-1].get_data().edges.tolist() == list(range(60, 75))
+    assert axes["ratio"].lines[0].get_ydata()[-1] == pytest.approx(fit.branching_ratio_at(59).mean)

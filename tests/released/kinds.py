@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 import hawkax as hx
+from experiments import counts as counts_
 from experiments import earthquakes, links, places, sequences, slow_triggering
 from hawkax import embeddings, gp, iv, kernels, robust
 from hawkax.core.precision import in_float64
@@ -49,6 +50,10 @@ def answers(result):
             found = [band.mean, *band.interval(), *result.branching_ratio.interval()]
             found += [result.background_at([1.0, 3.0]).mean, result.log_likelihood(events)]
             found += [value.mean for value in result.parameters.values()]
+            if result._frame.ratio is not None:
+                found += [result.branching_ratio_at([5.0, 60.0]).mean]
+            if result._frame.reporting is not None:
+                found += [result.log_likelihood(hx.Events(STEPS, counts=STEPS % 9 + 3))]
             found += [] if result._found.unchecked is None else [result._found.unchecked]
         case gp.MulticlassFit():
             found = [result.probability(AT), *result.interval(AT)]
@@ -163,6 +168,7 @@ def makers():
         "hawkes_unrecorded": (_unrecorded, (), {}),
         "hawkes_effects": (_small_fit, [sequences.users(12, 0.4, 10, 0, 1200)], {}),
         "hawkes_inputs": (_small_fit, [mailed[0]], {"inputs": {"mail": mailed[1]}}),
+        "hawkes_epidemic": (_small_fit, [counts_.outbreak("step", 0)], {"kernel": counts_.COVID}),
         "hawkes_restarts": (_sessions, (), {}),
         "iv_curved_control": (iv.fit, (x, y + 3 * age**2, z), {"controls": age, "rank": 9}),
         "gp_probit": (gp.fit, (x, np.where(y > 0, "yes", "no")), {}),

@@ -29,6 +29,13 @@ RANGES = {
     "command_line": {"events": (191, 191), "ratio": (0, 0.2), "converged": TRUE},
     "compilations": {"records_that_compiled": (1, 1)},
     "contours": {"kernel_error": (0.05, 0.9), "converged": TRUE},
+    "counts_backtest": {"covered": (0.6, 1), "weighted": (0, 1.5)},
+    "counts_cost": {"repeat": TIMED},
+    "counts_epidemic": {"error": (0, 0.05), "covered": (0.7, 1)},
+    "counts_independent": {"is_low": TRUE, "reaches_0": TRUE},
+    "counts_measles": {"log_loss": (0.7, 0.8)},
+    "counts_moving": {"error": (0, 0.15), "covered": (0.7, 1)},
+    "counts_regions": {"fit": TIMED, "false_links": (0, 0)},
     "criteria": FIT,
     "earthquakes": {"default_time": (-0.1, 0.2), "default_space": (-0.6, 0.4)},
     "earthquakes_cost": {"events": (373, 373), "seconds": TIMED},
@@ -96,11 +103,12 @@ RANGES = {
 NEED_DATA = {"held_out", "spikes", "backtests", "command_line", "cascades", "gp_table"}
 NEED_DATA |= {"gp_variances", "iv_vitamin_d", "test_ozone", "features_catalogues"}
 NEED_DATA |= {"robust_motorcycle", "gp_classes", "sequences_odours", "sequences_records"}
-NEED_DATA |= {"sequences_retweets"}
+NEED_DATA |= {"sequences_retweets", "counts_backtest", "counts_measles"}
 # These repeat another config's function, or a fit that is slow to compile and has its own test.
 REPEATS = {"features_speed", "gp_sparse", "iv_mnist_gpu", "bayes_convergence", "calibration_hard"}
 REPEATS |= {"sampler_check", "test_laplace", "features_space", "earthquakes_simulated", "taxi"}
 REPEATS |= {"sharding", "sharding_large", "limits", "limits_edge", "estimator_checks", "gp_counts"}
+REPEATS |= {"counts_flu"}  # which needs R
 
 
 def test_every_config_is_checked_here_or_repeats_another():

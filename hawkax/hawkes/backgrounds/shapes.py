@@ -105,14 +105,16 @@ def _like_a_cascade(shape: CandidateShape, tally: Tally) -> float:
     A cascade grows from a handful of events, and may keep on multiplying. A background seldom
     does the first, and over a record's second half seldom grows faster than a line through zero.
     Without the first part most cascades that take off are read as drift, and without the second
-    about one in seven more.
+    about one in seven more. Counts have no clustering at short lags to tell the two apart, so
+    there a background also seldom swings by orders of magnitude, as an epidemic does.
     """
     levels = product([shape.fixed], np.linspace(tally.edges[0], tally.edges[-1], 33))
     early, middle, late = (levels[part].mean() for part in (slice(3), slice(13, 19), slice(-3, 33)))
     opening = early / levels.mean() * tally.counts.sum() / 16
     faster = max(np.log(late / middle / 2), 0) / _GROWTH
     from_few = 4 * max(1 - early / late, 0) ** 2 * np.log1p(_HANDFUL / (opening + 1))
-    return float(from_few + faster**2 / 2)
+    swing = np.log(levels.max() / levels.min()) * bool(tally.step)
+    return float(from_few + faster**2 / 2 + swing**2 / 2)
 
 
 def _cycles(

@@ -45,7 +45,8 @@ class Tally:
         timeline, scored = history.timeline, history.scored(target)
         inside = np.searchsorted(timeline.opens.times, scored.elapsed) - 1
         times = scored.times[(inside >= 0) & (scored.elapsed < timeline.closes.times[inside])]
-        bins = 2 ** int(np.clip(np.log2(64 * census.events), 14, 18 if target is None else 15))
+        rows = census.events if history.margins is None else len(scored) + 1
+        bins = 2 ** int(np.clip(np.log2(64 * rows), 14, 18 if target is None else 15))
         edges = np.linspace(*census.extent, bins + 1)
         wait = census.gaps[len(census.gaps) // 4] if len(census.gaps) else census.longest
         if history.margins is not None:
@@ -61,7 +62,8 @@ class Tally:
         """With each count spread evenly through its bin."""
         opens = scored.times - history.margins[scored.queries.stop, 0]  # type: ignore[index]
         order = np.argsort(marks := np.append(opens, opens + scored.widths), kind="stable")
-        rates = np.cumsum(np.append(own := scored.weights / scored.widths, -own)[order])[:-1]
+        own = scored.weights if history.reports is None else history.weights[scored.queries.stop]  # type: ignore[index]
+        rates = np.cumsum(np.append(own / scored.widths, -own / scored.widths)[order])[:-1]
         running = np.cumulative_sum(rates * np.diff(marks[order]), include_initial=True)
         counts = np.maximum(np.diff(np.interp(edges, marks[order], running)), 0)
         watched = np.maximum(np.diff(history.timeline.watched(edges)), 0)

@@ -70,7 +70,7 @@ def weigh(
             }
         )
         for link, source in enumerate(target.sources):
-            masses = target.expansion.exposure[run := priors.run(link)]
+            masses = target.exposure[run := priors.run(link)]
             if masses @ mean[run] > _SURE * np.sqrt(masses @ covariance[run, run] @ masses):
                 common += mean[run]
             elif priors.backgrounds:
@@ -95,13 +95,27 @@ def weigh(
         kind, backgrounds = problem.targets[k], terms[: len(priors.backgrounds)]
         seen = exposure_of_type(backgrounds, sample, kind, watched[target.columns], problem.team)
         sums = _sums(problem, sample, terms, kind, target, others, kept)
-        for source, (gradient, information) in sums.items():
-            due = _by_term(target, others[source]) @ seen
-            own, room = watched[priors.run(source)], target.share / problem.shares[source]
+        for source, (gradient, information, counted) in sums.items():
+            due, its = _by_term(target, others[source]) @ seen, watched[priors.run(source)]
+            if whole.reports is not None:
+                due, its = np.split(counted, [len(due)])
+            room = target.share / problem.shares[source]
             odds[k, source], rates[k, source] = _evidence(
-                gradient, information, due, own, shapes, chances, room
+                gradient, information, due, its, shapes, chances, room
             )
-    return Links(link_chances(odds), rates, np.where(weighed, odds, -np.inf))
+    return Links(_chances(odds, problem), rates, np.where(weighed, odds, -np.inf))
+
+
+def _chances(odds: Float[np.ndarray, "types sources"], problem: Problem) -> np.ndarray:
+    """Counts say little of links between types, so there a type expects about one from another.
+
+    Types that share their noise repeat one another's evidence, both as targets and as sources.
+    """
+    if (reporting := problem.frame.reporting) is None or (count := odds.shape[1]) == 1:
+        return link_chances(odds)
+    is_own, repeats = problem.targets[:, None] == np.arange(count), reporting.design_effect
+    own = link_chances(np.where(is_own, odds, np.nan), 1 / (1 + repeats), repeats)
+    return own + link_chances(np.where(is_own, np.nan, odds), 1 / (count + 1), repeats**2)
 
 
 def _by_term(target: Target, rates: Float[np.ndarray, " p"]) -> Float[np.ndarray, "terms p"]:
@@ -119,7 +133,11 @@ def _sums(
     others: dict,
     kept: dict,
 ) -> dict[int, Any]:
-    """For each source, the gradient and information in each term's size and in its columns."""
+    """For each source, the gradient and information in each term's size and in its columns.
+
+    An overdispersed count is worth a Poisson one that is watched for a shorter time. The third
+    result is the exposure over those times.
+    """
     scored, first = sample.scored(k), len(target.priors.backgrounds)
 
     def rows(term: int) -> np.ndarray:
@@ -133,8 +151,12 @@ def _sums(
     )
     for source, rates in others.items():
         shares = np.hstack([own @ _by_term(target, rates).T, rows(first + source)])
+        weights, counted = scored.weights, np.zeros(shares.shape[1])
+        if scored.quadrature is not None:
+            worth = 1 / (1 + scored.dispersion * scored.quadrature * (own @ rates))
+            weights, counted = weights * worth, (worth * scored.quadrature) @ shares
         shares /= np.maximum(own @ rates[:, None], 1e-100)
-        sums[source] = scored.weights @ shares, (shares.T * scored.weights) @ shares
+        sums[source] = weights @ shares, (shares.T * weights) @ shares, counted
     return problem.team.holders.sum(sums)
 
 
@@ -169,11 +191,19 @@ def _evidence(
     return float(logsumexp(logs)), sizes[0, size] * shapes[shape]
 
 
-def link_chances(odds: Float[np.ndarray, "types sources"]) -> Float[np.ndarray, "types sources"]:
-    """All links share one chance of being on, with a uniform prior, so many idle ones lower it."""
+def link_chances(
+    odds: Float[np.ndarray, "types sources"], expected: float = 0.5, design_effect: float = 1.0
+) -> Float[np.ndarray, "types sources"]:
+    """All links share one chance of being on, so many idle ones lower it.
+
+    Args:
+        expected: the mean of that chance's prior, which is Beta(1, b).
+        design_effect: how many links' evidence is worth that of one independent link.
+    """
     values, places, counts = np.unique(np.clip(odds[~np.isnan(odds)], -50, 50), False, True, True)
     shares, found = np.linspace(0, 1, 402)[1:-1] ** 3, np.zeros(odds.shape)
-    logs = counts @ np.log1p(np.outer(np.expm1(values), shares)) + np.log(np.gradient(shares))
+    logs = counts / design_effect @ np.log1p(np.outer(np.expm1(values), shares))
+    logs += np.log(np.gradient(shares)) + (1 / expected - 2) * np.log1p(-shares)
     chances = expit(np.add.outer(values, np.log(shares / (1 - shares)))) @ softmax(logs)
     found[~np.isnan(odds)] = np.round(chances, 12)[places]
     return found

@@ -9,9 +9,11 @@ from jaxtyping import Float
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import ConvergenceWarning, warn
 from hawkax.hawkes.inference import edges, reshaping
-from hawkax.hawkes.inference.problem import Problem
+from hawkax.hawkes.inference.observation import Learned
+from hawkax.hawkes.inference.problem import Problem, normal_draws
 from hawkax.hawkes.inference.refinement import HEAVY, Stage
 from hawkax.hawkes.inference.targets import as_model
+from hawkax.hawkes.records.ratio_path import DRAWS_KEY
 from hawkax.hawkes.terms.fitted import FittedPosterior
 
 
@@ -43,8 +45,10 @@ def conclude(
     }
     shape = {each.field: values[:, k] for k, each in enumerate(problem.shapes)}
     variances = []
+    if stage.learned is not None:
+        shape |= _with_path(stage.learned, parts, problem)
     for k, (target, own) in enumerate(zip(search.targets, best.posteriors, strict=True)):
-        if shape:
+        if problem.shapes:
             shift = peak.shift[:, k, target.columns]
             parts[k] = (np.sqrt(parts[k]) + np.vstack([middle, along]) @ shift) ** 2
             parts[k][0] += (not is_mode) * np.var(along @ shift, axis=0)
@@ -70,6 +74,23 @@ def conclude(
         problem, search.targets, best.setting, search.shape, best.posteriors
     )
     return replace(found, chances=stage.chances, model=model, posterior=posterior)
+
+
+def _with_path(
+    learned: Learned, parts: list[np.ndarray], problem: Problem
+) -> dict[str, np.ndarray]:
+    """Any moving ratio's estimate and draws. Each type's rates in `parts` move with those."""
+    if not learned.converged:
+        name = "dispersion" if learned.path is None else "moving ratio"
+        warn(f"the search for the {name} did not settle; treat it with care", ConvergenceWarning)
+    if (path := learned.path) is None:
+        return {}
+    noise = normal_draws(problem.rng, *path.ratio.logs.shape, count=len(parts[0]) - 1)
+    moves = np.pad(noise.swapaxes(0, 1) @ path.root, ((0, 0), (1, 0), (0, 0)))
+    for k, shift in enumerate(path.slopes.shifts):
+        parts[k] = (np.sqrt(parts[k]) + (own := moves[k % len(moves)] @ shift)) ** 2
+        parts[k][0] += np.var(own, axis=0)
+    return {DRAWS_KEY: (path.ratio.logs + moves.swapaxes(0, 1)).astype(np.float32)}
 
 
 def check_tail(found: FittedPosterior, problem: Problem) -> list[str]:

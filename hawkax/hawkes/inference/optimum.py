@@ -54,8 +54,7 @@ def marginal_elbo(posterior: Any, terms: Any, data: Any) -> Float[Array, ""]:
 
     Under the identity link it is `sum_i (log L_i - V_i / (2 L_i^2)) - E[compensator] - KL`, where
     the intensity at event i has mean L_i and variance V_i. The sum is E[log intensity] to second
-    order, so this is not a strict bound. Under a softplus it is one, but for quadrature. For
-    counts, it leaves out the factorials and the bins' widths.
+    order, so this is not a strict bound. Under a softplus it is one, but for quadrature.
 
     Args:
         posterior: a `Whitened` of every term's weights, end to end; with types, one for each.
@@ -179,9 +178,12 @@ def _start(objective: Objective) -> Moments:
     if not isinstance(link, Identity):
         return Moments(0 * prior, none)
     assert isinstance(likelihood, Likelihood)
+    rows, exposure = likelihood
+    if rows.dispersion is not None:  # as if the counts were Poisson
+        rows, exposure = Rows(rows.values, rows.counts), rows.weights @ rows.values
 
     def step(_: int, rates: Array) -> Array:
-        counts = rates * jax.grad(likelihood.rows.log_likelihood, 1)(link, rates)
-        return held**2 + prior * (counts + 0.5) / (prior * likelihood.exposure + 0.5)
+        counts = rates * jax.grad(rows.log_likelihood, 1)(link, rates)
+        return held**2 + prior * (counts + 0.5) / (prior * exposure + 0.5)
 
     return Moments(jnp.sqrt(jax.lax.fori_loop(0, _EM_STEPS, step, held**2 + prior)), none)

@@ -56,6 +56,15 @@ class Problem:
     links: Bool[np.ndarray, "types sources"] | None = None
     chosen: Int[np.ndarray, " some"] | None = None
 
+    def reading(self, frame: Frame, history: History) -> "Problem":
+        """The problem of the same record, read in another way."""
+        return replace(self, frame=frame, history=history)
+
+    def with_own_links(self) -> "Problem":
+        """With no link between two types, unless that would leave some events with no cause."""
+        own = self.allowed & np.eye(len(self.mix), dtype=bool)
+        return replace(self, links=own) if self.backgrounds and own.any() else self
+
     @property
     def background_terms(self) -> list[Term]:
         """The terms that depend on no event."""
@@ -101,7 +110,8 @@ class Problem:
 
     @property
     def _screened(self) -> Bool[np.ndarray, "types sources"]:
-        return self.history.kept("notable", None, lambda: notable(self.history, self.census))
+        found = self.history.kept("notable", None, lambda: notable(self.history, self.census))
+        return found | np.eye(len(found), dtype=bool) * (self.history.reports is not None)
 
     @property
     def targets(self) -> Int[np.ndarray, " some"]:

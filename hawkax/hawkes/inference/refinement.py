@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hawkax.core.memory import require_memory
-from hawkax.hawkes.inference import edges, reshaping, scoring
+from hawkax.hawkes.inference import edges, observation, reshaping, scoring
 from hawkax.hawkes.inference.lattice import Candidate, weights
 from hawkax.hawkes.inference.priors import Priors
 from hawkax.hawkes.inference.problem import Problem
@@ -20,6 +20,7 @@ from hawkax.hawkes.terms.base import Setting
 from hawkax.hawkes.terms.curves import mass
 from hawkax.hawkes.terms.fitted import FittedPosterior, FittedProcess
 from hawkax.hawkes.terms.kernel_priors import Kernels
+from hawkax.hawkes.terms.known_kernel import KnownKernels
 
 PILOT_EVENTS, _PILOT_IN_SPACE = 16384, 4096
 HEAVY = 3000, 0.02  # so many times earlier than its end, a heavy tail has this share of its mass
@@ -36,6 +37,7 @@ class Stage(NamedTuple):
     Attributes:
         evidence: the log of the record's probability, summed over the kernel's possible ends.
         chances: by [target, source], that each kernel is on.
+        learned: any dispersion or moving ratio, which the search's own problem has.
     """
 
     search: Search
@@ -43,6 +45,7 @@ class Stage(NamedTuple):
     peak: scoring.Peak = scoring.NO_PEAK
     evidence: float = np.nan
     chances: Any = None
+    learned: observation.Learned | None = None
 
     @property
     def kernels(self) -> Kernels:
@@ -94,11 +97,13 @@ class Refinement:
     Attributes:
         prior: the options of the kernels' prior that the user fixed.
         times: for a problem with places, the same for its times alone, which places the nodes.
+        is_read: whether its dispersion and moving ratio were learned already, by a model like it.
     """
 
     problem: Problem
     prior: dict[str, Any]
     times: "Refinement | None" = None
+    is_read: bool = False
 
     def under(self, prior: dict[str, Any]) -> "Refinement":
         """The refinement of the same problem with other options for the prior."""
@@ -123,7 +128,8 @@ class Refinement:
     def stage(self) -> Stage:
         """The last search, which sees every event."""
         self.require_memory(1)
-        return _choose(self)
+        frame = self.problem.frame
+        return _choose_with_observation(self) if frame.reporting or frame.ratio else _choose(self)
 
     @cached_property
     def pilot_history(self) -> History:
@@ -139,11 +145,34 @@ class Refinement:
         return _reshape(_search(problem, self.pilot_history, kernels, stage), 3.0)
 
 
-def _choose(refinement: Refinement) -> Stage:
+def _choose_with_observation(refinement: Refinement) -> Stage:
+    """Choose the prior and learn the observation in turn, twice.
+
+    A poor dispersion makes any link seem to help, so at first each type has only its own.
+    """
+    first = refinement.problem
+    problem = first if refinement.is_read else first.with_own_links()
+    problem = problem.reading(problem.frame, first.history.under(problem.frame.ratio))
+    # Types that keep to their own links and a known kernel have nothing more to choose.
+    is_settled = (
+        isinstance(first.kernels, KnownKernels) and (first.allowed == problem.allowed).all()
+    )
+    for _ in range(1 if refinement.is_read or (is_settled and len(first.mix) > 1) else 2):
+        stage = _choose(replace(refinement, problem=problem), thorough=False)
+        learned = observation.learn(stage.search, stage.found[0], first.history)
+        problem = first.reading(stage.search.problem.frame, stage.search.history)
+    evidence = stage.evidence + learned.leader.score - stage.found[0].score + learned.log_prior
+    found = stage.search.contenders(learned.leader, thorough=True)
+    return stage._replace(found=found, evidence=evidence, learned=learned)
+
+
+def _choose(refinement: Refinement, thorough: bool = True) -> Stage:
     problem = refinement.problem
     if problem.prior_types is not None:
         # These choose the prior for all, so rare types borrow their strength.
-        few = _choose(replace(refinement, problem=replace(problem, chosen=problem.prior_types)))
+        few = _choose(
+            replace(refinement, problem=replace(problem, chosen=problem.prior_types)), thorough
+        )
         stage = _search(problem, pilot := _pilot(problem), few.kernels, few)
         if pilot is not problem.history:
             stage = _search(problem, problem.history, few.kernels, stage)
@@ -168,7 +197,7 @@ def _choose(refinement: Refinement) -> Stage:
         longer = replace(stage.kernels, grid=stage.kernels.grid._replace(reach=reach))
         stage = _reshape(_search(problem, problem.history, longer, stage))
     leader = stage.found[0] if explodes else _drop_short_supports(stage, fades)
-    found = stage.search.contenders(leader, thorough=True)
+    found = stage.search.contenders(leader, thorough=thorough)
     chances = _chances(stage.search, found[0])
     return stage._replace(found=found, evidence=evidence, chances=chances)
 

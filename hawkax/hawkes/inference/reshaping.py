@@ -10,7 +10,10 @@ from hawkax.hawkes.inference import scoring
 from hawkax.hawkes.inference.lattice import Candidate
 from hawkax.hawkes.inference.scoring import Peak
 from hawkax.hawkes.inference.search import Search
+from hawkax.hawkes.inference.solve import Posterior
+from hawkax.hawkes.inference.targets import Target
 from hawkax.hawkes.rows.passes import BlockedDesign
+from hawkax.hawkes.terms.base import Setting
 
 _TOLERANCE, _MAX_STEPS = 0.05, 40  # nats
 _LONGEST_STEP = 1 / 6  # of a prior's standard deviation
@@ -73,23 +76,38 @@ def _derivatives(search: Search, best: Candidate) -> tuple[np.ndarray, ...]:
     for kind, target, own, rates in zip(
         search.problem.targets, search.targets, best.posteriors, best.rates, strict=True
     ):
-        width, by_source = len(rates), rates[lead:].reshape(-1, search.priors.size)
-        added = _Slopes([kernels[j] for j in target.sources], by_source, names)
+        added = _Slopes(
+            [kernels[j] for j in target.sources],
+            rates[lead:].reshape(-1, search.priors.size),
+            names,
+        )
         due = watched[:, target.columns[lead:] - lead] @ rates[lead:]
         scored, whole = search.history.scored(kind), np.append(target.design.exposure, due)
         design = BlockedDesign([*target.terms, added], scored, whole, team)
-        both = design.expand(np.pad(rates, (0, count)))
-        slope, across = both.gradient - both.exposure, both.information[:, width:]
-        gradient += slope[width:]
-        (mean, covariance), factor = own.latent, target.factor(best.setting)
-        information, lifted = both.information[:width, :width], 2 * mean[:, None] * factor
-        rest = 4 * information * covariance - 2 * np.diag(np.minimum(slope[:width], 0))
-        precision = lifted.T @ information @ lifted + factor.T @ rest @ factor
-        precision += np.diag(target.deviations(own) ** -2.0)
-        given = np.linalg.solve(precision, shared := lifted.T @ across[:width])
-        curvature += across[width:] - shared.T @ given
-        slopes.append(-(factor @ given).T * np.sign(mean))
+        slope, information, shift = profiled(design, target, own, best.setting)
+        gradient, curvature = gradient + slope, curvature + information
+        slopes.append(shift)
     return gradient, curvature, search.whole(slopes)
+
+
+def profiled(
+    design: BlockedDesign, target: Target, found: Posterior, setting: Setting
+) -> tuple[Float[np.ndarray, " s"], Float[np.ndarray, "s s"], Float[np.ndarray, "s p"]]:
+    """For columns that follow a target's own in a design, and have coefficients of zero.
+
+    Returns their gradient, the information that the target's rates leave for them, and how the
+    roots of those rates move with each.
+    """
+    (mean, covariance), factor = found.latent, target.factor(setting)
+    rates, width = found.latent.squared().mean, len(mean)
+    both = design.expand(np.pad(rates, (0, len(design.exposure) - width)))
+    slope, across = both.gradient - both.exposure, both.information[:, width:]
+    information, lifted = both.information[:width, :width], 2 * mean[:, None] * factor
+    rest = 4 * information * covariance - 2 * np.diag(np.minimum(slope[:width], 0))
+    precision = lifted.T @ information @ lifted + factor.T @ rest @ factor
+    precision += np.diag(target.deviations(found) ** -2.0)
+    given = np.linalg.solve(precision, shared := lifted.T @ across[:width])
+    return slope[width:], across[width:] - shared.T @ given, -(factor @ given).T * np.sign(mean)
 
 
 def chances(peak: Peak, spreads: Float[np.ndarray, " s"]) -> Float[np.ndarray, " s"]:

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from hawkax.core.compiling import quick_array_jit
 from hawkax.hawkes.inference.natural_gradient import backtracking
 
-Vector = Float[np.ndarray, " s"]
+Vector = Float[np.ndarray, "*blocks s"]
 
 
 class Peak(NamedTuple):
@@ -24,7 +24,7 @@ class Peak(NamedTuple):
     """
 
     point: Vector
-    root: Float[np.ndarray, "s s"]
+    root: Float[np.ndarray, "*blocks s s"]
     shift: Any
     trace: list[float]
     converged: bool
@@ -46,6 +46,8 @@ def climb(
 ) -> Peak:
     """Maximise an objective, until a step promises or changes less than `enough`.
 
+    A point may have a leading axis of blocks, between which there is no information.
+
     Args:
         evaluate: gives the objective. Its last call is at the peak, if that was reached.
         derivatives: gives its gradient and the data's information, at the point last evaluated.
@@ -53,7 +55,7 @@ def climb(
         longest: the longest step, in those standard deviations.
     """
     point, trace, state = start, list[float](), None
-    root, direction = np.diag(spreads), 0 * start
+    root, direction = np.eye(start.shape[-1]) * spreads[..., None], 0 * start
     for _ in range(max_steps):
         value = float(np.nan_to_num(evaluate(point), nan=-np.inf))
         gain = value - trace[-1] if trace else np.inf
@@ -64,12 +66,14 @@ def climb(
         if gain > 0:
             gradient, information = derivatives(point)
             is_free = np.where(gradient > 0, point < bounds[1], point > bounds[0])
-            sizes, axes = np.linalg.eigh(information * np.outer(*2 * [spreads * is_free]))
-            root = (axes / np.sqrt(1 + np.maximum(sizes, 0))) @ axes.T * spreads
-            pull = root @ (gradient * is_free)
-            if pull @ pull / 2 < enough:
+            free = (spreads * is_free)[..., None]
+            sizes, axes = np.linalg.eigh(information * free * free.mT)
+            root = (axes / np.sqrt(1 + np.maximum(sizes, 0))[..., None, :]) @ axes.mT
+            root *= spreads[..., None, :]
+            pull = root @ (gradient * is_free)[..., None]
+            if np.sum(pull**2) / 2 < enough:
                 return Peak(point, root, None, trace, True)
-            direction = pull @ root
+            direction = (root.mT @ pull)[..., 0]
             direction /= max(np.max(np.abs(direction / spreads)) / longest, 1)
         moved, state = quick_array_jit(_step)(direction, state, point, value)
         point = np.clip(np.asarray(moved), *bounds)

@@ -17,6 +17,7 @@ from hawkax.hawkes.inference.priors import Priors
 from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.inference.solve import Guess, Posterior
 from hawkax.hawkes.inference.targets import Target, summed
+from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.passes import BlockedDesign, exposure, exposure_of_type
 from hawkax.hawkes.terms.base import Setting
@@ -59,6 +60,14 @@ class Search:
         self.terms, self.shape = reshaped(self.priors.terms, shape), shape
         self.exposure = self.problem.team.holders.sum(exposure(self.terms, self.history))
         self._switch(self.on)
+
+    def observe(self, history: History, frame: Frame, best: Candidate) -> Candidate:
+        """Make the designs for the record as it is read in another way, and find `best` again."""
+        self.problem, self.history = self.problem.reading(frame, history), history
+        chances = self.chances
+        self.build(self.shape)
+        self.chances = chances
+        return self.polish(best)
 
     def explore(self, rates: np.ndarray | None, setting: Setting | None) -> Candidate:
         """A confirmed leader, from whatever rates and setting an earlier search found."""

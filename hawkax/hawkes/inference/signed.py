@@ -21,6 +21,7 @@ from hawkax.hawkes.inference.solve import Guess, Posterior
 from hawkax.hawkes.inference.targets import Target, as_model, summed
 from hawkax.hawkes.likelihood.expansion import Expansion
 from hawkax.hawkes.likelihood.links import Moments, Softplus
+from hawkax.hawkes.rows.hats import hat_masses
 from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.rows.passes import ALL, BlockedDesign
 from hawkax.hawkes.rows.term_design import rows_at
@@ -189,7 +190,7 @@ class Signed:
             tried = {own: [_solved(each, own) for each in optima] for own in settings}
             best = max(settings, key=lambda own: _score(own, tried[own]))
             optima = tried[best]
-        optima = [max(_ways(each, best), key=_value) for each in optima]
+        optima = [_best_way(each, k, best) for k, each in enumerate(optima)]
         return best, [_polished(each.target, best, each.posterior, steps) for each in optima]
 
     def _quadrature_error(self) -> float:
@@ -291,14 +292,32 @@ def _solved(optimum: _Optimum, setting: Setting) -> _Optimum:
     return optimum._replace(posterior=target.solve(target.factor(setting), guess, True, _TOLERANCE))
 
 
-def _ways(optimum: _Optimum, setting: Setting) -> list[_Optimum]:
-    """With any kernels that act only until the next event, and without them."""
-    term, target = optimum.target.priors.kernels.terms[0], copy.copy(optimum.target)
-    if not isinstance(term, Resetting):
-        return [optimum]
-    kept = np.tile(np.arange(term.size) < len(term.nodes), len(target.sources))
-    target.scales = target.scales * np.append(np.ones(len(target.scales) - len(kept)), kept)
-    return [optimum, _solved(optimum._replace(target=target), setting)]
+def _best_way(optimum: _Optimum, kind: int, setting: Setting) -> _Optimum:
+    """With any kernels that act only until the next event, or without them.
+
+    Such a kernel can offset any amount of summed self-excitation at the rates that were seen, but
+    not at higher ones, where a simulation would run away. So a stable way is taken if there is one,
+    and then that without the type's own summed kernel is tried too.
+    """
+    priors, sources = optimum.target.priors, len(optimum.target.sources)
+    if not isinstance(term := priors.kernels.terms[0], Resetting):
+        return optimum
+    is_summed = np.tile(np.arange(term.size) < len(term.nodes), sources)
+    is_own = is_summed & (np.repeat(np.arange(sources), term.size) == kind)
+
+    def keeping(kept: np.ndarray) -> _Optimum:
+        target = copy.copy(optimum.target)
+        target.scales = target.scales * np.append(np.ones(len(target.scales) - len(kept)), kept)
+        return _solved(optimum._replace(target=target), setting)
+
+    def is_stable(way: _Optimum) -> bool:
+        return way.posterior.latent.mean[priors.first :][is_own] @ hat_masses(term.nodes) < 1
+
+    if is_stable(optimum):
+        return max(optimum, keeping(is_summed), key=_value)
+    ways = (keeping(kept) for kept in (is_summed, ~is_own))
+    polished = (_polished(way.target, setting, way.posterior, _RIVAL_STEPS) for way in ways)
+    return max(filter(is_stable, polished), key=_value)
 
 
 def _draws(

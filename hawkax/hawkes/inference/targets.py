@@ -147,7 +147,8 @@ class Target:
         per_event = live / np.where(live, design.exposure, 1)
         rates = per_event * (design.events + 0.5) / np.repeat(widths, widths) / len(widths)
         for _ in range(_EM_STEPS):
-            counts = rates * design.expand(np.where(known, self.held, rates), rough=True).gradient
+            found = design.expand(np.where(known, self.held, rates), rough=True)
+            counts = rates * np.maximum(found.gradient + (design.exposure - found.exposure), 0)
             # A share of an event in each column keeps empty stretches of lag above zero.
             rates = per_event * (counts + min(24.5, design.events / 4 + 0.1) / len(rates))
         return np.where(known, self.held, rates)
@@ -180,7 +181,8 @@ def as_model(
         for j, part in zip(used, parts, strict=False):
             variances[j][k] = part
     frame, timeline = problem.frame, problem.history.timeline
-    observation = Observation._of(frame, len(timeline.scored.times) < len(timeline.times))
+    is_given = len(timeline.scored.times) < len(timeline.times) and frame.reporting is None
+    observation = Observation._of(frame, is_given)
     variances = [own[:, :1] if (own == own[:, :1]).all() else own for own in variances]
     model = Model(terms, link, observation, links=links, variances=variances)
     posterior = tuple(own.weights for own in found)

@@ -3,6 +3,9 @@
 With a link g, a row x_i that stands for n_i events and has the quadrature weight w_i adds
 `l_i = n_i log g(x_i @ c) - w_i g(x_i @ c)` to the log-likelihood of the coefficients c. Under the
 identity link the integral is exact, as `exposure @ c`, and no row has a weight.
+
+A row with a dispersion a_i is a bin, whose count is negative binomial about m_i = w_i g(x_i @ c).
+There `(n_i + 1 / a_i) log(1 + a_i m_i)` stands in place of m_i, and the exposure is zero.
 """
 
 from typing import Any, NamedTuple
@@ -12,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Real
 
+from hawkax.hawkes.likelihood.counts import loss_to_variance, negative_binomial
 from hawkax.hawkes.likelihood.links import AnyArray, LinkFunction, Moments
 
 
@@ -21,6 +25,7 @@ class Rows(NamedTuple):
     values: Float[AnyArray, "n p"]
     counts: Real[AnyArray, " n"]
     weights: Float[AnyArray, " n"] | None = None
+    dispersion: Float[AnyArray, " n"] | None = None
 
     def log_likelihood(self, link: LinkFunction, mean: Float[Array, " p"]) -> Float[Array, ""]:
         """sum_i l_i, at these coefficients."""
@@ -32,6 +37,9 @@ class Rows(NamedTuple):
         z, unit = self._standardised(link, coefficients.mean)
         shares = self.values / unit[:, None]
         variances = jnp.vecdot(shares @ coefficients.covariance, shares)
+        if self.dispersion is not None:
+            due = unit * z * self.weights  # type: ignore[operator]
+            return -jnp.sum(loss_to_variance(self.counts, due, self.dispersion, variances, z))
         return jnp.sum(link._variance_term(lambda z: self._each(link, z, unit), z, variances))
 
     def _standardised(self, link: LinkFunction, mean: Array) -> tuple[Array, Array]:
@@ -42,6 +50,8 @@ class Rows(NamedTuple):
         return predictor / unit, unit
 
     def _each(self, link: LinkFunction, z: Array, unit: Array) -> Float[Array, " n"]:
+        if self.dispersion is not None:
+            return negative_binomial(self.counts, unit * z, self.weights, self.dispersion)
         rate, log_rate = link._standard(z)
         found = self.counts * (log_rate + jnp.log(unit))
         return found if self.weights is None else found - self.weights * unit * rate

@@ -36,6 +36,7 @@ class Design(NamedTuple):
         weights: each row's weight in the rate's integral, under a softplus.
         exposure: each column's integral, under the identity link.
         constant: the part of the log-likelihood that no coefficient changes.
+        dispersion: for overdispersed counts, each row's. Its weight is then for its own type alone.
     """
 
     rows: Float[Array, "sequences n p"]
@@ -44,6 +45,7 @@ class Design(NamedTuple):
     weights: Float[Array, "sequences n"] | None
     exposure: Float[Array, "sequences p"]
     constant: Float[Array, " sequences"]
+    dispersion: Float[Array, "sequences n"] | None = None
 
     def likelihood(self, target: Any, columns: Any = slice(None)) -> Likelihood:
         """One type's, in some of the columns, with any sequences joined."""
@@ -52,10 +54,11 @@ class Design(NamedTuple):
             rows, exposure = rows[..., target, :, :], exposure[..., target, :]
         weights = None if self.weights is None else self.weights.ravel()
         counts = (self.counts * (self.types == target)).ravel()
-        width = rows.shape[-1]
-        return Likelihood(
-            Rows(rows.reshape(-1, width), counts, weights), exposure.reshape(-1, width).sum(0)
-        )
+        width, dispersion = rows.shape[-1], None
+        if self.dispersion is not None:
+            weights, dispersion = weights * (self.types == target).ravel(), self.dispersion.ravel()  # type: ignore[operator]
+        found = Rows(rows.reshape(-1, width), counts, weights, dispersion)
+        return Likelihood(found, exposure.reshape(-1, width).sum(0))
 
 
 def checked(model: Model, batch: PaddedEvents) -> Model:
@@ -84,6 +87,8 @@ def checked(model: Model, batch: PaddedEvents) -> Model:
         raise InputError(f"the model {has} locations, unlike these events; {remedy}")
     if batch.counts is not None and isinstance(model.link, Softplus):
         raise InputError("counts need the identity link")
+    if batch.counts is None and model.observation.reporting is not None:
+        raise InputError("the model is of overdispersed counts, but these events are times")
     if is_known(batch.start, batch.end) and not is_read_on_host(model, batch):
         term_design.check_integrals(model.terms, batch.start, batch.end)
     return model
@@ -106,7 +111,7 @@ def design(model: Model, batch: PaddedEvents, *, is_scored: bool = False) -> Des
 def rows_at(model: Model, batch: PaddedEvents, times: Float[Array, "sequences m"]) -> Array:
     """Each column at some times, as `host_design.rows` has it."""
     if is_read_on_host(model, batch):
-        types = model.types if host_design.differs_by_type(model) else 1
+        types = model.types if host_design.rates_differ_by_type(model) else 1
         shape = (*times.shape, types, sum(model._sizes))
         return jnp.asarray(on_host(host_design.rows, shape, _for_host(model), batch, times))
 
@@ -125,7 +130,8 @@ def objective_of(model: Model, data: Design, on: tuple[int, ...], target: Any) -
 def is_read_on_host(model: Model, batch: PaddedEvents | None = None) -> bool:
     """Whether the design is built outside JAX, so that it has no gradient in what shapes it."""
     seen = model.observation
-    hidden = any(part is not None for part in (seen.unseen, seen.detection, seen.effects))
+    found = seen.unseen, seen.detection, seen.effects, seen.reporting, seen.ratio
+    hidden = any(part is not None for part in found)
     hidden |= seen.restarts or any(isinstance(term, Input) for term in model.terms)
     counted = batch is not None and batch.counts is not None
     return hidden or counted or host_design.plane_of(model) is not None
@@ -197,7 +203,7 @@ def _refusing(leaf: Array) -> Array:
 @_refusing.defjvp
 def _refuse(*_: Any) -> Any:
     raise InputError(
-        "with counts, places, inputs, sequence effects or unseen events, there is no gradient in "
-        "what shapes a term's rows, "
+        "with counts, places, inputs, sequence effects, a moving ratio or unseen events, there is "
+        "no gradient in what shapes a term's rows, "
         "such as a mark's strength; wrap those arrays in paramax.non_trainable"
     )

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from hawkax.core.compiling import is_known
 from hawkax.hawkes.likelihood.links import Softplus
 from hawkax.hawkes.model.model import Model
-from hawkax.hawkes.records.bins import sliced
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.records.padded import PaddedEvents
 from hawkax.hawkes.records.projection import Plane
-from hawkax.hawkes.rows.history import Bins, History, Points
+from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.rows.passes import exposure
 from hawkax.hawkes.rows.term_design import rows_at
 from hawkax.hawkes.terms.link import between_events
@@ -34,17 +34,33 @@ def shapes(model: Model, batch: PaddedEvents) -> list[tuple[int, ...] | None]:
     """Of the arrays that `design` returns. A bin has two rows."""
     (count, size), width = np.shape(batch.times), sum(model._sizes)
     height = size * (1 + (batch.counts is not None))
+    if is_reported := model.observation.reporting is not None:
+        height = model.types * _most_bins(batch)
     if is_signed := isinstance(model.link, Softplus):
         stretches = 1 + (0 if batch.gaps is None else np.shape(batch.gaps)[1])
         height += (size + stretches) * model.link.points  # type: ignore[union-attr]
     each, types = (count, height), (model.types,) * differs_by_type(model)
     rows, watched = (count, *types, height, width), (count, *types, width)
-    return [rows, each, each, each if is_signed else None, watched, (count,)]
+    weights, dispersion = (each if has else None for has in (is_signed or is_reported, is_reported))
+    return [rows, each, each, weights, watched, (count,), dispersion]
+
+
+def _most_bins(batch: Any) -> int:
+    """In any sequence; or a bound on that, if the times are traced."""
+    if not is_known(batch.times):
+        return np.shape(batch.times)[1]
+    return 1 + int(np.count_nonzero(np.diff(np.sort(batch.times)), axis=1).max())
 
 
 def differs_by_type(model: Model) -> bool:
     """Whether each type has gains of its own, and so rows and an exposure of its own."""
     return (effects := model.observation.effects) is not None and effects.size > 2
+
+
+def rates_differ_by_type(model: Model) -> bool:
+    """Whether each type has gains or a moving ratio of its own, and so its own rows at a time."""
+    ratio = model.observation.ratio
+    return differs_by_type(model) or (ratio is not None and len(ratio.logs) > 1)
 
 
 def design(is_scored: bool, model: Model, batch: PaddedEvents) -> list[Any]:
@@ -54,14 +70,14 @@ def design(is_scored: bool, model: Model, batch: PaddedEvents) -> list[Any]:
     if not differs_by_type(model):
         _fill(found, model, history)
     for k in range(model.types * differs_by_type(model)):
-        own = [found[0][:, k], *found[1:4], found[4][:, k], found[5]]
+        own = [found[0][:, k], *found[1:4], found[4][:, k], *found[5:]]
         _fill(own, model, history.of_type(k))
     history.forget()
     return found
 
 
 def _fill(arrays: list[Any], model: Model, history: History) -> None:
-    (rows, counts, types, weights, watched, constant), terms = arrays, model.terms
+    (rows, counts, types, weights, watched, constant, dispersion), terms = arrays, model.terms
     is_scored = not history.is_rough
     at, timeline, filled = (
         replace(history.scored(), history=history),
@@ -83,11 +99,10 @@ def _fill(arrays: list[Any], model: Model, history: History) -> None:
         at.weights,
         0 if history.types is None else history.types[at.queries.stop],
     )
-    logs = (
-        is_scored * at.constants if isinstance(at, Bins) else np.log(at.shares) * np.ones(len(at))
-    )
-    constant[:] = np.bincount(where[0], logs, len(rows))
-    if isinstance(model.link, Softplus):
+    constant[:] = np.bincount(where[0], at.constants * np.ones(len(at)), len(rows))
+    if dispersion is not None:
+        weights[where], dispersion[where] = at.quadrature, at.dispersion
+    elif isinstance(model.link, Softplus):
         points = between_events(history, model.link.points, finest_lag(model))
         weights[place(points)] = points.quadrature * points.shares  # type: ignore[operator]
     elif is_scored:
@@ -106,10 +121,9 @@ def rows(model: Model, batch: PaddedEvents, times: Float[np.ndarray, "sequences 
     It is over any region, and times the share that is recorded.
     """
     history, found = _history(model, batch), []
-    kinds = range(model.types if differs_by_type(model) else 1)
+    kinds = range(model.types if rates_differ_by_type(model) else 1)
     for sequence, own in enumerate(times):
-        queries = history.timeline.at(own, sequence)
-        for at in (Points(history.of_type(k), queries) for k in kinds):
+        for at in (replace(history, target=k).at(own, sequence) for k in kinds):
             values = np.vstack([rows_at(model.terms, part) for part in at.chunks()])
             found.append(values * np.reshape(at.shares, (-1, 1)))
     history.forget()
@@ -140,6 +154,4 @@ def _history(model: Model, batch: Any) -> History:
     if np.all(start == batch.start):
         return history
     earlier = events.until(np.nextafter(batch.start, -np.inf if events.counts is None else np.inf))
-    return history.over(
-        history.timeline.after(earlier if events.counts is None else sliced(earlier)[0])
-    )
+    return history.after(earlier)

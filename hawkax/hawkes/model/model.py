@@ -20,6 +20,8 @@ from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.trigger import Triggering
 
+_AS_FOUND = ("effects", "restarts", "reporting", "ratio")
+
 
 class Observation(eqx.Module):
     """How the rate is seen. By default every event in a window is, at its time or in its bin.
@@ -31,6 +33,8 @@ class Observation(eqx.Module):
         detection: how large events hide small ones, as a fit found it.
         effects: how the sequences differ, as a fit found it.
         restarts: whether the terms' clock counts from the start of each sequence.
+        reporting: the noise and the weekday factors of counts, as a fit found them.
+        ratio: how the branching ratio moves through time, as a fit found it.
     """
 
     first_is_given: bool = eqx.field(default=False, static=True)
@@ -38,16 +42,18 @@ class Observation(eqx.Module):
     detection: Any = None
     effects: Any = eqx.field(default=None, static=True, kw_only=True)
     restarts: bool = eqx.field(default=False, static=True, kw_only=True)
+    reporting: Any = eqx.field(default=None, static=True, kw_only=True)
+    ratio: Any = eqx.field(default=None, static=True, kw_only=True)
 
     @classmethod
     def _of(cls, frame: Frame, first_is_given: bool) -> "Observation":
-        own: dict[str, Any] = {"effects": frame.effects, "restarts": frame.restarts}
+        own = {name: getattr(frame, name) for name in _AS_FOUND}
         return cls(first_is_given, frame.unseen, frame.detection, **own)
 
     def _on(self, frame: Frame) -> Frame:
         """A frame that reads records in this way."""
         unseen = None if self.unseen is None else np.atleast_1d(self.unseen)
-        own: dict[str, Any] = {"effects": self.effects, "restarts": self.restarts}
+        own = {name: getattr(self, name) for name in _AS_FOUND}
         return replace(frame, detection=self.detection, unseen=unseen, **own)
 
 

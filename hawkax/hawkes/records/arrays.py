@@ -58,7 +58,7 @@ def checked_column(values: Any, name: str, sizes: list[int], nested: bool) -> np
     if column.ndim != (2 if name == "locations" else 1):
         raise InputError(f"{name} has shape {column.shape}; give one entry per event")
     if column.dtype.kind == "f":
-        missing = np.isinf(column) if name == "marks" else ~np.isfinite(column)
+        missing = np.isinf(column) if name in ("marks", "counts") else ~np.isfinite(column)
     elif column.dtype == object:
         missing = np.array([not isinstance(label, str | int) for label in column], bool)
         column = column if missing.any() else np.array(column.tolist())

@@ -12,8 +12,8 @@ SLICES = 4  # as parents, a bin's events stand at this many even places within i
 
 
 def checked_counts(counts: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
-    """Whole numbers that are not negative."""
-    if len(bad := np.flatnonzero((counts < 0) | (counts % 1 != 0))):
+    """Whole numbers that are not negative, or NaN for one that is unknown."""
+    if len(bad := np.flatnonzero((counts < 0) | (counts % 1 > 0))):
         raise InputError(
             f"counts is {counts[bad[0]]:g} at position {bad[0]}; give whole numbers from 0 up"
         )
@@ -40,7 +40,7 @@ def bin_ends(events: Any, end_is_given: bool) -> Float[np.ndarray, " rows"]:
 
 def sliced(events: Any) -> Any:
     """Counts as weighted events, `SLICES` for each; and how far each is from its bin's two ends."""
-    rows = np.repeat(np.flatnonzero(events.counts), SLICES)
+    rows = np.repeat(np.flatnonzero(events.counts > 0), SLICES)
     starts, ends, sequence = events.times[rows], events._ends[rows], events.sequence[rows]
     times = starts + (ends - starts) * np.resize((np.arange(SLICES) + 0.5) / SLICES, len(rows))
     part, order = copy.copy(events), np.lexsort((times, sequence))

@@ -42,7 +42,7 @@ class Events:
             `times`. They follow their events through sorting and selection. A mark may be NaN,
             for one that is missing.
         counts: the events in each bin. `times` are then where the bins begin, and each runs to
-            the next.
+            the next. A count may be NaN, for one that is unknown.
         type_labels: every possible type, for records in which some never occur.
         region: a (lower, upper) pair for each coordinate of the rectangle that was watched, or
             three or more corners of a polygon. By default the least rectangle that holds them.
@@ -291,7 +291,7 @@ class Events:
     @property
     def _total(self) -> int:
         """The events, whether they have a row each or are counted."""
-        return len(self) if self.counts is None else int(self.counts.sum())
+        return len(self) if self.counts is None else int(np.nansum(self.counts))
 
     @property
     def _last_date(self) -> Any:

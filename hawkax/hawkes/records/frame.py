@@ -10,6 +10,8 @@ from hawkax.core.errors import InputError
 from hawkax.hawkes.records.detection import Detection
 from hawkax.hawkes.records.events import COLUMNS, Events
 from hawkax.hawkes.records.projection import Plane
+from hawkax.hawkes.records.ratio_path import RatioPath
+from hawkax.hawkes.records.reporting import Reporting
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class Frame:
         unseen: each type's rate before a window and in its gaps, if the process went on there.
         effects: how the sequences differ, if they do.
         restarts: whether the background's clock counts from the start of each sequence.
+        reporting: how counts are reported, if they are overdispersed.
+        ratio: how the branching ratio moves through time, if it does.
     """
 
     labels: tuple[Any, ...] = ()
@@ -53,6 +57,8 @@ class Frame:
     unseen: Float[np.ndarray, " types"] | None = None
     effects: Any = None
     restarts: bool = False
+    reporting: Reporting | None = None
+    ratio: RatioPath | None = None
 
     @classmethod
     def of(cls, events: Events) -> "Frame":

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -138,10 +138,11 @@ class Timeline:
             ),
         )
 
-    def after(self, earlier: Events) -> "Timeline":
-        """Cover only what follows `earlier`, a leading part of the same events."""
-        stops = self.offsets[:-1] + np.diff(earlier.offsets)
-        cuts, owner = earlier.windows[:, 1] + self.shifts, self.sequence(self.opens)
+    def after(self, ends: Float[np.ndarray, " sequences"], sizes: Any = None) -> "Timeline":
+        """Cover only what follows a time in each sequence, which leaves out `sizes` events."""
+        cuts, owner = ends + self.shifts, self.sequence(self.opens)
+        stops = np.searchsorted(self.times, cuts) if sizes is None else self.offsets[:-1] + sizes
+        stops = stops.clip(self.offsets[:-1], self.offsets[1:])
         times = np.clip(cuts[owner], self.opens.times, self.closes.times)
         later = self.scored.stop >= np.repeat(stops, np.diff(self.offsets))[self.scored.stop]
         opens = Queries(

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from hawkax.core.errors import InputError
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.timeline import Queries
-from hawkax.hawkes.rows.history import History, Points
+from hawkax.hawkes.rows.history import History, Points, Reports
 from hawkax.hawkes.terms.fitted import FittedProcess
 
 
@@ -57,8 +57,6 @@ def of_counts(
     rng: np.random.Generator,
 ) -> GoodnessOfFit:
     """Each bin's total by its randomised probability integral, as a unit exponential."""
-    from scipy import special, stats
-
     timeline, kept = history.timeline, np.ones(len(events), bool)
     if start is not None:
         kept = events.times >= events._per_sequence(start, "start")[events.sequence]
@@ -81,10 +79,22 @@ def of_counts(
     own = min(np.sum(inner - outer) / max(counts.sum(), 1), 0.99)  # children within a bin
     # A negative binomial of the same mean and variance stands in for Consul's law.
     share = min((1 - own) ** 2, 1 - 1e-9)
-    size = due / (1 - own) * share / (1 - share)
-    above, at_least = (
-        special.betainc(k, size, 1 - share) for k in (counts + 1, np.maximum(counts, 1e-300))
-    )
+    return _of_negative_binomials(counts, due / (1 - own) * share / (1 - share), 1 - share, rng)
+
+
+def of_reports(process: FittedProcess, scored: Reports, rng: np.random.Generator) -> GoodnessOfFit:
+    """The same for overdispersed counts, one for each bin and type."""
+    if not len(scored):
+        raise InputError("there are no bins to check; give a longer record or an earlier start")
+    excess = scored.dispersion * scored.quadrature * process.causes(scored.history, scored)[1]
+    return _of_negative_binomials(scored.weights, 1 / scored.dispersion, excess / (1 + excess), rng)
+
+
+def _of_negative_binomials(counts: np.ndarray, sizes: Any, chances: Any, rng: Any) -> GoodnessOfFit:
+    from scipy import special, stats
+
+    above = special.betainc(counts + 1, sizes, chances)
+    at_least = np.where(counts > 0, special.betainc(np.maximum(counts, 1), sizes, chances), 1)
     residuals = -np.log(np.maximum(above + rng.random(len(counts)) * (at_least - above), 1e-300))
     test = stats.kstest(residuals, "expon")
     return GoodnessOfFit(residuals, float(test.statistic), float(test.pvalue))

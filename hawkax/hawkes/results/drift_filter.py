@@ -63,14 +63,13 @@ class Walk(NamedTuple):
     def follow(self, process: FittedProcess, history: History) -> tuple[FittedProcess, Any]:
         """The process with its level filtered; and the last probabilities of `_LOGS`, if any."""
         last = float(history.ends()[1].times.max())
-        if last <= self.end + 1e-9 * self.length or history.gains is not None:  # which follow it
+        if last <= self.end + 1e-9 * self.length or process.frame.effects:  # which follow it
             return process, None
         step = max(self.length / _BLOCKS, (last - self.end) / _MOST_BLOCKS)
         edges = np.append(np.arange(self.end, last - 1e-9 * step, step), last)
         scored = (scored := history.scored(fading=process.fading)).take(scored.times > self.end)
         background, whole, _ = process.causes(history, scored)
-        times, weights = scored.times, scored.weights
-        untriggered = background / np.where(whole > 0, whole, 1)  # a baseline's rate may reach 0
+        times = scored.times
         order = np.argsort(times, kind="stable")
         cuts = np.searchsorted(times[order], edges, side="right")
         due = sum(
@@ -87,9 +86,10 @@ class Walk(NamedTuple):
         for k, width in enumerate(np.diff(edges) / self.length):
             belief = self._spread(belief, width)
             means.append(belief @ levels)
-            logs = np.log(belief + 1e-300) - due[k] * levels
+            logs = np.log(belief + 1e-300) - due[k] * levels * (history.reports is None)
             for rows in np.array_split(own := order[cuts[k] : cuts[k + 1]], 1 + len(own) // 4096):
-                logs += np.log1p(np.outer(levels - 1, untriggered[rows])) @ weights[rows]
+                rates = whole[rows] + np.outer(levels - 1, background[rows]) + 1e-300
+                logs += scored.take(rows).log_probabilities(rates).sum(axis=1)
             belief = np.exp(logs - logs.max())
             belief /= belief.sum()
         path = Response.series(np.append(self.end - step, edges), np.append(means, belief @ levels))

@@ -18,13 +18,12 @@ from hawkax.core.tabular import as_matrix
 from hawkax.hawkes.model.design import with_shapes_held
 from hawkax.hawkes.model.model import Model
 from hawkax.hawkes.model.process import Process
-from hawkax.hawkes.records.bins import sliced
 from hawkax.hawkes.records.census import find_rounding
 from hawkax.hawkes.records.clock import Clock
 from hawkax.hawkes.records.events import Events, require_events
 from hawkax.hawkes.records.frame import Frame, Record
 from hawkax.hawkes.records.ties import spread
-from hawkax.hawkes.results import checks, forecasting, simulation
+from hawkax.hawkes.results import checks, forecasting, ratio_filter, simulation
 from hawkax.hawkes.results import inputs as given
 from hawkax.hawkes.results.as_process import as_process
 from hawkax.hawkes.results.checks import Parts, split
@@ -32,8 +31,9 @@ from hawkax.hawkes.results.drift_filter import Walk
 from hawkax.hawkes.results.forecast import Forecast
 from hawkax.hawkes.results.next_event import NextEvent, next_event
 from hawkax.hawkes.results.parents import Parents
+from hawkax.hawkes.results.ratio_filter import history_of
 from hawkax.hawkes.results.summary import Report, describe, link_chances
-from hawkax.hawkes.rows.history import History, Points
+from hawkax.hawkes.rows.history import History, Points, Reports
 from hawkax.hawkes.terms.fitted import FittedPosterior, FittedProcess, Trial
 
 _RUN = 2**16
@@ -80,9 +80,25 @@ class Fit:
 
     @property
     def branching_ratio(self) -> Estimate:
-        """The expected number of direct children of an event, by [target, source]."""
+        """The expected number of direct children of an event, by [target, source].
+
+        If it moves through time, it is that of a typical event.
+        """
         cell = ... if self.types else (..., 0, 0)
         return self._estimate(lambda process: process.links()[cell])
+
+    def branching_ratio_at(self, times: Any) -> Estimate:
+        """The branching ratio at each time on the fitted record's clock, by [target, source, time].
+
+        It is the children that an event would have, were things to stay as they are then: the
+        instantaneous reproduction number of Cori et al. (2013). A bin's is at its own time, where
+        it begins. Past the record's end, the draws go on as they do in a forecast.
+        """
+        array = self._clock.read(times, "times")
+        links = [process.links() for process in self._both]
+        found = ratio_filter.through_time(links, self._both[1], array.ravel(), self.record.seed)
+        shape = (*found.mean.shape[: 2 * bool(self.types)], *array.shape)
+        return Estimate(found.mean.reshape(shape), found._draw, is_mode=self._found.is_mode)
 
     @property
     def spectral_radius(self) -> Estimate:
@@ -249,10 +265,10 @@ class Fit:
         if sequence is None and events.num_sequences > 1:
             raise InputError(f"the events have {events.num_sequences} sequences; give sequence=")
         fit = self._for(events, inputs)._for(events := events.select(sequence or 0), None)
-        array, history = events._clock.read(times, "times"), fit._found.history(events)
+        array, history = events._clock.read(times, "times"), history_of(fit._found, events, True)
         process = fit._carried(history, target)
         if locations is None:
-            at = Points(history, history.timeline.at(array.ravel(), 0))
+            at = history.at(array.ravel(), 0)
             return (process.intensity(at) * at.shares).reshape(array.shape)[()]
         if self._frame.plane is None:
             raise InputError("this fit has no locations; leave them out")
@@ -281,22 +297,20 @@ class Fit:
         fit = self._for(events, inputs)
         whole, history = fit._history(events, start)
         process = fit._carried(whole)
-        _, rates, lifts = process.causes(history)
-        if (impossible := np.count_nonzero(rates <= 0)) > 0:
+        rates, scored = process.causes(history)[1], history.scored(fading=process.fading)
+        if (impossible := np.count_nonzero((rates <= 0) & (scored.weights > 0))) > 0:
             warn(
                 f"{impossible} events have no earlier event within the support and there is no "
                 "background at their times, so the log-likelihood is -inf; refit with a longer "
                 'support, or with a background that stays above 0, such as "constant"'
             )
             return Parts(-np.inf, 0.0, 0.0) if parts else -np.inf
-        early, late = map(process.compensator, history.ends())
-        total = float(
-            np.sum(history.scored().weights * (np.log(rates) - lifts)) - np.sum(late - early)
-        )
-        if history.margins is not None:
-            if parts:
-                raise InputError("the likelihood of counts has no parts; leave out parts")
-            return total + float(history.scored().constants.sum())  # type: ignore[attr-defined]
+        total = float(scored.log_probabilities(rates).sum())
+        if history.reports is None:
+            early, late = map(process.compensator, history.ends())
+            total -= float(np.sum(late - early))
+        if history.margins is not None and parts:
+            raise InputError("the likelihood of counts has no parts; leave out parts")
         return split(total, process, history, rates) if parts else total
 
     @in_float64
@@ -314,8 +328,10 @@ class Fit:
         fit = self._for(events, inputs)
         whole, history = fit._history(events, start)
         scored = history.scored(self._frame.index(target, "target"))
+        rng = np.random.default_rng(self.record.seed)
+        if isinstance(scored, Reports):
+            return checks.of_reports(fit._carried(whole), scored, rng)
         if history.margins is not None:
-            rng = np.random.default_rng(self.record.seed)
             return checks.of_counts(
                 fit._carried(whole, target),
                 history,
@@ -333,7 +349,7 @@ class Fit:
         if moved.counts is not None:
             raise InputError("parents are of single events, and these are counts")
         fit = self._for(events, inputs)
-        history = fit._found.history(moved, self.record.has_background)
+        history = history_of(fit._found, moved, self.record.has_background)
         process = fit._carried(history).linear
         return Parents(replace(process, rates=np.maximum(process.rates, 0)), history, order)
 
@@ -358,7 +374,7 @@ class Fit:
                 `np.inf` gives all that are still to come: the final size, less the events so far.
             inputs: as `fit` takes them. One that begins after the window continues the fit's own.
             max_events: where an explosive draw stops. By default 100,000 events, or ten times
-                the fitted record's rate over the horizon if that is more.
+                the fitted record's rate over the horizon if that is more; for counts, 10^12.
             max_mark: the largest mark that is possible. By default their tail has no end.
         """
         is_final = isinstance(horizon, float) and horizon == np.inf
@@ -370,11 +386,6 @@ class Fit:
         fit = self._for(events, inputs)
         now = events.windows.max() + self._frame.offset(events)
         given.warn_if_inputs_end(fit._found.centre, now, now + length, inputs)
-        if max_events is None:
-            rate = self.record.events / self.record.duration
-            span = self.record.duration / self.record.sequences if is_final else length
-            typical = span * rate * events.num_sequences
-            max_events = int(np.clip(10 * typical, 100_000, simulation.MAX_EVENTS))
         draws = validate.integer("draws", draws)
         require_memory(
             (400 + events.num_sequences) * draws, f"a forecast of {draws:,} draws", "ask for fewer"
@@ -384,11 +395,11 @@ class Fit:
             fit._history(events)[0],
             length,
             draws,
-            validate.integer("max_events", max_events),
+            None if max_events is None else validate.integer("max_events", max_events),
             np.random.default_rng(validate.seed(seed)),
             self.record,
             np.inf if max_mark is None else validate.finite("max_mark", max_mark),
-            events._last_date,
+            events,
         )
 
     @in_float64
@@ -432,8 +443,20 @@ class Fit:
         return centre, effects.typical(draws, self.record.sequences) if effects else draws
 
     def _for(self, events: Events, inputs: Any) -> "Fit":
-        """With the inputs of these events."""
-        return replace(self, _found=given.for_record(self._found, self._checked(events), inputs))
+        """With the inputs of these events; and if they are times, without the noise of counts."""
+        found = given.for_record(self._found, self._checked(events), inputs)
+        if events.counts is None and (frame := found.centre.frame).reporting is not None:
+            if frame.ratio is not None and len(frame.ratio.logs) > 1:
+                raise InputError(
+                    "each type's ratio moves by bin, and these events are times; give counts"
+                )
+            frame = replace(frame, reporting=None)
+            found = replace(
+                found,
+                centre=replace(found.centre, frame=frame),
+                draws=replace(found.draws, frame=frame),
+            )
+        return replace(self, _found=found)
 
     @property
     def _clock(self) -> Clock:
@@ -450,6 +473,16 @@ class Fit:
         draws = np.asarray(quantity(self._both[1]), float)
         flat = draws.reshape(len(draws), -1)
         return Estimate(quantity(found.centre), lambda part: flat[:, part], is_mode=found.is_mode)
+
+    def _typical_ratio_at(self, times: np.ndarray, target: int | None) -> Estimate:
+        """A typical event's children through time; or one type's from one event of each type."""
+        weights = self._found.centre.mix if target is None else np.ones(len(self.types))
+        links = [process.links() @ weights[:, None] for process in self._both]
+        draws = ratio_filter.through_time(links, self._both[1], times, self.record.seed).draws[
+            :, :, 0
+        ]
+        draws = draws.sum(axis=1) if target is None else draws[:, target]
+        return Estimate(draws.mean(axis=0), lambda part: draws[:, part])
 
     def _carried(self, history: History, target: Any = None) -> FittedProcess:
         """The mean, of one type or of all, with any drift followed through a history."""
@@ -479,7 +512,7 @@ class Fit:
 
     def _history(self, events: Events, start: Any = None) -> tuple[History, History]:
         """The whole of a record, and the part after `start`."""
-        history = self._found.history(self._spread(events)[0], self.record.has_background)
+        history = history_of(self._found, self._spread(events)[0], self.record.has_background)
         if start is None:
             return history, history
         starts = events._per_sequence(start, "start")
@@ -487,6 +520,4 @@ class Fit:
             raise InputError(f"start {start} is after the window's end, {events.end}")
         if (starts < events.windows[:, 0]).all():
             return history, history
-        earlier = events.until(starts)
-        earlier = earlier if events.counts is None else sliced(earlier)[0]
-        return history, history.over(history.timeline.after(earlier))
+        return history, history.after(events.until(starts))

@@ -14,11 +14,13 @@ from hawkax.core.memory import require_memory
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.records.regions import from_corner
+from hawkax.hawkes.results import by_bin
 from hawkax.hawkes.results.marks import Marks
 from hawkax.hawkes.results.simulation import MAX_EVENTS, as_events
 from hawkax.hawkes.terms.run import Offspring, tabulated
 
 STEPS = 100
+HUB_LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
 _CELLS, _RARE = 60, 0.25
 
 
@@ -61,6 +63,15 @@ class Futures(NamedTuple):
         return slice(None) if least is None else self.offspring.marks >= least - 1e-9 * abs(least)
 
 
+class Counts(NamedTuple):
+    """Every draw's counts, with the labels of their types and sequences, and the window's date."""
+
+    values: Int[np.ndarray, "draws bins sequences types"]
+    types: tuple[Any, ...]
+    sequences: tuple[Any, ...]
+    date: np.datetime64 | None
+
+
 class Grid(NamedTuple):
     """The expected `counts` by [x, y], in cells with these edges."""
 
@@ -76,6 +87,7 @@ class Forecast:
     Attributes:
         times: even steps from 0 to the horizon, counted from the window's end. With no horizon,
             they run until nearly every draw has ended, and the last takes in all that follow.
+            For counts they are the edges of the bins, unless those far outnumber the events.
         paths: for each draw, the number of new events by each of `times`, over all sequences.
         stopped: the draws that reached the event limit. Their counts are lower bounds.
         unit: the unit of `times`, if known.
@@ -87,6 +99,29 @@ class Forecast:
     unit: str | None
     _futures: Futures | None = field(default=None, repr=False)
     _parts: tuple[np.ndarray, np.ndarray] | None = field(default=None, repr=False)
+    _step: float | None = field(default=None, repr=False)
+    _table: Counts | None = field(default=None, repr=False)
+
+    @property
+    def by_bin(self) -> Int[np.ndarray, "draws bins"]:
+        """Draws of the events in each bin to come; or for a record of times, between `times`."""
+        if self._step is None or self._table is not None:
+            return np.diff(self.paths)
+        return self._counts.values.sum(axis=(2, 3))
+
+    @cached_property
+    def _counts(self) -> Counts:
+        if self._table is not None:
+            return self._table
+        if self._step is None or self._parts is None:
+            raise InputError("this forecast has no bins; fit a record of counts")
+        found, edges = self._kept.counted, by_bin.BinsToCome.of(self._step, self.times[-1], 0).edges  # type: ignore[arg-type]
+        shape = len(self.paths), len(edges) - 1, *(part.shape[1] for part in self._parts)
+        require_memory(2 * np.prod(shape), f"a table of {shape[1]:,} bins", "ask for fewer draws")
+        cells = found.paths, np.searchsorted(edges[1:-1], found.times), found.sequences, found.types
+        values = np.bincount(np.ravel_multi_index(cells, shape), minlength=np.prod(shape))
+        labels = self._kept.frame.labels, tuple(range(shape[2]))
+        return Counts(values.reshape(shape), *labels, self._kept.date)
 
     @property
     def by_sequence(self) -> Int[np.ndarray, "draws sequences"]:
@@ -109,7 +144,14 @@ class Forecast:
 
     @cached_property
     def events(self) -> Events | None:
-        """Each draw's new events as a sequence, timed from the window's end; up to ten million."""
+        """Each draw's new events as a sequence, timed from the window's end; up to ten million.
+
+        Those of counts lie at random within their bins.
+        """
+        if (table := self._table) is not None and table.values.sum() <= MAX_EVENTS:
+            spread = by_bin.spread(table.values, self.times, np.random.default_rng(0))
+            frame, end = Frame(table.types), self.times[-1]
+            return as_events(spread, frame, len(self.paths), 0, end, self.unit)
         if (found := self._futures) is None:
             return None
         return as_events(found.counted, found.frame, len(self.paths), 0, self.times[-1], self.unit)
@@ -189,6 +231,8 @@ class Forecast:
 
     @property
     def _kept(self) -> Futures:
+        if self._table is not None:
+            raise InputError("this forecast is of counts, which have no marks or locations")
         if self._futures is None:
             raise InputError(
                 f"the draws hold over {MAX_EVENTS:,} events, so only their counts were kept; "

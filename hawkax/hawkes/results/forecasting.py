@@ -1,26 +1,31 @@
 """Forecasts: simulations that continue a record, each under its own draw of the parameters."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hawkax.core.errors import InputError, warn
+from hawkax.core.memory import require_memory
 from hawkax.core.precision import in_float64
+from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Record
+from hawkax.hawkes.results import by_bin, ratio_filter
 from hawkax.hawkes.results.drift_filter import Walk
-from hawkax.hawkes.results.forecast import STEPS, Forecast, Futures, running_counts
+from hawkax.hawkes.results.forecast import STEPS, Counts, Forecast, Futures, running_counts
 from hawkax.hawkes.results.marks import Marks
 from hawkax.hawkes.results.overdispersion import find_shocks
-from hawkax.hawkes.results.simulation import MAX_EVENTS, continued, over_limit
+from hawkax.hawkes.results.simulation import MAX_EVENTS, continued, over_limit, with_moving_ratio
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.passes import in_threads
 from hawkax.hawkes.terms.fitted import FittedPosterior, FittedProcess
 from hawkax.hawkes.terms.products import Response, parts
-from hawkax.hawkes.terms.run import Offspring, Run, tabulated
+from hawkax.hawkes.terms.run import DrawnGains, Offspring, Run, tabulated
 
 _GENERATIONS = 1e4
+_MAX_COUNTS, _FLOATS = 10**12, 4_000_000  # in a draw by bin; and in a batch of those
 
 
 def forecast(
@@ -28,11 +33,11 @@ def forecast(
     history: History,
     horizon: float,
     draws: int,
-    max_events: int,
+    max_events: int | None,
     rng: np.random.Generator,
     record: Record,
     max_mark: float,
-    date: Any,
+    events: Events,
 ) -> Forecast:
     """Continue the record `draws` times, up to `max_events` in each.
 
@@ -44,8 +49,9 @@ def forecast(
     clocks = timeline.lengths if timeline.restarts else ends - timeline.shifts + history.offset
     times = timeline.times - np.repeat(ends, np.diff(timeline.offsets))
     walk, centre, effects = Walk.of(found), found.centre, found.centre.frame.effects
+    span, step = horizon, _step(events, centre)
     if is_final := np.isinf(horizon):
-        horizon = _lifetime(centre)
+        horizon, span = _lifetime(centre), record.duration / record.sequences
     beliefs = effects and effects.beliefs(history)
     if walk is not None:
         centre, belief = walk.follow(centre, history)
@@ -63,6 +69,30 @@ def forecast(
         rates[..., :first] = found.centre.rates[:, :first]
         process = replace(process, rates=rates)
     _warn_if_series_ends(process, clocks.max() + horizon)
+    picks = np.resize(rng.permutation(len(process.rates)), draws)
+
+    def drawn(batch: slice, rng: np.random.Generator) -> _Draws:
+        chosen, gains = process.take(picks[batch]), None
+        count = len(chosen.rates)
+        if effects is not None:
+            sizes = np.diff(timeline.offsets)
+            gains = effects.draw(beliefs, timeline.lengths, sizes, horizon, count, rng)
+        drift = walk and walk.paths(belief, clocks.mean(), horizon, count, rng)
+        until = clocks.max() + horizon
+        ratio = centre.frame.ratio and ratio_filter.drawn(chosen, history.followed, until, rng)
+        return _Draws(chosen, gains, drift, ratio)
+
+    if step and (centre.frame.reporting or _has_few_bins(centre, step, horizon)):
+        require_memory(
+            8 * draws * horizon / step,
+            f"a forecast of {horizon / step:.3g} bins",
+            "shorten the horizon",
+        )
+        bins = by_bin.BinsToCome.of(step, horizon, clocks)
+        return _of_counts(bins, history, drawn, draws, max_events or _MAX_COUNTS, rng, events)
+    if max_events is None:
+        typical = span * record.events / record.duration * len(ends)
+        max_events = int(np.clip(10 * typical, 100_000, MAX_EVENTS))
     past = Offspring(
         owners := np.repeat(np.arange(len(ends)), np.diff(timeline.offsets)),
         np.minimum(times, 0),
@@ -79,7 +109,7 @@ def forecast(
         whole = np.floor(np.cumulative_sum(history.weights[recent], include_initial=True) + 0.5)
         recent = np.repeat(recent, np.diff(whole).astype(int))
     past = past.take(recent[np.argsort(-times[recent], kind="stable")])
-    picks, generations = np.resize(rng.permutation(len(process.rates)), draws), []
+    generations = []
     paths, stopped = np.zeros((draws, STEPS + 1), int), np.zeros(draws, bool)
     by_sequence, by_type = (np.zeros((draws, n), np.int32) for n in (len(ends), len(process.mix)))
     is_weighted, span = process.frame.marked or effects is not None, horizon
@@ -92,12 +122,11 @@ def forecast(
     @in_float64
     def simulated(work: tuple[slice, np.random.Generator]) -> tuple[Offspring, np.ndarray]:
         batch, rng = work
-        chosen = process.take(picks[batch]).tabulated(horizon - past.times.min(initial=0))
+        chosen, gains, drift, ratio = drawn(batch, rng)
+        chosen = chosen.tabulated(horizon - past.times.min(initial=0))
         run = Run(len(chosen.rates), horizon, max_events, rng, clocks, past)
-        if effects is not None:
-            sizes = np.diff(timeline.offsets)
-            run.follow(effects.draw(beliefs, timeline.lengths, sizes, horizon, run.paths, rng))
-        drift = walk and walk.paths(belief, clocks.mean(), horizon, run.paths, rng)
+        if gains := with_moving_ratio(gains, ratio, clocks):
+            run.follow(gains)
         shock = 1.0 if shocks is None else rng.choice(shocks[0], run.paths, p=shocks[1])
         return continued(chosen, run, marks and marks.take(batch), None, drift, shock), run.stopped
 
@@ -114,20 +143,82 @@ def forecast(
             table[batch] = tabulated(offspring.paths, column, table[batch].shape)
         if kept := paths[:, -1].sum() <= MAX_EVENTS:
             generations.append(offspring._replace(paths=offspring.paths + batch.start))
+    _warn_if_stopped(stopped, max_events)
+    paths = np.minimum(paths, max_events)
+    paths[stopped, -1] = max_events
+    date = events._last_date
+    futures = Futures(Offspring.join(generations), process.frame, marks, date) if kept else None
+    times = np.linspace(0, span, STEPS + 1)
+    return Forecast(times, paths, stopped, unit, futures, (by_sequence, by_type), step)
+
+
+class _Draws(NamedTuple):
+    """Some draws of the parameters, and of anything that multiplies them in the horizon."""
+
+    process: FittedProcess
+    gains: DrawnGains | None
+    drift: Any
+    ratio: Any
+
+
+def _step(events: Events, process: FittedProcess) -> float | None:
+    """The width of the bins to come, if the record is of counts."""
+    if process.frame.reporting is not None:
+        return process.frame.reporting.step
+    if events.counts is None or not len(events):
+        return None
+    return float(np.quantile(events._ends - events.times, 0.5, method="lower"))
+
+
+def _has_few_bins(process: FittedProcess, step: float, horizon: float) -> bool:
+    """Whether Poisson counts are simulated more quickly by bin than by event."""
+    if process.link is not None or not process.backgrounds:
+        return False
+    bins, lags = horizon / step, min(process.kernels[0][0]._reach, horizon) / step
+    return bins * (lags + 20) < max(1e4, 50 * horizon * process.mean_background().sum())
+
+
+def _of_counts(
+    bins: by_bin.BinsToCome,
+    history: History,
+    drawn: Callable[[slice, np.random.Generator], _Draws],
+    draws: int,
+    limit: int,
+    rng: np.random.Generator,
+    events: Events,
+) -> Forecast:
+    process = drawn(slice(1), rng).process
+    rows, types = bins.inherited(process, history), len(process.mix)
+    cells, parts = len(bins.middles) * types * len(bins.clocks), []
+    require_memory(2 * draws * cells, f"a forecast of {cells:,} counts", "ask for fewer draws")
+    size = max(_FLOATS // (cells + (len(bins.middles) + process.kernels[0][0].size) * types**2), 1)
+    for begin in range(0, draws, size):
+        own = drawn(slice(begin, begin + size), rng)
+        parts.append(by_bin.simulated(own.process, bins, rows, bins.gains(*own[1:]), limit, rng))
+    counts = np.concatenate(parts)
+    paths = np.cumulative_sum(counts.sum(axis=(2, 3)), axis=1, include_initial=True)
+    if 2 * (stopped := paths[:, -1] > limit).sum() > draws:
+        raise over_limit("forecast", limit, own.process.spectral_radius())
+    _warn_if_stopped(stopped, limit)
+    table = Counts(counts, process.frame.labels, events.sequence_labels, events._last_date)
+    totals = counts.sum(axis=(1, 3)), counts.sum(axis=(1, 2))
+    return Forecast(
+        bins.edges, np.minimum(paths, limit), stopped, events.unit, None, totals, bins.step, table
+    )
+
+
+def _warn_if_stopped(stopped: np.ndarray, limit: int) -> None:
     if stopped.any():
         warn(
             f"{stopped.sum()} of {len(stopped)} draws were explosive and stopped at the limit of "
-            f"{max_events:,} events, so the mean and the top quantiles are lower bounds"
+            f"{limit:,} events, so the mean and the top quantiles are lower bounds"
         )
-    paths = np.minimum(paths, max_events)
-    paths[stopped, -1] = max_events
-    futures = Futures(Offspring.join(generations), process.frame, marks, date) if kept else None
-    times = np.linspace(0, span, STEPS + 1)
-    return Forecast(times, paths, stopped, unit, futures, (by_sequence, by_type))
 
 
 def _lifetime(process: FittedProcess) -> float:
     """A time by which every cascade that is going to end has done so."""
+    if process.frame.reporting is not None:
+        raise InputError("counts are forecast bin by bin; give a finite horizon")
     if process.backgrounds:
         raise InputError(
             "with a background, events never cease, so there is no final size; give a finite "

@@ -1,6 +1,7 @@
 """Simulation by generations: the events that the terms make, then their children, then theirs."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,15 @@ from hawkax.core.precision import in_float64
 from hawkax.hawkes.records.detection import Detection
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
+from hawkax.hawkes.results import by_bin
 from hawkax.hawkes.results.marks import Marks
 from hawkax.hawkes.results.thinning import thinned
-from hawkax.hawkes.terms.base import Term
+from hawkax.hawkes.rows.hats import hat_values
+from hawkax.hawkes.terms.base import Instants, Term
 from hawkax.hawkes.terms.constant import Constant
+from hawkax.hawkes.terms.curves import evaluated
 from hawkax.hawkes.terms.fitted import FittedProcess
-from hawkax.hawkes.terms.run import Offspring, Run
+from hawkax.hawkes.terms.run import DrawnGains, Offspring, Run
 
 MAX_EVENTS = 10_000_000
 
@@ -47,7 +51,7 @@ def simulate(
     # Even steps, and also geometric ones over twelve decades for sharp peaks.
     grid = np.union1d(np.linspace(0, reach, 8192), np.geomspace(reach * 1e-12, reach, 8192))
     middles, halves = (grid[1:] + grid[:-1]) / 2, np.diff(grid) / 2
-    gauss = sum(_evaluate(kernel, middles + side * halves / np.sqrt(3)) for side in (-1, 1))
+    gauss = sum(evaluated(kernel, middles + side * halves / np.sqrt(3)) for side in (-1, 1))
     masses = np.cumulative_sum(gauss * halves, include_initial=True)
     background = validate.positive("background", background, or_zero=True)
     run = _new_run(background, start, end, sequences, seed, max_events)
@@ -73,8 +77,14 @@ def simulate_process(
     process, first = process.tabulated(run.length), None
     if process.frame.restarts:
         run.clocks = np.zeros(1)
-    if (effects := process.frame.effects) is not None:
-        run.follow(effects.draw(None, np.zeros(1), np.ones(1), run.length, run.paths, run.rng))
+    effects, ratio = process.frame.effects, process.frame.ratio
+    gains = effects and effects.draw(None, np.zeros(1), np.ones(1), run.length, run.paths, run.rng)
+    path = ratio and (ratio, np.tile(ratio.logs, (run.paths, 1, 1)))
+    if process.frame.reporting is not None:
+        found = _by_bin(process, run, gains, path)
+        return as_events(found, process.frame, run.paths, start, end, unit)
+    if gains := with_moving_ratio(gains, path, run.clocks):
+        run.follow(gains)
     if not process.backgrounds:
         types = run.rng.choice(len(process.mix), run.paths, p=process.mix)
         first = _founders(run)._replace(types=types)
@@ -85,6 +95,35 @@ def simulate_process(
     if run.stopped.any():
         raise over_limit("simulation", run.limit, process.spectral_radius())
     return as_events(found, process.frame, run.paths, start, end, unit)
+
+
+def with_moving_ratio(gains: DrawnGains | None, ratio: Any, clocks: np.ndarray) -> Any:
+    """The sequences' gains, if any, times any draws of a ratio's one path."""
+    if ratio is None:
+        return gains
+    path, logs = ratio
+    factors = np.exp(logs[..., (now := path.periods(clocks.min())) :])
+    ones = np.ones((len(logs), len(clocks), 1))
+    background, triggering = (ones, ones) if gains is None else gains[:2]
+    return DrawnGains(
+        background, triggering * factors, path.edges[1:-1][now:], clocks, 1 + 0 * clocks, 0.0
+    )
+
+
+def _by_bin(process: FittedProcess, run: Run, gains: DrawnGains | None, ratio: Any) -> Offspring:
+    """Overdispersed counts, with each bin's events spread evenly through it."""
+    bins = by_bin.BinsToCome.of(process.frame.reporting.step, run.length, run.clocks)  # type: ignore[union-attr]
+    at, lags = Instants(run.clocks + bins.middles), bins.edges[:-1]
+    rows = [np.asarray(term.rows(at)) for term, _ in process.backgrounds]
+    # With no background, the first bin has one event of a typical type.
+    for share, (term, _) in zip(process.mix, process.kernels, strict=True):
+        founders = share * (not process.backgrounds) * (lags < term.nodes[-1])
+        rows.append(founders[:, None] * hat_values(lags, term.nodes))
+    each = replace(process, rates=np.broadcast_to(process.rates, (run.paths, *process.rates.shape)))
+    counts = by_bin.simulated(each, bins, rows, bins.gains(gains, None, ratio), run.limit, run.rng)
+    if counts.sum() > run.limit:
+        raise over_limit("simulation", run.limit, process.spectral_radius())
+    return by_bin.spread(counts, bins.edges, run.rng)
 
 
 def continued(
@@ -220,18 +259,3 @@ def _recorded(
 def window_length(start: float, end: float) -> float:
     """The length of a window to simulate, which must be positive."""
     return validate.positive(f"end - start (from {start} to {end})", np.subtract(end, start))
-
-
-def _evaluate(kernel: Callable[[Any], Any], lags: np.ndarray) -> np.ndarray:
-    if not callable(kernel):
-        raise InputError(f"kernel must be a function of the lag, not {kernel!r}")
-    try:
-        values = np.broadcast_to(np.asarray(kernel(lags), float), lags.shape)
-    except (TypeError, ValueError):  # written for scalars, with `math` or `if`
-        values = np.array([float(kernel(lag)) for lag in lags.tolist()])
-    if (bad := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))).size:
-        raise InputError(
-            f"kernel is {values[bad[0]]:g} at lag {lags[bad[0]]:g}; "
-            "it must be finite and not negative"
-        )
-    return values

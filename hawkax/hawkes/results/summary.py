@@ -20,6 +20,10 @@ _OF_MODEL = (
     "inputs",
     "periods",
     "inhibition",
+    "kernel",
+    "ratio",
+    "dispersion",
+    "weekday_factors",
 )  # the other settings are the prior's
 
 
@@ -105,7 +109,9 @@ def describe(fit: Report) -> str:
         lines.append(line("rounded times", f"spread within {record.resolution:.4g}{unit}"))
     lines += ending(diagnostics)
     growth = "spectral_radius" if "spectral_radius" in fit.estimates else "branching_ratio"
-    if fit.estimates[growth].mean >= 1 and fit.found.centre.link is None:
+    if fit.estimates[growth].mean >= 1 and not (
+        fit.found.centre.link or fit.found.centre.frame.ratio
+    ):
         growth = growth.replace("_", " ")
         lines += ["", f"A {growth} of 1 or more means that the process is not stationary."]
     lines += ["", *textwrap.wrap(one_line(" ".join(fit.found.notes)), 90)] * bool(fit.found.notes)

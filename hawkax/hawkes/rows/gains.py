@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,33 @@ class Gains:
     levels: Float[np.ndarray, "edges gains"]
     decays: Float[np.ndarray, "edges gains"]
     expected: Callable[[Queries], Float[np.ndarray, " n"]]
+
+    @classmethod
+    def ones(cls, timeline: Timeline) -> "Gains":
+        """Gains that change nothing."""
+        heads, ones = timeline.offsets[:-1], np.ones((len(timeline.bases), 2))
+        edges = Queries(timeline.bases, heads, heads)
+        return cls(timeline, edges, np.arange(len(heads)), ones, 0 * ones, attrgetter("times"))
+
+    def with_triggering(
+        self, changes: Float[np.ndarray, " c"], factors: Float[np.ndarray, " c+1"]
+    ) -> "Gains":
+        """With the triggering's gain times factors that change at these times on the clock."""
+        timeline = self.timeline
+        shifts = timeline.bases if timeline.restarts else timeline.shifts
+        ages = np.add.outer(shifts - timeline.bases, changes)
+        owners, periods = np.nonzero((ages > 0) & (ages < timeline.lengths[:, None]))
+        times, first = shifts[owners] + changes[periods], timeline.offsets[owners]
+        stop = np.searchsorted(timeline.times, times).clip(first, timeline.offsets[owners + 1])
+        piece = self._pieces(added := Queries(times, first, stop))
+        left = 1 / (1 + self._fallen(piece, self.expected(added)))
+        levels, decays = (np.vstack([own, own[piece] * left]) for own in (self.levels, self.decays))
+        before = np.searchsorted(changes, self.edges.times - shifts[self.sequences], "right")
+        levels[:, -1] *= factors[np.append(before, periods + 1)]
+        edges, sequences = Queries.join([self.edges, added]), np.append(self.sequences, owners)
+        order = np.lexsort((edges.times, sequences))
+        parts = edges.take(order), sequences[order], levels[order], decays[order]
+        return Gains(timeline, *parts, self.expected)
 
     @property
     def differ_by_type(self) -> bool:

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from hawkax.core.compiling import namespace
 from hawkax.hawkes.records.timeline import Queries, Timeline
 
+COUNT_UNITS = 2.0**-12, 0.25
 _BUCKETS = 4096
 
 
@@ -105,8 +106,8 @@ class HatSums:
         if self.weights is None or not self.weights.any():
             return 1, np.arange(len(self.timeline.times) + 1), float(self.weights is None)
         unit = float(self.weights.mean()) / 2**14
-        if not np.any(self.weights * 4 % 1):  # as for counts, which then stay exact
-            unit = 0.25
+        # Counts stay exact, however far the least is below the mean.
+        unit = next((own for own in COUNT_UNITS[::-1] if not np.any(self.weights % own)), unit)
         whole = np.rint(self.weights / unit).astype(np.int64)
         return whole, _prefix_sums(whole), unit
 

@@ -1,26 +1,31 @@
 """A record as terms read it: points in time, and the events that came before each."""
 
+import copy
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from hawkax.hawkes.likelihood.counts import negative_binomial, normaliser
 from hawkax.hawkes.records.bins import SLICES, sliced
 from hawkax.hawkes.records.detection import Blindness, Detection
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.records.polygons import Places
+from hawkax.hawkes.records.ratio_path import RatioPath
+from hawkax.hawkes.records.reporting import CountTable, Reporting
 from hawkax.hawkes.records.timeline import Queries, Timeline
 from hawkax.hawkes.rows.gains import BACKGROUND, TRIGGERING, Gains
-from hawkax.hawkes.rows.hats import hat_integrals
+from hawkax.hawkes.rows.hats import COUNT_UNITS, hat_integrals
 from hawkax.hawkes.rows.parents import Parents
 from hawkax.hawkes.rows.unseen import Unseen
 
 CHUNK = 8192
+_MANY_EVENTS = 1e7  # above which finer weights would leave too few bits for the lags
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +43,10 @@ class History:
         is_rough: whether it is being fitted, so that sums over many pairs may be less exact, and
             what they need is kept.
         gains: of each sequence, if they differ.
+        reporting, reports: for overdispersed counts, which have one event for each bin and type:
+            how they are reported; and each one's count, and its bin's width times its factor.
+        ratio: for those, how the branching ratio moves. With times, that is in the gains.
+        followed: a moving ratio's path through this record, and the belief at its end.
         target: the type whose gains apply; by default that of the event at each point.
     """
 
@@ -54,6 +63,10 @@ class History:
     is_rough: bool = False
     gains: Gains | None = None
     target: int | None = None
+    reporting: Reporting | None = None
+    reports: Float[np.ndarray, "events 2"] | None = None
+    ratio: RatioPath | None = None
+    followed: Any = None
     _kept: dict[Any, tuple[Any, Any]] = field(default_factory=dict)
     _lock: Any = field(default_factory=threading.RLock)
 
@@ -61,21 +74,104 @@ class History:
     def of(cls, events: Events, frame: Frame, background: bool, timed: bool = False) -> "History":
         """The whole of every window. Only if `timed` is it put on the frame's clock."""
         frame.require_columns(events)
+        offset = frame.offset(events) if timed else 0.0
+        build = cls._of_events if frame.reporting is None else cls._of_reports
+        found = replace(build(events, frame, background), offset=offset)
+        found = replace(found, gains=frame.effects and frame.effects.filtered(found))
+        return found.under(frame.ratio)
+
+    @classmethod
+    def _of_events(cls, events: Events, frame: Frame, background: bool) -> "History":
         events, margins = (events, None) if events.counts is None else sliced(events)
         timeline = replace(Timeline.of(events, background=background), restarts=frame.restarts)
-        found = cls(
+        return cls(
             timeline,
             max(len(frame.labels), 1),
             frame.positions(events),
             events.marks,
             None if frame.plane is None else frame.plane.project(events.locations),  # type: ignore[arg-type]
-            frame.offset(events) if timed else 0.0,
-            events.counts,
-            margins,
-            frame.detection,
-            None if frame.unseen is None else Unseen.of(timeline, frame.unseen),
+            weights=events.counts,
+            margins=margins,
+            detection=frame.detection,
+            unseen=None if frame.unseen is None else Unseen.of(timeline, frame.unseen),
         )
-        return replace(found, gains=frame.effects and frame.effects.filtered(found))
+
+    @classmethod
+    def _of_reports(cls, events: Events, frame: Frame, background: bool) -> "History":
+        """With no background, the bins up to each sequence's first events are given."""
+        reporting = cast(Reporting, frame.reporting)
+        table = CountTable.of(events, frame.positions(events), types := len(reporting.before))
+        table = table.with_gaps_filled(reporting.step, events.windows[:, 1])
+        factors = reporting.factors(table.starts + frame.offset(events))
+        table, middles = table.as_reported(reporting, factors), copy.copy(events)
+        middles.times = np.repeat(table.starts + table.widths / 2, types)
+        middles.offsets = types * np.searchsorted(table.sequences, np.arange(len(events.offsets)))
+        timeline, is_scored = Timeline.of(middles), ~np.isnan(table.counts)
+        if not background:
+            earlier = np.cumulative_sum(np.nansum(table.counts, axis=1), include_initial=True)
+            is_scored &= (earlier[:-1] > earlier[middles.offsets[table.sequences] // types])[
+                :, None
+            ]
+        timeline = replace(timeline, scored=timeline.scored.take(is_scored.ravel()))
+        unseen = Unseen.of(timeline, reporting.before)
+        exposures, halves = (np.repeat(table.widths * own, types) for own in (factors, 0.5))
+        parents = table.parents(factors, reporting.before).ravel()
+        unit = COUNT_UNITS[int(parents.sum() > _MANY_EVENTS)]
+        return cls(
+            timeline,
+            types,
+            np.tile(np.arange(types), len(factors)) if types > 1 else None,
+            weights=unit * np.rint(parents / unit),
+            margins=np.column_stack([halves, halves]),
+            unseen=unseen._replace(lengths=np.where(np.isinf(unseen.lengths), np.inf, 0)),
+            reporting=reporting,
+            reports=np.column_stack([table.counts.ravel(), exposures]),
+        )
+
+    def under(self, ratio: RatioPath | None) -> "History":
+        """With its triggering times a ratio that moves, if it has none yet."""
+        if ratio is None or self.reporting is not None:
+            return replace(self, ratio=ratio)
+        gains = self.gains or Gains.ones(self.timeline)
+        changes, factors = ratio.edges[1:-1] - self.offset, np.exp(ratio.logs[0])
+        return replace(self, gains=gains.with_triggering(changes, factors))
+
+    def after(self, earlier: Events) -> "History":
+        """With a likelihood that covers only what follows a leading part of the record."""
+        sizes = np.diff(earlier.offsets) if self.margins is None else None
+        return self.over(self.timeline.after(earlier.windows[:, 1], sizes))
+
+    def at(self, times: Float[np.ndarray, " n"], sequence: int) -> "Points":
+        """Times in one sequence. Overdispersed counts have one rate a bin: that at its middle."""
+        queries = self.timeline.at(times, sequence)
+        if self.reporting is None or not len(
+            own := self.timeline.times[slice(*self.timeline.offsets[sequence : sequence + 2])]
+        ):
+            return Points(self, queries)
+        middles, step = np.unique(own), self.reporting.step
+        nearest = middles[np.searchsorted((middles[1:] + middles[:-1]) / 2, queries.times, "right")]
+        is_beyond = np.abs(queries.times - (ends := middles[[0, -1]]).mean()) >= np.ptp(ends) / 2
+        nearest += is_beyond * step * np.floor((queries.times - nearest) / step + 0.5)
+        return Points(self, self.timeline.at(nearest - self.timeline.shifts[sequence], sequence))
+
+    def by_period(
+        self, term: Any, rates: np.ndarray, edges: np.ndarray
+    ) -> Float[np.ndarray, " e-1"]:
+        """The events that a term is expected to make between some times on the fit's clock."""
+        timeline, opens, closes = self.timeline, self.timeline.opens, self.timeline.closes
+        shifts = opens.times - timeline.clock(opens) - self.offset
+        times = np.add.outer(shifts, edges).clip(opens.times[:, None], closes.times[:, None])
+        stops = np.searchsorted(timeline.times, times).clip(
+            opens.stop[:, None], closes.stop[:, None]
+        )
+        at = Points(self, Queries(times.ravel(), np.repeat(opens.first, len(edges)), stops.ravel()))
+        found = self.gained(lambda at: term.integral(at) @ rates[:, None], [at], self.gain_of(term))
+        return np.diff(found[0].reshape(times.shape)).sum(axis=0)
+
+    @property
+    def has_gains(self) -> bool:
+        """Whether anything multiplies the terms' rows."""
+        return self.gains is not None or self.ratio is not None
 
     @property
     def gains_differ(self) -> bool:
@@ -101,6 +197,8 @@ class History:
         queries = self.timeline.scored
         if target is not None and self.types is not None:
             queries = queries.take(self.types[queries.stop] == target)
+        if self.reports is not None:
+            return Reports(self.of_type(target), queries, quadrature=self.reports[queries.stop, 1])
         if self.margins is not None:
             return Bins.of(self.of_type(target), queries)
         places = None if self.places is None else self.places[queries.stop]
@@ -253,9 +351,11 @@ class Points:
 
     def gains_by_type(self, term: Any) -> Any:
         """What multiplies a term, by [point, type] or in a shape that broadcasts to that."""
-        if self.gains is None:
-            return 1.0
-        return self.gains[:, TRIGGERING if hasattr(term, "source") else BACKGROUND]
+        is_kernel, ratio = hasattr(term, "source"), self.history.ratio
+        found = (
+            1.0 if self.gains is None else self.gains[:, TRIGGERING if is_kernel else BACKGROUND]
+        )
+        return found * ratio.factors(self.times) if is_kernel and ratio else found
 
     def gain(self, term: Any) -> Any:
         """What multiplies a term's rows: a column, or 1."""
@@ -277,7 +377,9 @@ class Points:
     @property
     def shares(self) -> Any:
         """Of the events at each point, those that are recorded. No row includes this."""
-        blind = self.history.blind
+        blind, reporting = self.history.blind, self.history.reporting
+        if reporting is not None:
+            return reporting.factors(self.times - reporting.step / 2)
         return 1.0 if blind is None else blind.shares[blind.passed(self.queries)]
 
     def kept(self, name: Any, version: Any, make: Any) -> Any:
@@ -291,10 +393,26 @@ class Points:
         """How many times each point's log intensity counts."""
         return np.broadcast_to(self.quadrature is None, len(self))
 
+    @property
+    def constants(self) -> Any:
+        """What each point adds to the log-likelihood, whatever the rates."""
+        return np.log(self.shares) - self.lifts
+
+    def log_probabilities(
+        self, rates: Float[np.ndarray, "*many n"]
+    ) -> Float[np.ndarray, "*many n"]:
+        """What each point adds to the log-likelihood at these rates, besides any integral."""
+        return self.weights * np.log(rates) + self.constants
+
+    @property
+    def dispersion(self) -> Any:
+        """Of each point's count, if that is negative binomial."""
+        return None
+
     def fill(self, term: Any, rows: Float[np.ndarray, "height p"], column: int) -> None:
         """Write a term's rows into a design, from this column on."""
         term._fill(self, rows, column)
-        if self.gains is not None:
+        if self.history.has_gains:
             rows[: len(self), column : column + term.size] *= self.gain(term)
 
     def rows(self, term: Any) -> Float[np.ndarray, "n k"]:
@@ -405,3 +523,48 @@ class Bins(Points):
             for share in (np.arange(SLICES) + 0.5) / SLICES:
                 rows[~own] += hat_integrals(share * self.widths[~own], term.nodes) * (rate / SLICES)
         return rows * self.gain(term)
+
+
+@dataclass(frozen=True, eq=False)
+class Reports(Points):
+    """The middles of bins whose counts are negative binomial, each for one type.
+
+    A point's `quadrature` is its bin's width times its weekday's factor.
+    """
+
+    @property
+    def weights(self) -> Any:
+        return self.history.reports[self.queries.stop, 0]  # type: ignore[index]
+
+    @property
+    def widths(self) -> Float[np.ndarray, " n"]:
+        """Of each point's bin."""
+        return self.history.margins[self.queries.stop].sum(axis=1)  # type: ignore[index]
+
+    @property
+    def kinds(self) -> Int[np.ndarray, " n"]:
+        """Each point's type."""
+        return self.queries.stop % self.history.targets
+
+    @property
+    def shares(self) -> Any:
+        return 1.0
+
+    @property
+    def dispersion(self) -> Float[np.ndarray, " n"]:
+        """Doubt about the branching ratio adds to it."""
+        found, ratio = self.history.reporting.dispersion[self.kinds], self.history.ratio  # type: ignore[union-attr]
+        if ratio is None or ratio.doubts is None:
+            return found
+        return found + ratio.doubts[self.kinds % len(ratio.doubts), ratio.periods(self.times)]
+
+    @property
+    def constants(self) -> Float[np.ndarray, " n"]:
+        return normaliser(self.weights, self.quadrature, self.dispersion)
+
+    def log_probabilities(
+        self, rates: Float[np.ndarray, "*many n"]
+    ) -> Float[np.ndarray, "*many n"]:
+        """Of the counts, at these rates."""
+        found = negative_binomial(self.weights, rates, self.quadrature, self.dispersion)
+        return found + self.constants

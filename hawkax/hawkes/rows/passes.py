@@ -61,12 +61,24 @@ class BlockedDesign:
 
     Attributes:
         count, events: the rows, and the events that they stand for.
-        lift: the sum of the logs of the factors by which the rows exceed the recorded rates.
+        constant: the part of the log-likelihood that no rate changes.
+        exposure: each column's integral. Overdispersed counts use it only for a first guess.
+
+    Args:
+        extend: writes further columns after the terms', given some points and their rows.
     """
 
-    def __init__(self, terms: Any, scored: Points, exposure: np.ndarray, team: Team = SOLO) -> None:
+    def __init__(
+        self,
+        terms: Any,
+        scored: Points,
+        exposure: np.ndarray,
+        team: Team = SOLO,
+        extend: Callable[[Points, np.ndarray], None] | None = None,
+    ) -> None:
         self.exposure, self.team = exposure, team
-        self.lift = float(np.sum(scored.lifts - np.log(scored.shares)))
+        self.constant = float(np.sum(scored.constants))
+        self.is_integrated = scored.history.reports is None
         skipped, self.count = team.holders.span(len(scored))
         self.events = team.holders.sum(scored.weights.sum())
         if not team.apart:
@@ -88,9 +100,11 @@ class BlockedDesign:
             batches = -(-used // blocks)
             values = _aligned_zeros((batches * blocks * height, width))
             fill(terms, at, values[lead:])
+            if extend is not None:
+                extend(at, values[lead : lead + len(at)])
             ends = lead, len(values) - lead - len(at)
-            weights = None if at.quadrature is None else np.pad(at.quadrature, ends)
-            rows = Rows(values, np.pad(at.weights.astype(float), ends), weights)
+            each = at.weights.astype(float), at.quadrature, at.dispersion
+            rows = Rows(values, *jax.tree.map(lambda own: np.pad(own, ends), each))
             rows = jax.tree.map(lambda a: a.reshape(batches, blocks, height, *a.shape[1:]), rows)
             parts = (jax.tree.map(lambda a, k=k: place(a[k]), rows) for k in range(batches))
             return [(part, min(used, blocks)) for part in parts]
@@ -136,7 +150,9 @@ class BlockedDesign:
         exact = ALL if self._is_short else 2 if rough else 3 if self.is_long else ALL
         covariance = np.zeros((len(mean), len(mean))) if covariance is None else covariance
         value, *rest = self.sums(IDENTITY, Moments(mean, covariance), exact)
-        return Expansion.of(mean, [value - self.lift, *rest], self.exposure)
+        return Expansion.of(
+            mean, [value + self.constant, *rest], self.exposure * self.is_integrated
+        )
 
     def sums(
         self, link: LinkFunction, coefficients: Moments, exact: int = ALL, sampled: bool = True

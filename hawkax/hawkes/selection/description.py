@@ -14,6 +14,7 @@ _AFTERSHOCKS = (
     "The rate leaps and then falls as aftershocks do, so that is read as triggering and not as "
     'drift; background="smooth" forces a drift.'
 )
+_SLIGHT = 0.05  # a share that is not worth a note
 _DOUBT = "Only the default method's intervals allow for both.", "The intervals allow for both."
 
 
@@ -36,7 +37,14 @@ def described(
         notes.append(f"Marks have a heavy tail, so their effect is a power of 1 + mark / {unit:g}.")
     if setup.plan.inputs:
         settings["inputs"] = list(setup.plan.inputs)
-    notes += _responses(model)
+    notes += _responses(model) + _of_counts(found, model) + _of_ratio(found, model)
+    if (reporting := found.centre.frame.reporting) is not None:
+        settings["dispersion"] = float(np.median(reporting.dispersion))
+        settings["weekday_factors"] = _weekdays(found, model)
+        settings["noise_correlation"] = reporting.correlation or None
+    if (ratio := found.centre.frame.ratio) is not None:
+        settings |= {"ratio": "smooth", "ratio_spread": ratio.variance**0.5}
+        settings["ratio_timescale"] = ratio.timescale
     notes += dict.fromkeys(filter(None, (feature.note() for feature in model.features)))
     sizes = [len(own.model.shapes) for own in models]
     if (on := np.argmax(sizes)) != (off := np.argmin(sizes)):
@@ -61,5 +69,69 @@ def _responses(model: Candidate) -> list[str]:
         ratio, name = shape.rates[-1] / shape.rates[0], shape.name.removeprefix("a response to ")
         notes.append(
             f"At the highest {name}, the background is {ratio:.3g} times that at the lowest."
+        )
+    return notes
+
+
+def _of_counts(found: FittedPosterior, model: Candidate) -> list[str]:
+    """What was taken for noise in the counts."""
+    if (reporting := found.centre.frame.reporting) is None:
+        return []
+    census, shape, notes = model.setup.problem.census, model.setup.plan.kernel, []
+    means = found.centre.mix * census.rate * reporting.step
+    if (excess := float(found.centre.mix @ (reporting.dispersion * means))) > _SLIGHT:
+        notes.append(
+            f"A typical count has {1 + excess:.3g} times Poisson's variance. That is taken for "
+            "noise. Triggering within a bin would look the same, and would raise the ratio; finer "
+            "bins can tell, and overdispersion=False assumes it."
+        )
+    if shape is not None and shape.weights[0] > _SLIGHT:
+        notes.append(f"The kernel's weight at lag 0, {shape.weights[0]:.2g}, was moved to lag 1.")
+    if any(own.is_doubted_drift for own in model.shapes):
+        notes.append(
+            "An epidemic seen through noisy reports looks like a background that drifts. If cases "
+            'come from cases, give the serial interval as kernel=, or give ratio="smooth".'
+        )
+    if reporting.correlation:
+        notes.append(
+            f"The types' noise within a bin has a correlation of {reporting.correlation:.2f}, "
+            "which forecasts allow for."
+        )
+    if reporting.weekdays is not None:
+        low, high = reporting.weekdays.min(), reporting.weekdays.max()
+        notes.append(f"Reports vary by weekday, from {low:.2g} to {high:.2g} times the mean.")
+    return notes
+
+
+def _weekdays(found: FittedPosterior, model: Candidate) -> list[float] | None:
+    """From Monday if the record has dates, and otherwise from its first bin."""
+    frame = found.centre.frame
+    if frame.reporting is None or (factors := frame.reporting.weekdays) is None:
+        return None
+    first = 0
+    if isinstance(frame.origin, np.datetime64):
+        days = frame.origin.astype("datetime64[D]") - np.datetime64("1970-01-05")
+        first = days.astype(int) + round(frame.reporting.phase / frame.reporting.step)
+    return np.roll(factors, first).round(3).tolist()
+
+
+def _of_ratio(found: FittedPosterior, model: Candidate) -> list[str]:
+    """How the ratio has moved, and how it goes on."""
+    if (ratio := found.centre.frame.ratio) is None:
+        return []
+    logs = found.centre.mix @ np.broadcast_to(
+        ratio.logs, (len(found.centre.mix), len(ratio.logs.T))
+    )
+    path = found.centre.spectral_radius() * np.exp(logs)
+    notes = [
+        f"The ratio moves through time, between {path.min():.2f} and {path.max():.2f}, and ends at "
+        f"{path[-1]:.2f}; the table has that of a typical event. In a forecast its logarithm goes "
+        f"on as a random walk, which returns half way to the typical in "
+        f"{np.log(2) * ratio.timescale:.3g} units of time."
+    ]
+    if model.setup.plan.is_binned and model.setup.plan.kernel is None:
+        notes.append(
+            "Counts say little of the kernel, and the ratio depends on it. For a reproduction "
+            "number, give the serial interval as kernel=."
         )
     return notes

@@ -81,7 +81,8 @@ def _variances(model: Candidate) -> set[str]:
     """Those that may be other than zero. With many types, all but one would cost too much."""
     problem, kind = model.fit.problem, model.setup.plan.kind
     if kind in ("none", "known"):
-        return {"strength", "wander"} if kind == "none" else {"strength"}
+        is_cascade = kind == "none" and not model.setup.plan.is_binned
+        return {"strength", "wander"} if is_cascade else {"strength"}
     if problem.has_many_types:
         return {"shared"}
     return {"shared", "strength", "own"} if len(problem.mix) > 1 else {"shared", "strength"}

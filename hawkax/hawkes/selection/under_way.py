@@ -33,6 +33,8 @@ def propose(selection: Selection, in_place_of: str | None = None) -> Proposal | 
     leader, plan = selection.leader, selection.leader.setup.plan
     if not plan.has_background or leader.fit.problem.has_many_types:
         return None
+    if leader.fit.problem.frame.reporting is not None:  # which has its own rate for those times
+        return None
     if not (leader.has(in_place_of) if in_place_of else not leader.has(_NAME)):
         return None
     shapes = tuple(shape for shape in leader.shapes if not shape.is_doubted_drift)

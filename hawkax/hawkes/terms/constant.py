@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from hawkax.core.compiling import namespace
 from hawkax.core.constraints import hyperparameter, require_positive
-from hawkax.hawkes.terms.base import Term
+from hawkax.hawkes.terms.base import Family, Term
 from hawkax.hawkes.terms.run import Offspring, Run
 
 
@@ -47,3 +47,16 @@ class KnownConstant(Constant):
 
     def factor(self) -> Float[ArrayLike, "1 1"]:
         return np.zeros((1, 1))
+
+
+class Imports(Family):
+    """A steady background that may be a tiny share of the events, as an epidemic's imports are.
+
+    Its prior mean is learned, and is typically a hundredth of the record's rate.
+    """
+
+    def __init__(self, term: Constant) -> None:
+        super().__init__(Constant(term.rate / 30))
+
+    def groups(self, weights: int) -> Float[np.ndarray, "1 1"]:
+        return np.ones((1, weights))

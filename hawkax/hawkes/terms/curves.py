@@ -1,10 +1,12 @@
 """Fitted kernels as functions of the lag. Leading axes hold many kernels."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from hawkax.core.errors import InputError
 from hawkax.hawkes.rows.hats import locate
 
 
@@ -52,3 +54,19 @@ Curve = PiecewiseLinear | Decaying
 def mass(curve: Curve) -> Float[np.ndarray, "*many"]:
     """The integral over all lags."""
     return curve.integral(np.array([np.inf]))[..., 0]
+
+
+def evaluated(kernel: Callable[[Any], Any], lags: np.ndarray) -> np.ndarray:
+    """A user's NumPy, JAX or scalar function at some lags, if it can be a kernel."""
+    if not callable(kernel):
+        raise InputError(f"kernel must be a function of the lag, not {kernel!r}")
+    try:
+        values = np.broadcast_to(np.asarray(kernel(lags), float), lags.shape)
+    except (TypeError, ValueError):  # written for scalars, with `math` or `if`
+        values = np.array([float(kernel(lag)) for lag in lags.tolist()])
+    if (bad := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))).size:
+        raise InputError(
+            f"kernel is {values[bad[0]]:g} at lag {lags[bad[0]]:g}; "
+            "it must be finite and not negative"
+        )
+    return values

@@ -167,7 +167,7 @@ class FittedProcess:
 
     def intensity(self, at: Points) -> Float[np.ndarray, " n"]:
         """Of all types together, whether they are recorded or not."""
-        if self.link is None and at.history.gains is None:
+        if self.link is None and not at.history.has_gains:
             return _total(list(self.blocks), "rows", at)
         return self.by_type(at).sum(axis=1)
 
@@ -339,7 +339,5 @@ class FittedPosterior:
     def history(self, events: Events, background: bool = True) -> History:
         """A record as these terms read it."""
         frame = self.centre.frame
-        timed = (
-            bool(self.centre.in_time or frame.plane or frame.effects) or self.unchecked is not None
-        )
-        return History.of(events, frame, background, timed)
+        on_clock = self.centre.in_time, frame.plane, frame.effects, frame.ratio, frame.reporting
+        return History.of(events, frame, background, any(on_clock) or self.unchecked is not None)

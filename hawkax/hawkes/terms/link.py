@@ -79,7 +79,7 @@ class Resetting(Trigger):
 
     Attributes:
         ending_rate: of the events that end the second kernel. The kernel that a fit reports has
-            the second times the chance that none has come.
+            the second times the chance that none has come, less that which the event cut short.
     """
 
     by_any: bool = eqx.field(default=True, static=True, kw_only=True)
@@ -115,4 +115,11 @@ class Resetting(Trigger):
 
     def _curve(self, rates: Float[np.ndarray, "*many k"]) -> PiecewiseLinear:
         always, until_next = np.split(rates, 2, axis=-1)
-        return super()._curve(always + until_next * np.exp(-self.ending_rate * self.nodes))
+        lasts = np.exp(-self.ending_rate * self.nodes)
+        if not self.by_any:
+            # The event also ends the second kernel of the one before it.
+            pieces = until_next * lasts
+            pieces = (pieces[..., 1:] + pieces[..., :-1]) * np.diff(self.nodes) / 2
+            later = np.cumulative_sum(pieces[..., ::-1], axis=-1, include_initial=True)[..., ::-1]
+            always = always - self.ending_rate * later
+        return super()._curve(always + until_next * lasts)

@@ -164,7 +164,13 @@ class SequenceEffects:
         """The record as the reference process reads it."""
         frame, timeline = self.reference.frame, history.timeline
         unseen = None if frame.unseen is None else Unseen.of(timeline, frame.unseen)
-        own: dict[str, Any] = {"unseen": unseen, "detection": frame.detection, "_kept": {}}
+        unseen = history.unseen if history.reporting else unseen
+        own: dict[str, Any] = {
+            "ratio": None,
+            "unseen": unseen,
+            "detection": frame.detection,
+            "_kept": {},
+        }
         return replace(history, places=None, gains=None, is_rough=False, **own)
 
     def _integrals(self, at: Points) -> Float[np.ndarray, "n gains"]:

@@ -361,8 +361,9 @@ def reshaped(terms: Sequence[Term], shape: dict[str, Any]) -> list[Any]:
 
 
 def _takes_lags_seen(history: History) -> bool:
-    """Whether a fit has a gain on its triggering, whose exact integral is slow."""
-    moves = history.gains is not None and history.gains.moves_triggering
+    """Whether a fit's triggering has a gain that moves at each event, so is slow to sum."""
+    gains, events = history.gains, len(history.timeline.times)
+    moves = gains is not None and gains.moves_triggering and 2 * len(gains.sequences) > events
     return moves and history.is_rough and history.unseen is None and history.margins is None
 
 

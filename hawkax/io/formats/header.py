@@ -19,6 +19,9 @@ _VALUE = re.compile(
     re.IGNORECASE,
 )
 
+_DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?:[T ]00:00(?::00)?)?|\d{4}-\d\d")
+FEWEST_DATES = 5  # in a table with a column for each
+
 Rows = Sequence[Sequence[str]]
 
 
@@ -65,6 +68,8 @@ def find_header(rows: Rows, expected: Collection[str] = ()) -> int | None:
     wanted = {words(name) for name in expected} - {""}
     named, above, in_data = [], [], False
     for at, row in enumerate(rows):
+        if _names_dates(row) and at + 1 < len(rows) and not _names_dates(rows[at + 1]):
+            return at
         values = [k for k, cell in enumerate(row) if is_value(cell)]
         if any(
             words(cell) in wanted and k not in values and (k in numeric or not values)
@@ -100,6 +105,12 @@ def column_names(header: Sequence[str], width: int) -> list[str]:
             name = f"{base or 'column'} ({copies})"
         names[name] = None
     return list(names)
+
+
+def _names_dates(row: Sequence[str]) -> bool:
+    """Whether most of a row is distinct dates, as over a table with a column for each."""
+    dates = {cell for cell in row if _DATE.fullmatch(cell)}
+    return len(dates) >= max(FEWEST_DATES, len(row) / 2)
 
 
 def _fullness(row: Sequence[str]) -> int:
