@@ -116,8 +116,9 @@ def select(
     )
     if plane is None:
         selection.run([inhibition.propose])
-        selection.run([moving_ratio.propose] * (not selection.leader.has(inhibition.NAME)))
-        selection.run([counts.propose_no_weekdays, counts.propose_links] if counts else [])
+        last = [moving_ratio.propose] * (not selection.leader.has(inhibition.NAME))
+        selection.run(last + ([counts.propose_no_weekdays] if counts else []))
+        selection.run([counts.propose_links] if counts else [])
         return selection
     selection.run([maps.hold_shapes, partial(maps.add_places, plane, locations)])
     selection.run([partial(maps.drop_feature, unrecorded.NAME, plane, locations), maps.shift_map])
@@ -172,7 +173,7 @@ def _candidate_shapes(
         found.append(cycle(tally(), rate, plan.period, steps))
     if plan.kind == "smooth":
         found.append(drift(tally(), rate, steps))
-    elif plan.kind == "auto":
+    elif plan.kind == "auto" and not (plan.is_binned and plan.rules_out_drift):
         # Types may move in ways that cancel, so the commonest are also looked at one by one.
         kinds = np.argsort(-problem.mix)[: _TYPES_SCREENED * (len(problem.mix) > 1)].tolist()
         if trials.are_trials(problem.census) and not whole(None).step:

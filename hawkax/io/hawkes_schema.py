@@ -34,7 +34,7 @@ _OPTIONAL = ("mark_unit", "by_any", "ending_rate")  # of a kernel
 _SERIES = ("times", "values", "offsets", "before", "baseline", "is_clipped")
 _POPULATION = ("shared", "own", "strength", "wander", "memory", "depletion", "profile")
 _REPORTING = ("step", "dispersion", "before", "weekdays", "phase", "correlation", "lapse_above")
-_RATIO = ("start", "period", "logs", "variance", "timescale")
+_RATIO = ("start", "period", "logs", "variance", "timescale", "pace_doubt", "resting")
 # Each kind of term, and the keys that say what its columns are.
 KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "constant": (Constant, ()),

@@ -11,7 +11,7 @@ from hawkax.hawkes.inference.natural_gradient import TYPICAL_VARIANCE
 from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.inference.solve import Posterior
 from hawkax.hawkes.inference.targets import Target
-from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.rows.passes import exposure, exposure_of_type
 from hawkax.hawkes.rows.term_design import rows_at
 
@@ -19,6 +19,7 @@ _SIZES = np.geomspace(1e-5, 10, 48)  # of a link, as multiples of its prior mean
 EVENTS = 8192  # of each type, on average, that the evidence is taken from
 _UNNOTICED = -2.0  # the log odds of a link that was too plain to weigh
 _SURE = 6.0  # standard deviations from zero, at which a link is not tried without
+_BINS_IN_A_RUN, _FREEDOM = 14, 30.0  # the second is the prior spread of a factor on a run
 _WORTH_COLUMNS = 0.05  # the chance below which a 90% interval is zero at both ends
 
 
@@ -27,11 +28,13 @@ class Links(NamedTuple):
 
     Attributes:
         odds: the log Bayes factors; -inf for a link that was not weighed.
+        least: the chance above which each gets columns.
     """
 
     chances: Float[np.ndarray, "types sources"]
     rates: Float[np.ndarray, "types sources k"]
     odds: Float[np.ndarray, "types sources"]
+    least: Float[np.ndarray, "types sources"]
 
     def worth_columns(self, on: Bool[np.ndarray, "types sources"]) -> np.ndarray:
         """The likeliest link always is, so that there is a kernel to describe.
@@ -41,7 +44,7 @@ class Links(NamedTuple):
         """
         off = np.where(on, -np.inf, self.odds)
         soon = on | (off >= off.max(axis=1, keepdims=True) / 5 - 2)
-        likely = self.chances >= np.where(on, _WORTH_COLUMNS / 2, _WORTH_COLUMNS)
+        likely = self.chances >= np.where(on, self.least / 2, self.least)
         best = np.argmax(self.odds) == np.arange(on.size).reshape(on.shape)
         return (self.odds > -np.inf) & ((likely & soon) | best)
 
@@ -61,6 +64,9 @@ def weigh(
     priors, whole = targets[0].priors, problem.history
     allowed, weighed = problem.allowed[problem.targets], problem.notable[problem.targets]
     odds = np.where(weighed, np.inf, np.where(allowed, _UNNOTICED, np.nan))
+    # A link between types whose ratios move would take over from those, however weak its evidence.
+    least = np.full(odds.shape, _WORTH_COLUMNS)
+    least[(problem.targets[:, None] != np.arange(odds.shape[1])) & bool(whole.ratio)] = 0.5
     rates, common, tried = np.zeros((*odds.shape, priors.size)), np.zeros(priors.size), []
     for k, (target, own) in enumerate(zip(targets, found, strict=True)):
         mean, covariance = own.latent.squared()
@@ -98,12 +104,12 @@ def weigh(
         for source, (gradient, information, counted) in sums.items():
             due, its = _by_term(target, others[source]) @ seen, watched[priors.run(source)]
             if whole.reports is not None:
-                due, its = np.split(counted, [len(due)])
+                due, its = np.split(counted, [-priors.size])
             room = target.share / problem.shares[source]
             odds[k, source], rates[k, source] = _evidence(
                 gradient, information, due, its, shapes, chances, room
             )
-    return Links(_chances(odds, problem), rates, np.where(weighed, odds, -np.inf))
+    return Links(_chances(odds, problem), rates, np.where(weighed, odds, -np.inf), least)
 
 
 def _chances(odds: Float[np.ndarray, "types sources"], problem: Problem) -> np.ndarray:
@@ -149,8 +155,16 @@ def _sums(
         np.hstack([rows(term) for term in (*range(first), *(first + j for j in target.sources))]),
         {},
     )
+    runs = _blocks(scored)
     for source, rates in others.items():
-        shares = np.hstack([own @ _by_term(target, rates).T, rows(first + source)])
+        parts, blocks = own @ _by_term(target, rates).T, runs[:, : 0 if source == k else None]
+        level, triggered = (
+            parts.sum(axis=1, keepdims=True),
+            parts[:, first:].sum(axis=1, keepdims=True),
+        )
+        steady = level.mean() * scored.gain(terms[first]) if blocks.size else 0.0
+        free = (_FREEDOM * blocks * column for column in (level, triggered, steady))
+        shares = np.hstack([parts, *free, rows(first + source)])
         weights, counted = scored.weights, np.zeros(shares.shape[1])
         if scored.quadrature is not None:
             worth = 1 / (1 + scored.dispersion * scored.quadrature * (own @ rates))
@@ -158,6 +172,19 @@ def _sums(
         shares /= np.maximum(own @ rates[:, None], 1e-100)
         sums[source] = weights @ shares, (shares.T * weights) @ shares, counted
     return problem.team.holders.sum(sums)
+
+
+def _blocks(scored: Points) -> Bool[np.ndarray, "n blocks"]:
+    """Which run of bins each count is in, if the ratio moves.
+
+    The ratio could follow any slow change that a link would explain. So a link between types is
+    weighed with three things left free in each run: the level, the triggering, and that path.
+    """
+    ratio, reporting = scored.history.ratio, scored.history.reporting
+    if ratio is None or reporting is None:
+        return np.zeros((len(scored), 0), bool)
+    runs = (scored.times - ratio.start) // max(ratio.period, _BINS_IN_A_RUN * reporting.step)
+    return runs[:, None] == np.unique(runs)[None]
 
 
 def _evidence(
@@ -178,7 +205,7 @@ def _evidence(
     own, shared = np.vecdot(across[:, count:], shapes) + 1e-200, across[:, :count]
     # The other terms can mimic part of the kernel, and give way to it. The share `free` is left.
     # None can give more than it has, so a unit of prior precision holds one that is all but idle.
-    mimics = shared @ np.linalg.pinv(information[:count, :count] + np.eye(count), 1e-9)
+    mimics = shared @ np.linalg.pinv(information[:count, :count] + np.eye(count), 1e-9, True)
     free = np.clip(1 - np.vecdot(mimics, shared) / own, 1e-3, 1)[:, None]
     total = shapes @ gradient[count:] - mimics @ (gradient[:count] - expected)
     # A quadratic would understate a few close pairs. These many events, which each gain as much

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import softmax
 
 from hawkax.hawkes.inference import scoring
 from hawkax.hawkes.inference.lattice import Candidate
@@ -142,6 +143,9 @@ def _best_prior(ratio: RatioPath, weights: np.ndarray, slopes: Slopes) -> tuple[
     best = replace(
         ratio, variance=float(_DEVIATIONS[column] ** 2), timescale=float(timescales[row])
     )
+    paces = np.log(np.outer(-np.expm1(-2 * ratio.period / timescales), _DEVIATIONS**2)) / 2
+    doubt = np.sum(softmax(posterior) * (paces - paces[row, column]) ** 2) ** 0.5
+    best = replace(best, pace_doubt=float(doubt))
     return best, float(np.logaddexp.reduce(posterior.ravel()) - table[row][column])
 
 

@@ -63,7 +63,13 @@ def learn(search: Search, best: Candidate, plain: History) -> Learned:
             break
     if reporting is not None:
         reporting = replace(reporting, correlation=dispersion.correlation(reporting, means))
-        evaluate(ratio)
+    if ratio is not None:
+        kernels, rates = search.priors.kernels, search.rates(best)[:, search.priors.first :]
+        typical = kernels.mass(
+            search.problem.mix @ rates.sum(axis=0).reshape(-1, search.priors.size)
+        )
+        ratio = replace(ratio, resting=-float(np.log(max(typical, 1))))
+    evaluate(ratio)
     return Learned(best, scores[-1] - best.score, path, converged)
 
 

@@ -298,7 +298,11 @@ def _search(
     rates: Any = None
     setting, allowed = None, problem.allowed[problem.targets]
     # Among several links, those that are on are found from a fit of the backgrounds alone.
-    on = allowed & (allowed.size == 1 or not problem.backgrounds) if on is None else on
+    if on is None:
+        is_own = problem.targets[:, None] == np.arange(allowed.shape[1])
+        on = allowed & (
+            (allowed.size == 1 or not problem.backgrounds) | (is_own & bool(history.ratio))
+        )
     if last is not None:
         setting = Setting({k: v for k, v in last.found[0].setting.items() if k != "branch"})
         setting = kernels.nearest(last.kernels, setting)

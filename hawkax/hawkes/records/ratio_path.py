@@ -19,6 +19,9 @@ class RatioPath:
     Attributes:
         start, period: where the first period begins on the fit's clock, and the length of each.
         logs: one path for all the types, or one for each.
+        pace_doubt: the posterior standard deviation of the logarithm of a step's size.
+        resting: what the logarithm returns to after the record. It is below zero if the typical
+            ratio is above 1, since growth does not last.
         doubts: the variance of each entry that was predicted from earlier events, and not fitted.
     """
 
@@ -27,6 +30,8 @@ class RatioPath:
     logs: Float[np.ndarray, "paths periods"]
     variance: float = 0.0
     timescale: float = np.inf
+    pace_doubt: float = 0.0
+    resting: float = 0.0
     doubts: Float[np.ndarray, "paths periods"] | None = None
 
     @property
@@ -56,13 +61,18 @@ class RatioPath:
         """How many further periods it takes to reach a time."""
         return max(int(np.ceil((time - self.edges[-1]) / self.period - 1e-9)), 0)
 
+    def expected(self, logs: Any) -> Any:
+        """A period after these values, beyond the record."""
+        return self.resting + self.memory * (logs - self.resting)
+
     def continued(
         self, logs: Float[np.ndarray, "*draws paths periods"], count: int, rng: Any
     ) -> Any:
         """Some paths with `count` more periods, drawn from the prior given their last."""
         later = rng.normal(0, self.innovation**0.5, (count, *logs.shape[:-1]))
+        later *= np.exp(rng.normal(0, self.pace_doubt, (1, *logs.shape[:-2], 1)))
         for k in range(count):
-            later[k] += self.memory * (later[k - 1] if k else logs[..., -1])
+            later[k] += self.expected(later[k - 1] if k else logs[..., -1])
         return np.concatenate([logs, np.moveaxis(later, 0, -1)], axis=-1)
 
     def at(self, logs: Float[np.ndarray, "paths periods"]) -> "RatioPath":

@@ -47,7 +47,7 @@ def followed(found: FittedPosterior, plain: History) -> tuple[RatioPath, Any]:
     for term, rates in () if isinstance(at, Reports) else process.kernels:
         due += plain.by_period(term, rates.sum(axis=0), longer.edges[fitted:])
     for k in range(count):
-        mean, variance = ratio.memory * mean, ratio.memory**2 * variance + ratio.innovation
+        mean, variance = ratio.expected(mean), ratio.memory**2 * variance + ratio.innovation
         logs[:, fitted + k], doubts[:, fitted + k] = mean + variance / 2, np.expm1(variance)
         grid = mean[:, None] + np.outer(np.sqrt(variance), _GRID)
         scores, own = -(_GRID**2) / 2 - due[k] * np.exp(grid), order[cuts[k] : cuts[k + 1]]

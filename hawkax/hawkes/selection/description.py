@@ -126,7 +126,7 @@ def _of_ratio(found: FittedPosterior, model: Candidate) -> list[str]:
     notes = [
         f"The ratio moves through time, between {path.min():.2f} and {path.max():.2f}, and ends at "
         f"{path[-1]:.2f}; the table has that of a typical event. In a forecast its logarithm goes "
-        f"on as a random walk, which returns half way to the typical in "
+        f"on as a random walk, which returns half way to the typical, or to 1 if less, in "
         f"{np.log(2) * ratio.timescale:.3g} units of time."
     ]
     if model.setup.plan.is_binned and model.setup.plan.kernel is None:

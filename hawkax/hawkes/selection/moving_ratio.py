@@ -19,7 +19,7 @@ NAME = "a moving ratio"
 _PERIODS, _BINS, _BINS_BY_TYPE = 48, 224, 96  # the most: for times, for counts, for each type's
 _EVENTS_IN_A_PERIOD = 16  # at least
 _SCREENED, _NOTABLE = 16, 1e-3  # periods; and the p-value below which the proposal is tried
-_RARE = 3.0  # nats against it, unless the record is an epidemic's by its known kernel
+_RARE = 3.0  # nats against it, unless the record is an epidemic's
 
 
 def propose(selection: Selection) -> Proposal | None:
@@ -38,6 +38,8 @@ def propose(selection: Selection) -> Proposal | None:
     shapes = tuple(shape for shape in leader.shapes if not shape.is_doubted_drift)
     steady = leader.changed(shapes=shapes, offset=float)
     cost = 0.0 if is_asked_for or (frame.reporting and plan.kernel) else _RARE
+    if frame.reporting and not is_asked_for and _grows(selection.known(steady)):
+        cost = -_RARE
     ways = [False, *[True] * bool(frame.reporting and len(frame.labels) > 1)]
     models = [steady.adding(_feature(by_type, cost)) for by_type in ways]
     if is_asked_for:
@@ -74,7 +76,9 @@ def _is_hinted(leader: Candidate) -> bool:
     """For counts, whether their level changes. For times, whether their clustering does."""
     setup, problem = leader.setup, leader.fit.problem
     if problem.frame.reporting is not None:
-        return bool(setup.plan.kernel or setup.has_aftershocks or _is_unsteady(leader))
+        return bool(
+            setup.plan.kernel or setup.has_aftershocks or _is_unsteady(leader) or _grows(leader)
+        )
     # Large events differ in productivity, which a moving ratio could only follow after the fact.
     if setup.has_aftershocks or problem.has_many_types or problem.frame.detection:
         return False
@@ -87,6 +91,11 @@ def _is_hinted(leader: Candidate) -> bool:
         own, spread = (part.reshape(count, -1).sum(axis=1) for part in (scores, variances))
         chances.append(chdtrc(count - 1, np.sum(own**2 / (spread + 1))))
     return bool(min(chances) < _NOTABLE)
+
+
+def _grows(model: Candidate) -> bool:
+    """Whether its ratio is above 1, which cannot last."""
+    return bool(model.fit.stage.process.spectral_radius() > 1)
 
 
 def _is_unsteady(leader: Candidate) -> bool:

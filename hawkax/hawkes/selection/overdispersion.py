@@ -89,13 +89,13 @@ class Counts:
         return Proposal([leader, leader.changed(features=tuple(plain))])
 
     def propose_links(self, selection: Selection) -> Proposal | None:
-        """Among many types, the leader with links between them, which until now were left out.
+        """The leader with links between types, if those were left out until now.
 
         Regions' epidemics rise and fall together, so before each has its own ratio, every link
         would seem to help.
         """
         leader = selection.leader
-        if not (leader.has(NAME) and leader.fit.problem.has_many_types) or leader.has(_LINKED):
+        if not (leader.has(NAME) and self._links_last(leader.fit.problem)) or leader.has(_LINKED):
             return None
 
         def change(fit: Refinement) -> Refinement:
@@ -106,12 +106,16 @@ class Counts:
 
         return Proposal([leader.adding(Feature(_LINKED, change))])
 
+    def _links_last(self, problem: Problem) -> bool:
+        is_epidemic = self.plan.rules_out_drift and len(problem.mix) > 1
+        return is_epidemic or problem.has_many_types
+
     def _feature(self, weekdays: count_noise.Weekdays | None) -> Feature:
         def change(fit: Refinement) -> Refinement:
             reporting = count_noise.first_reporting(self.table, weekdays)
             problem = self._reported(reporting, fit.problem)
             return replace(
-                fit, problem=problem.with_own_links() if problem.has_many_types else problem
+                fit, problem=problem.with_own_links() if self._links_last(problem) else problem
             )
 
         lapses = count_noise.reported(self.table, weekdays)[1]
