@@ -70,7 +70,7 @@ def sessions():
 
 
 def small_outbreak():
-    rng, ratios = np.random.default_rng(0), np.where(np.arange(150) % 50 < 25, 1.2, 0.3)
+    rng, ratios = np.random.default_rng(0), np.where(np.arange(150) % 50 < 25, 0.3, 1.2)
     cases = counts.infections(ratios, counts.FLU, 2, rng, imports=2)
     return counts.daily(
         counts.noisy(cases * np.resize([1.5, 1.5, 1, 1, 1, 0.5, 0.5], 150), 0.05, rng)

@@ -104,7 +104,7 @@ def design(model: Model, batch: PaddedEvents, *, is_scored: bool = False) -> Des
     if not is_read_on_host(model, batch):
         return _traced(model, batch)
     shapes = host_design.shapes(model, batch)
-    found = on_host(partial(host_design.design, is_scored), shapes, _for_host(model), batch)
+    found = on_host(partial(host_design.design, is_scored, shapes), shapes, _for_host(model), batch)
     return Design(*(None if part is None else jnp.asarray(part) for part in found))  # type: ignore[arg-type]
 
 

@@ -63,10 +63,10 @@ def rates_differ_by_type(model: Model) -> bool:
     return differs_by_type(model) or (ratio is not None and len(ratio.logs) > 1)
 
 
-def design(is_scored: bool, model: Model, batch: PaddedEvents) -> list[Any]:
+def design(is_scored: bool, shapes: list[Any], model: Model, batch: PaddedEvents) -> list[Any]:
     """The arrays of a `Design`. Unless it `is_scored`, the first sequence has all the exposure."""
     history = replace(_history(model, batch), is_rough=not is_scored)
-    found: list[Any] = [shape and np.zeros(shape) for shape in shapes(model, batch)]
+    found: list[Any] = [shape and np.zeros(shape) for shape in shapes]
     if not differs_by_type(model):
         _fill(found, model, history)
     for k in range(model.types * differs_by_type(model)):
