@@ -125,7 +125,7 @@ def epidemic(*, shape: str, seed: int) -> dict[str, float]:
     ways = {"": (ours.mean, *ours.interval())}
     ways["cori_"] = tuple(own[days] for own in (theirs.mean(), *theirs.interval(0.9)))
     for name, (mean, lower, upper) in ways.items():
-        found[f"{name}error"] = float(np.mean(np.abs(mean - truth)))
+        found[f"{name}mean_error"] = float(np.mean(np.abs(mean - truth)))
         found[f"{name}covered"] = float(np.mean((lower <= truth) & (truth <= upper)))
     return found
 
@@ -139,7 +139,7 @@ def moving(*, seed: int) -> dict[str, float]:
     )
     lower, upper = found.interval()
     return {
-        "error": float(np.mean(np.abs(found.mean - truth))),
+        "mean_error": float(np.mean(np.abs(found.mean - truth))),
         "covered": float(np.mean((lower <= truth) & (truth <= upper))),
     }
 

@@ -1,5 +1,6 @@
 """`fit`: check the input, then hand it to a method."""
 
+import contextlib
 import copy
 import inspect
 import warnings
@@ -35,6 +36,7 @@ from hawkax.hawkes.records.census import (
 )
 from hawkax.hawkes.records.events import COLUMNS, TIES, Events, columns_of, require_events
 from hawkax.hawkes.records.frame import Record
+from hawkax.hawkes.records.outages import warn_if_events_stray
 from hawkax.hawkes.records.padded import padded
 from hawkax.hawkes.records.ties import scatter, spread
 from hawkax.hawkes.results.fit import Fit
@@ -46,6 +48,7 @@ from hawkax.hawkes.terms.kernel_options import PriorOptions, default_nodes
 from hawkax.hawkes.terms.mixtures import mixture
 
 _MEAN_FIELD = ("criterion", "corrected")  # any but their defaults asks for that posterior
+_CHECKED = 16_384  # events; a quarter as many under a softplus or with places, which are slow
 _MISSED = 0.1  # children of a typical event
 METHODS: dict[str, Callable[..., FittedPosterior]] = {
     "variational": fit_variational,
@@ -213,6 +216,8 @@ def fit(
     told = ties == "merge", " to ".join(map(events._clock.describe, ends)), events._time_from
     record = Record(*sizes, events.unit, plan.has_background, rounding.resolution, seed, *told)
     warn_if_windows_are_guessed(events, record)
+    if plan.has_background:
+        warn_if_events_stray(events)
     moved, rng = spread(events, rounding, seed)[0], np.random.default_rng([seed, 1])
     moved = scatter(moved, seed)
     with one_blas_thread():
@@ -230,7 +235,24 @@ def fit(
         shapes = {"background": background, "period": period, "covariates": covariates}
         missed = _missed_links(moved, found, shapes | {"terms": terms, "inputs": inputs})
         found = replace(found, notes=(*found.notes, *missed))
-    return Fit(method, record, found.shuffled(_fingerprint(problem.census)))
+    result = Fit(method, record, found.shuffled(_fingerprint(problem.census)))
+    return result if team.apart else _with_failed_checks(result, moved)
+
+
+def _with_failed_checks(result: Fit, events: Events) -> Fit:
+    """With the reason of each check that fails on the record, or on its first events."""
+    most = _CHECKED // (1 if result._found.centre.link is None and events.locations is None else 4)
+    if len(events) > most:
+        events = events.select(slice(max(np.searchsorted(events.offsets, most), 1)))
+        events = events.until(np.quantile(events.times, min(most / max(len(events), 1), 1)))
+    reasons: tuple[str, ...] = ()
+    # There is nothing to check if every event opens its window.
+    with (
+        warnings.catch_warnings(action="ignore", category=HawkaxWarning),
+        contextlib.suppress(InputError),
+    ):
+        reasons = tuple(check.reason for check in result.checks(events).failed)
+    return replace(result, _found=replace(result._found, failed=reasons))
 
 
 def _fingerprint(census: Census) -> np.random.Generator:

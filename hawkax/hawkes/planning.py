@@ -24,10 +24,13 @@ from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.selection import (
     background_shapes,
+    hazard,
     inhibition,
     maps,
     moving_ratio,
+    outages,
     overdispersion,
+    own_shapes,
     restarted_clock,
     sequence_effects,
     sites,
@@ -99,9 +102,10 @@ def select(
     counts = None if events.counts is None else overdispersion.Counts(events, problem, plan)
     setup = setup_of(counts.first_problem(problem) if counts else problem)._replace(problem=problem)
     first = Candidate(setup, setup.shapes, features=counts.features if counts else ())
-    if signed := inhibition.at_once(first):
-        return Selection(signed)
+    if plain := (plane is None and hazard.at_once(first)) or inhibition.at_once(first):
+        return Selection(plain)
     selection = Selection(first)
+    selection.run(outages.proposers(events, setup, setup_of))
     selection.run(restarted_clock.proposers(setup, setup_of) if plane is None else [])
     selection.run([counts.propose_within_bins] if counts else [])
     selection.run(
@@ -111,12 +115,17 @@ def select(
             background_shapes.fit_earlier_shape,
             background_shapes.drop_last_shape,
             *[under_way.propose] * (plane is None),
-            *unrecorded.proposers(setup),
+            *unrecorded.proposers(selection.leader.setup),
         ]
     )
     if plane is None:
+        selection.run([partial(own_shapes.propose, unit=events.unit)])
         selection.run([inhibition.propose])
-        last = [moving_ratio.propose] * (not selection.leader.has(inhibition.NAME))
+        if not counts:
+            selection.run([hazard.propose])
+        last = [moving_ratio.propose] * (
+            not any(map(selection.leader.has, (inhibition.NAME, hazard.NAME)))
+        )
         selection.run(last + ([counts.propose_no_weekdays] if counts else []))
         selection.run([counts.propose_links] if counts else [])
         return selection

@@ -134,10 +134,10 @@ def _fitted(
         parameters={},
         is_mode=False,
     )
-    if not isinstance(model.link, Softplus):
-        return found
-    scales = np.full(model.types, model.link.scale)
-    return found.through(Link(scales, problem.shares * problem.census.rate))
+    typical = problem.shares * problem.census.rate
+    if isinstance(model.link, Softplus):
+        return found.through(Link(np.full(model.types, model.link.scale), typical))
+    return found.through(Link.linear(typical)) if found.centre.is_renewal else found
 
 
 def _mean_and_draws(

@@ -17,6 +17,7 @@ from hawkax.hawkes.terms.blobs import Blobs
 from hawkax.hawkes.terms.constant import KnownConstant
 from hawkax.hawkes.terms.exponentials import Exponentials
 from hawkax.hawkes.terms.fitted import FittedPosterior, FittedProcess, Trial
+from hawkax.hawkes.terms.hazard import Hazard
 from hawkax.hawkes.terms.inputs import Input
 from hawkax.hawkes.terms.link import Link, Resetting
 from hawkax.hawkes.terms.maps import Map
@@ -46,6 +47,7 @@ KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "map": (Map, ()),
     "kernel": (Trigger, ("nodes", *_SOURCE)),
     "resetting_kernel": (Resetting, ("nodes", *_SOURCE)),
+    "hazard": (Hazard, ("nodes", *_SOURCE)),
     "radial_kernel": (Radial, ("nodes", "areas", *_SOURCE)),
     "grounded_kernel": (SiteKernel, ("nodes", "areas", *_SOURCE)),
     "exponentials": (Exponentials, ("support", *_SOURCE)),
@@ -70,6 +72,7 @@ def flatten(fit: Fit) -> dict[str, Any]:
         "equal_area": frame.plane and frame.plane.equal_area,
         "detection": frame.detection and frame.detection._asdict(),
         "unseen": frame.unseen,
+        "outages": np.reshape(frame.outages, (-1, 2)),
         "restarts": frame.restarts,
         "reporting": frame.reporting and {k: getattr(frame.reporting, k) for k in _REPORTING},
         "ratio": frame.ratio and {key: getattr(frame.ratio, key) for key in _RATIO},
@@ -89,6 +92,7 @@ def flatten(fit: Fit) -> dict[str, Any]:
         "link_probability": found.chances,
         "notes": list(found.notes),
         "unchecked": found.unchecked,
+        "failed_checks": list(found.failed),
         "selection": [trial._asdict() for trial in found.selection],
     }
 
@@ -107,6 +111,9 @@ def build(values: dict[str, Any]) -> Fit:
     marked = "strength" in values["estimate"]
     frame = Frame(tuple(values["types"]), marked, plane, origin, detection, values.get("unseen"))
     frame = replace(frame, restarts=bool(values.get("restarts")))
+    frame = replace(
+        frame, outages=tuple(map(tuple, np.asarray(values.get("outages", ())).tolist()))
+    )
     frame = replace(frame, effects=values.get("effects") and _effects(values, frame))
     frame = replace(frame, reporting=values.get("reporting") and Reporting(**values["reporting"]))
     frame = replace(frame, ratio=values.get("ratio") and RatioPath(**values["ratio"]))
@@ -127,6 +134,7 @@ def build(values: dict[str, Any]) -> Fit:
         "chances": values.get("link_probability"),
         "notes": tuple(values.get("notes", ())),
         "unchecked": values.get("unchecked"),
+        "failed": tuple(values.get("failed_checks", ())),
         "selection": tuple(Trial(**trial) for trial in values.get("selection", ())),
     }
     record = Record(**{k: v for k, v in values["record"].items() if k in _RECORD + _RECORD_SINCE})
@@ -170,7 +178,7 @@ def _describe(term: Any) -> dict[str, Any]:
         )
     kind = _NAMES[type(term)]
     values = {"kind": kind} | {key: getattr(term, key) for key in KINDS[kind][1]}
-    values |= {key: getattr(term, key) for key in _OPTIONAL if hasattr(term, key)}
+    values |= {key: getattr(term, key) for key in _OPTIONAL if key in vars(term)}
     if isinstance(term, Input):
         values |= {key: getattr(term.series, key) for key in _SERIES}
         values["sequences"] = term.series.labels and list(term.series.labels)

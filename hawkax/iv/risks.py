@@ -15,6 +15,7 @@ from hawkax.core.precision import exact_products
 from hawkax.kernels.bandwidth import median_distance
 from hawkax.kernels.base import Kernel, as_points
 from hawkax.kernels.low_rank import gram_product, nystrom_features
+from hawkax.kernels.moments import moment_norm
 from hawkax.kernels.stationary import RBF
 
 
@@ -51,7 +52,7 @@ def mmr_risk(
         total, own = jnp.sum(rows * gram_product(kernel, z, rows)), kernel.diagonal(z)
     else:
         features = nystrom_features(kernel, z, jnp.asarray(landmarks, z.dtype))
-        total, own = jnp.sum((features.T @ rows) ** 2), jnp.sum(features**2, axis=1)
+        total, own = moment_norm(features, rows), jnp.sum(features**2, axis=1)
     if statistic == "v":
         return total / count / count
     return (total - own @ jnp.sum(rows**2, axis=1)) / count / (count - 1)

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import hawkax as hx
-from experiments import backgrounds, counts, sequences
+from experiments import backgrounds, causes, counts, sequences
 from experiments.features import cluster
 from experiments.scorecard.simulated import CASES
 from hawkax import hawkes
@@ -127,10 +127,12 @@ SLOW = {
         {"kernel": lambda t: np.exp(-2 * t)},
         "constant",
     ),
+    "outages": (lambda: causes.record("outages", 0.4, 0).until(1000), {}, "outages"),
+    "a hazard": (lambda: causes.renewal(100, 0, 300), {}, "a hazard"),
     "places": (lambda: cluster(0.5, 150, 0, spread=0.4), {}, "places"),
 }
 NOT_SAMPLED = ("cascades", "under way", "unrecorded events", "places", "an input")
-NOT_SAMPLED += ("sequence effects", "effects by type", "cascades that age")
+NOT_SAMPLED += ("sequence effects", "effects by type", "cascades that age", "a hazard")
 
 
 @pytest.fixture(

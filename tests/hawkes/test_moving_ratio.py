@@ -57,7 +57,7 @@ def test_over_many_epidemics_it_errs_less_than_coris_estimator_and_its_bands_cov
     found = [counts.epidemic(shape=shape, seed=seed) for shape in shapes for seed in range(6)]
     mean = {name: np.mean([own[name] for own in found]) for name in found[0]}
     assert mean["covered"] > 0.85
-    assert mean["error"] < 0.75 * mean["cori_error"]
+    assert mean["mean_error"] < 0.75 * mean["cori_mean_error"]
 
 
 def test_later_counts_move_the_ratio_of_an_earlier_fit():

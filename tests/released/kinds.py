@@ -14,8 +14,8 @@ import jax
 import numpy as np
 
 import hawkax as hx
+from experiments import causes, earthquakes, links, places, sequences, slow_triggering
 from experiments import counts as counts_
-from experiments import earthquakes, links, places, sequences, slow_triggering
 from hawkax import embeddings, gp, iv, kernels, robust
 from hawkax.core.precision import in_float64
 from hawkax.io.saved import FORMAT_VERSION
@@ -169,6 +169,8 @@ def makers():
         "hawkes_effects": (_small_fit, [sequences.users(12, 0.4, 10, 0, 1200)], {}),
         "hawkes_inputs": (_small_fit, [mailed[0]], {"inputs": {"mail": mailed[1]}}),
         "hawkes_epidemic": (_small_fit, [counts_.outbreak("step", 0)], {"kernel": counts_.COVID}),
+        "hawkes_hazard": (_small_fit, [causes.renewal(100, 0, 200)], {}),
+        "hawkes_outages": (_small_fit, [causes.record("outages", 0.4, 0)], {}),
         "hawkes_restarts": (_sessions, (), {}),
         "iv_curved_control": (iv.fit, (x, y + 3 * age**2, z), {"controls": age, "rank": 9}),
         "gp_probit": (gp.fit, (x, np.where(y > 0, "yes", "no")), {}),

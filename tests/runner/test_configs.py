@@ -26,15 +26,18 @@ RANGES = {
     "calibration": FIT,
     "calibration_gibbs": {"kernel_error": FIT["kernel_error"], "kernel_covered": (0.5, 1)},
     "cascades": {"per_event": (-4, -2), "converged": TRUE},
+    "causes": {"radius": (0.32, 0.48)},
+    "causes_amazon": {"per_event": (2.48, 2.7)},
+    "causes_checked": {"failed": TRUE},
     "command_line": {"events": (191, 191), "ratio": (0, 0.2), "converged": TRUE},
     "compilations": {"records_that_compiled": (1, 1)},
     "contours": {"kernel_error": (0.05, 0.9), "converged": TRUE},
     "counts_backtest": {"covered": (0.6, 1), "weighted": (0, 1.5)},
     "counts_cost": {"repeat": TIMED},
-    "counts_epidemic": {"error": (0, 0.05), "covered": (0.7, 1)},
+    "counts_epidemic": {"mean_error": (0, 0.05), "covered": (0.7, 1)},
     "counts_independent": {"is_low": TRUE, "reaches_0": TRUE},
     "counts_measles": {"log_loss": (0.7, 0.8)},
-    "counts_moving": {"error": (0, 0.15), "covered": (0.7, 1)},
+    "counts_moving": {"mean_error": (0, 0.15), "covered": (0.7, 1)},
     "counts_regions": {"fit": TIMED, "false_links": (0, 0)},
     "criteria": FIT,
     "earthquakes": {"default_time": (-0.1, 0.2), "default_space": (-0.6, 0.4)},
@@ -103,7 +106,7 @@ RANGES = {
 NEED_DATA = {"held_out", "spikes", "backtests", "command_line", "cascades", "gp_table"}
 NEED_DATA |= {"gp_variances", "iv_vitamin_d", "test_ozone", "features_catalogues"}
 NEED_DATA |= {"robust_motorcycle", "gp_classes", "sequences_odours", "sequences_records"}
-NEED_DATA |= {"sequences_retweets", "counts_backtest", "counts_measles"}
+NEED_DATA |= {"sequences_retweets", "counts_backtest", "counts_measles", "causes_amazon"}
 # These repeat another config's function, or a fit that is slow to compile and has its own test.
 REPEATS = {"features_speed", "gp_sparse", "iv_mnist_gpu", "bayes_convergence", "calibration_hard"}
 REPEATS |= {"sampler_check", "test_laplace", "features_space", "earthquakes_simulated", "taxi"}

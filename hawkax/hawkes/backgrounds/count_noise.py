@@ -12,6 +12,8 @@ from hawkax.hawkes.records.reporting import WEEK, CountTable, Reporting
 _FEWEST_WEEKS = 3
 _NOTABLE = 0.05  # the p-value below which weekdays are tried
 _FACTOR_SPREADS = np.array([0.1, 0.3, 1.0])  # the prior's standard deviation is any one of these
+_EVIDENT = 3.0  # standard errors
+_MOST_EXCESS = 2.0  # times Poisson's variance: more than a kernel that spans bins makes in one
 _SPARSE, _SLIGHT = 0.5, 0.1  # events in a bin; and excess variance, as a share of Poisson's
 
 
@@ -93,8 +95,10 @@ def may_resolve_kernel(table: CountTable) -> bool:
     """
     if np.quantile(table.widths, 0.1) < table.step / 2:
         return True
-    _, (first, second, fifth) = _excess_variogram(table)
-    return bool(first < max(2 * (second - first), (fifth - first) / 2))
+    mean, (first, second, fifth) = _excess_variogram(table)
+    if fifth - first < _EVIDENT * mean * np.sqrt(2 / len(table.starts)):  # no clustering to resolve
+        return False
+    return bool(first < min(max(2 * (second - first), (fifth - first) / 2), _MOST_EXCESS * mean))
 
 
 def _excess_variogram(table: CountTable) -> tuple[float, list[float]]:

@@ -28,12 +28,14 @@ class Links(NamedTuple):
 
     Attributes:
         odds: the log Bayes factors; -inf for a link that was not weighed.
+        sizes: the posterior mean of each one's branching ratio if it is on; 0 if it is sure.
         least: the chance above which each gets columns.
     """
 
     chances: Float[np.ndarray, "types sources"]
     rates: Float[np.ndarray, "types sources k"]
     odds: Float[np.ndarray, "types sources"]
+    sizes: Float[np.ndarray, "types sources"]
     least: Float[np.ndarray, "types sources"]
 
     def worth_columns(self, on: Bool[np.ndarray, "types sources"]) -> np.ndarray:
@@ -65,7 +67,7 @@ def weigh(
     allowed, weighed = problem.allowed[problem.targets], problem.notable[problem.targets]
     odds = np.where(weighed, np.inf, np.where(allowed, _UNNOTICED, np.nan))
     # A link between types whose ratios move would take over from those, however weak its evidence.
-    least = np.full(odds.shape, _WORTH_COLUMNS)
+    least, sizes = np.full(odds.shape, _WORTH_COLUMNS), np.zeros(odds.shape)
     least[(problem.targets[:, None] != np.arange(odds.shape[1])) & bool(whole.ratio)] = 0.5
     rates, common, tried = np.zeros((*odds.shape, priors.size)), np.zeros(priors.size), []
     for k, (target, own) in enumerate(zip(targets, found, strict=True)):
@@ -106,10 +108,10 @@ def weigh(
             if whole.reports is not None:
                 due, its = np.split(counted, [-priors.size])
             room = target.share / problem.shares[source]
-            odds[k, source], rates[k, source] = _evidence(
+            odds[k, source], rates[k, source], sizes[k, source] = _evidence(
                 gradient, information, due, its, shapes, chances, room
             )
-    return Links(_chances(odds, problem), rates, np.where(weighed, odds, -np.inf), least)
+    return Links(_chances(odds, problem), rates, np.where(weighed, odds, -np.inf), sizes, least)
 
 
 def _chances(odds: Float[np.ndarray, "types sources"], problem: Problem) -> np.ndarray:
@@ -195,8 +197,8 @@ def _evidence(
     shapes: Float[np.ndarray, "s k"],
     priors: Float[np.ndarray, " s"],
     room: float,
-) -> tuple[float, Float[np.ndarray, " k"]]:
-    """The log of the likelihood ratio, averaged over simple shapes and sizes; and the best of them.
+) -> tuple[float, Float[np.ndarray, " k"], float]:
+    """The log likelihood ratio over simple shapes and sizes; the best of them; and the mean size.
 
     `room` is the target's events for each of the source's, which bounds the size.
     """
@@ -215,7 +217,11 @@ def _evidence(
     logs = events / free * np.log1p(free * sizes * total / events) - exposure * sizes
     logs += priors[:, None] + log_softmax(np.log(_SIZES) - _SIZES)[None]
     shape, size = np.unravel_index(np.argmax(logs), logs.shape)
-    return float(logsumexp(logs)), sizes[0, size] * shapes[shape]
+    return (
+        float(logsumexp(logs)),
+        sizes[0, size] * shapes[shape],
+        float(np.sum(softmax(logs) * sizes)),
+    )
 
 
 def link_chances(
@@ -241,10 +247,12 @@ def switched(
     exposure: Float[np.ndarray, " p"],
     first: int,
     chances: Float[np.ndarray, " links"],
+    factors: Float[np.ndarray, " links"],
     rng: np.random.Generator,
 ) -> Float[np.ndarray, "1+draws p"]:
     """A mean and draws with each kernel on only by its chance. The kernels begin at `first`.
 
+    One that is on is multiplied by its entry of `factors`.
     The backgrounds take over the events of a kernel that is off; with none, the other kernels do.
     """
     if np.all(chances > 1 - 1e-6):
@@ -252,7 +260,11 @@ def switched(
     turns = np.tile(np.arange(len(rates) - 1)[:, None] + 0.5, len(chances))
     kept = np.vstack([chances, rng.permuted(turns, axis=0) < chances * len(turns)])
     rates, before, heirs = rates.copy(), rates @ exposure, slice(first or None)
-    rates[:, first:] *= np.repeat(kept, (len(exposure) - first) // len(chances), axis=1)
+    rates[:, first:] *= np.repeat(
+        kept * factors[None], (len(exposure) - first) // len(chances), axis=1
+    )
     own = rates[:, heirs] @ exposure[heirs]
-    rates[:, heirs] *= 1 + ((before - rates @ exposure) / np.where(own > 0, own, np.inf))[:, None]
+    rates[:, heirs] *= np.maximum(
+        1 + (before - rates @ exposure) / np.where(own > 0, own, np.inf), 0
+    )[:, None]
     return rates

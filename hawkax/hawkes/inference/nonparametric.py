@@ -53,9 +53,8 @@ def conclude(
             parts[k] = (np.sqrt(parts[k]) + np.vstack([middle, along]) @ shift) ** 2
             parts[k][0] += (not is_mode) * np.var(along @ shift, axis=0)
         exposure, chances = target.exposure, stage.chances[k, target.sources]
-        parts[k] = edges.switched(
-            parts[k], exposure * (target.held == 0), priors.first, chances, problem.rng
-        )
+        factors, watched = _understated(stage, k, parts[k][0]), exposure * (target.held == 0)
+        parts[k] = edges.switched(parts[k], watched, priors.first, chances, factors, problem.rng)
         variances += list(own.variance[len(priors.groups(0)) :])
     kernels, kept = stage.kernels.trimmed([candidate.setting for candidate in stage.found])
     slots, most = None, max(len(target.sources) for target in search.targets)
@@ -74,6 +73,20 @@ def conclude(
         problem, search.targets, best.setting, search.shape, best.posteriors
     )
     return replace(found, chances=stage.chances, model=model, posterior=posterior)
+
+
+def _understated(stage: Stage, k: int, rates: np.ndarray) -> Float[np.ndarray, " links"]:
+    """By what factor each link in doubt to one type falls short of the size that its evidence has.
+
+    Near zero a squared weight cannot trade with the background, so large counts, which fix their
+    total so closely, shrink it far below what they allow.
+    """
+    search, sources = stage.search, stage.search.targets[k].sources
+    if search.problem.frame.reporting is None or not search.priors.backgrounds:
+        return np.ones(len(sources))
+    kernels = rates[search.priors.first :].reshape(len(sources), search.priors.size)
+    masses = np.array([stage.kernels.mass(own) for own in kernels])
+    return np.maximum(search.sizes[k, sources] / np.maximum(masses, 1e-300), 1)
 
 
 def _with_path(

@@ -226,6 +226,8 @@ def _drop_short_supports(stage: Stage, fades: float) -> Candidate:
 
 
 def _chances(search: Search, best: Candidate) -> Any:
+    if not search.priors.kernels.has_idle_links:
+        return search.on.astype(float)
     return search.weigh_links(best).chances if search.chances is None else search.chances
 
 

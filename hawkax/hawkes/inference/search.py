@@ -35,6 +35,7 @@ class Search:
         on: by [target, source], the kernels that have columns.
         settled: whether the prior was chosen on a few of the types, and stays.
         chances: of each link, if they were weighed and none had to change.
+        sizes: of each link in doubt, were it on.
         trace: the best confirmed score after each pass.
         cost: of a candidate, relative to one for a constant and one kernel. Where it is high, the
             search only climbs, and averages over the candidates on its way.
@@ -45,7 +46,7 @@ class Search:
     ) -> None:
         self.problem, self.history, self.priors = problem, history, priors
         self.trace: list[float] = []
-        self.converged, self.learns = False, True
+        self.converged, self.learns, self.sizes = False, True, np.zeros(np.shape(on))
         self.settled = problem.prior_types is not None
         self._branches = itertools.count(1)
         self.targets: list[Target] = []
@@ -154,7 +155,9 @@ class Search:
             return found.latent.squared()[0]
 
         found = best.posteriors
-        return edges.weigh(self.problem, self.terms, self.targets, found, without, self._rows)
+        links = edges.weigh(self.problem, self.terms, self.targets, found, without, self._rows)
+        self.sizes = links.sizes
+        return links
 
     def _switch(self, on: Bool[np.ndarray, "types sources"]) -> None:
         """Give columns to these links. A type whose links stay as they were keeps its design."""

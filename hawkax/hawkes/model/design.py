@@ -23,6 +23,7 @@ from hawkax.hawkes.model.model import Model
 from hawkax.hawkes.records.padded import PaddedEvents
 from hawkax.hawkes.rows import term_design
 from hawkax.hawkes.rows.traced import between_events, flattened, traced_points
+from hawkax.hawkes.terms.hazard import Hazard
 from hawkax.hawkes.terms.inputs import Input
 
 
@@ -131,8 +132,8 @@ def is_read_on_host(model: Model, batch: PaddedEvents | None = None) -> bool:
     """Whether the design is built outside JAX, so that it has no gradient in what shapes it."""
     seen = model.observation
     found = seen.unseen, seen.detection, seen.effects, seen.reporting, seen.ratio
-    hidden = any(part is not None for part in found)
-    hidden |= seen.restarts or any(isinstance(term, Input) for term in model.terms)
+    hidden = any(part is not None for part in found) or bool(seen.outages)
+    hidden |= seen.restarts or any(isinstance(term, Input | Hazard) for term in model.terms)
     counted = batch is not None and batch.counts is not None
     return hidden or counted or host_design.plane_of(model) is not None
 

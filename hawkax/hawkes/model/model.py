@@ -18,9 +18,10 @@ from hawkax.hawkes.likelihood.links import IDENTITY, Identity, LinkFunction, Mom
 from hawkax.hawkes.model.elbo import LatentPrior
 from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.terms.base import Term
+from hawkax.hawkes.terms.hazard import Hazard
 from hawkax.hawkes.terms.trigger import Triggering
 
-_AS_FOUND = ("effects", "restarts", "reporting", "ratio")
+_AS_FOUND = ("effects", "restarts", "reporting", "ratio", "outages")
 
 
 class Observation(eqx.Module):
@@ -35,6 +36,7 @@ class Observation(eqx.Module):
         restarts: whether the terms' clock counts from the start of each sequence.
         reporting: the noise and the weekday factors of counts, as a fit found them.
         ratio: how the branching ratio moves through time, as a fit found it.
+        outages: the (start, end) of each stretch in which a fit found that nothing was recorded.
     """
 
     first_is_given: bool = eqx.field(default=False, static=True)
@@ -44,6 +46,7 @@ class Observation(eqx.Module):
     restarts: bool = eqx.field(default=False, static=True, kw_only=True)
     reporting: Any = eqx.field(default=None, static=True, kw_only=True)
     ratio: Any = eqx.field(default=None, static=True, kw_only=True)
+    outages: Any = eqx.field(default=(), static=True, kw_only=True)
 
     @classmethod
     def _of(cls, frame: Frame, first_is_given: bool) -> "Observation":
@@ -141,7 +144,9 @@ class Model(eqx.Module):
 
     @property
     def _has_background(self) -> bool:
-        return any(not isinstance(term, Triggering) for term in self.terms)
+        return any(
+            not isinstance(term, Triggering) or isinstance(term, Hazard) for term in self.terms
+        )
 
     @property
     def _reads_types(self) -> bool:

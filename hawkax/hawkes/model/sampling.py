@@ -23,6 +23,7 @@ from hawkax.hawkes.records.ratio_path import RatioPath
 from hawkax.hawkes.records.reporting import Reporting
 from hawkax.hawkes.rows.traced import flattened, traced_points
 from hawkax.hawkes.terms.base import Instants, require_time_alone
+from hawkax.hawkes.terms.hazard import Hazard
 from hawkax.hawkes.terms.inputs import Input
 from hawkax.hawkes.terms.trigger import Triggering
 
@@ -67,6 +68,8 @@ def sample(
         raise InputError("a history with unknown counts is not sampled in JAX; use fit.forecast")
     for term in (term for term in plain.terms if not isinstance(term, Triggering)):
         require_time_alone(term)
+    if history is None and isinstance(plain.terms[-1], Hazard):
+        raise InputError("a hazard runs from the last event; give a history that has one")
     if history is None and not plain._has_background:
         raise InputError("with no background nothing starts a cascade; give a history that does")
     if marks is None and any(getattr(term, "strength", None) is not None for term in plain.terms):

@@ -14,6 +14,7 @@ from hawkax.hawkes.records.timeline import Timeline
 
 _FEW_EVENTS, _MANY_SEQUENCES = 20, 5
 _SAMPLE = 16384
+_REGULAR = 0.9  # above this share of the gaps, those of one length are a regular train's
 _COARSE = 0.02  # a grid matters without ties once this share of the gaps is a single step
 
 
@@ -116,6 +117,9 @@ def find_rounding(
         raise InputError("every sequence's events are at one instant; check the time column")
     single = gaps <= holders.min(gaps) * 1.1
     if not ties and holders.mean(single) < _COARSE:
+        return Rounding()
+    is_exact = holders.max(gaps) - holders.min(gaps) <= 2 * noise
+    if not ties and not is_exact and holders.mean(single) > _REGULAR:
         return Rounding()
     resolution = float(holders.mean(gaps[single])) if count else fallback
     on_grid = not count or _on_grid(gaps, count, resolution, holders)

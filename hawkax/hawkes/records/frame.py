@@ -45,6 +45,7 @@ class Frame:
         unseen: each type's rate before a window and in its gaps, if the process went on there.
         effects: how the sequences differ, if they do.
         restarts: whether the background's clock counts from the start of each sequence.
+        outages: the spans in which nothing was recorded.
         reporting: how counts are reported, if they are overdispersed.
         ratio: how the branching ratio moves through time, if it does.
     """
@@ -59,6 +60,7 @@ class Frame:
     restarts: bool = False
     reporting: Reporting | None = None
     ratio: RatioPath | None = None
+    outages: tuple[tuple[float, float], ...] = ()
 
     @classmethod
     def of(cls, events: Events) -> "Frame":

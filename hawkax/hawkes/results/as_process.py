@@ -28,7 +28,11 @@ def as_process(found: FittedPosterior, key: PRNGKeyArray | None) -> Process:
         xp: Any = jnp if isinstance(index, jax.core.Tracer) else np
         index, both = xp.asarray(index), (found.draws.rates, found.draws.shape)
         rates, shape = jax.tree.map(lambda a: xp.asarray(xp.asarray(a)[index], float), both)
-    link = IDENTITY if centre.link is None else Softplus(centre.link.scale, SCORING_POINTS)
+    link = (
+        IDENTITY
+        if centre.link is None or centre.is_renewal
+        else Softplus(centre.link.scale, SCORING_POINTS)
+    )
     model = Model(
         reshaped(centre.layout, shape),
         link,

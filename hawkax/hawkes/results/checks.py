@@ -1,6 +1,6 @@
 """Checks of a model by its residuals in rescaled time (Ogata, 1988)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ class GoodnessOfFit:
     residuals: Float[np.ndarray, " n"]
     statistic: float
     p_value: float
+    _at: Points | None = field(default=None, repr=False)  # where each residual ends
 
     def __repr__(self) -> str:
         return f"<GoodnessOfFit: KS distance {self.statistic:.3g}, p = {self.p_value:.3g}>"
@@ -79,7 +80,8 @@ def of_counts(
     own = min(np.sum(inner - outer) / max(counts.sum(), 1), 0.99)  # children within a bin
     # A negative binomial of the same mean and variance stands in for Consul's law.
     share = min((1 - own) ** 2, 1 - 1e-9)
-    return _of_negative_binomials(counts, due / (1 - own) * share / (1 - share), 1 - share, rng)
+    at = Points(history, Queries(opens, first, before))
+    return _of_negative_binomials(counts, due / (1 - own) * share / (1 - share), 1 - share, at, rng)
 
 
 def of_reports(process: FittedProcess, scored: Reports, rng: np.random.Generator) -> GoodnessOfFit:
@@ -87,17 +89,21 @@ def of_reports(process: FittedProcess, scored: Reports, rng: np.random.Generator
     if not len(scored):
         raise InputError("there are no bins to check; give a longer record or an earlier start")
     excess = scored.dispersion * scored.quadrature * process.causes(scored.history, scored)[1]
-    return _of_negative_binomials(scored.weights, 1 / scored.dispersion, excess / (1 + excess), rng)
+    return _of_negative_binomials(
+        scored.weights, 1 / scored.dispersion, excess / (1 + excess), scored, rng
+    )
 
 
-def _of_negative_binomials(counts: np.ndarray, sizes: Any, chances: Any, rng: Any) -> GoodnessOfFit:
+def _of_negative_binomials(
+    counts: np.ndarray, sizes: Any, chances: Any, at: Points, rng: Any
+) -> GoodnessOfFit:
     from scipy import special, stats
 
     above = special.betainc(counts + 1, sizes, chances)
     at_least = np.where(counts > 0, special.betainc(np.maximum(counts, 1), sizes, chances), 1)
     residuals = -np.log(np.maximum(above + rng.random(len(counts)) * (at_least - above), 1e-300))
     test = stats.kstest(residuals, "expon")
-    return GoodnessOfFit(residuals, float(test.statistic), float(test.pvalue))
+    return GoodnessOfFit(residuals, float(test.statistic), float(test.pvalue), at)
 
 
 def goodness_of_fit(process: FittedProcess, scored: Points) -> GoodnessOfFit:
@@ -122,4 +128,4 @@ def goodness_of_fit(process: FittedProcess, scored: Points) -> GoodnessOfFit:
         raise InputError("there are no events to check; give a longer record or an earlier start")
     residuals = np.maximum(np.diff(rescaled, prepend=0), 0)
     test = stats.kstest(residuals, "expon")
-    return GoodnessOfFit(residuals, float(test.statistic), float(test.pvalue))
+    return GoodnessOfFit(residuals, float(test.statistic), float(test.pvalue), scored.take(waited))

@@ -1,6 +1,7 @@
 """A drifting background beyond the fitted window.
 
-Its level goes on as a random walk in the logarithm, with steps as large as the fitted drift took.
+Its level goes on as a random walk in the logarithm, with steps as large as the fitted drift took,
+and is pulled back to the record's mean as quickly as that drift returned to it.
 Where aftershocks hid any drift, nothing says that the level is steady, so it may still leap.
 A filter on a grid follows that level through whatever history is given, using only the past.
 """
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from hawkax.hawkes.rows.hats import locate
 from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.terms.base import Instants
 from hawkax.hawkes.terms.constant import Constant
@@ -25,12 +27,19 @@ _LEAPS, _LEAP = 0.5, 0.7  # in that length, and their spread: a level may jump a
 
 
 class Walk(NamedTuple):
-    """The fit's end and length, and the variance of the log level: at that end, and per length."""
+    """The fit's end and length, and the variance of the log level: at that end, and per length.
+
+    Attributes:
+        home: the log of the record's mean level over its last.
+        timescale: of the return to that, in lengths.
+    """
 
     end: float
     length: float
     doubt: float
     pace: float
+    home: float = 0.0
+    timescale: float = 1.0
 
     @classmethod
     def of(cls, found: FittedPosterior) -> "Walk | None":
@@ -54,7 +63,12 @@ class Walk(NamedTuple):
                 logs = np.log(levels + 0.05 * levels.mean(axis=1, keepdims=True) + 1e-300)
                 pace = 8 * np.mean((logs[:, 4:] - logs[:, :-4]) ** 2)
                 doubt = np.var(logs[:, -1] - logs.mean(axis=1)) if len(logs) > 1 else pace / 32
-                return cls(times[-1], times[-1] - times[0], float(doubt), float(pace))
+                home = np.clip(np.log(levels.mean() / (levels[:, -1].mean() + 1e-300)), -3, 3)
+                mean = inner.by[place - 1] if place else (shape, rates.mean(axis=0))
+                timescale = _timescale(product([mean], np.linspace(times[0], times[-1], 257)))
+                return cls(
+                    times[-1], times[-1] - times[0], *map(float, (doubt, pace, home, timescale))
+                )
         if found.unchecked is None:
             return None
         (start, end), levels = found.unchecked, found.draws.mean_background().sum(axis=1)
@@ -103,18 +117,40 @@ class Walk(NamedTuple):
         """Draws of the level through even steps of a horizon, from a belief or else from 1."""
         ahead = np.maximum(start + np.linspace(0, horizon, 17)[1:] - horizon / 32 - self.end, 0)
         widths = np.diff(ahead, prepend=max(start - self.end, 0)) / self.length
-        variances = self.pace * widths[None] + _LEAP**2 * rng.poisson(_LEAPS * widths, (count, 16))
-        logs = np.cumsum(rng.normal(-variances / 2, np.sqrt(variances)), axis=1)
-        first = np.zeros(count) if belief is None else rng.choice(_LOGS, count, p=belief)
-        return np.exp(np.minimum(first[:, None] + logs, _LOGS[-1]))
+        kept, settled = self._kept(widths)
+        variances = self.pace * settled[None] + _LEAP**2 * rng.poisson(
+            _LEAPS * settled, (count, 16)
+        )
+        logs = rng.normal(-variances / 2 / (1 + kept), np.sqrt(variances))
+        last = np.zeros(count) if belief is None else rng.choice(_LOGS, count, p=belief)
+        for k, share in enumerate(kept):
+            logs[:, k] = last = logs[:, k] + self.home + share * (last - self.home)
+        return np.exp(np.minimum(logs, _LOGS[-1]))
+
+    def _kept(self, widths: Any) -> tuple[Any, Any]:
+        """The share of the distance from home that outlasts a time, and the time whose steps do."""
+        kept = np.exp(-widths / self.timescale)
+        return kept, self.timescale * (1 - kept**2) / 2
 
     def _spread(self, belief: np.ndarray, width: float) -> np.ndarray:
+        kept, width = self._kept(width)
+        cell, x = locate(self.home + kept * (_LOGS - self.home), _LOGS)
+        belief = np.bincount(
+            np.append(cell, cell + 1), np.append(1 - x, x) * np.tile(belief, 2), len(_LOGS)
+        )
         leap = -np.expm1(-_LEAPS * width)
         step = (1 - leap) * _normal(self.pace * width) + leap * _normal(
             self.pace * width + _LEAP**2
         )
         belief = np.convolve(belief, step, "same")
         return belief / belief.sum()
+
+
+def _timescale(levels: Float[np.ndarray, " 257"]) -> float:
+    """In lengths, how soon a walk that is pulled back would forget, were its steps like these."""
+    logs = np.log(levels + 0.05 * levels.mean() + 1e-300)
+    pace = max(256 / lag * np.mean((logs[lag:] - logs[:-lag]) ** 2) for lag in (4, 32))
+    return float(np.clip(2 * logs.var() / (pace + 1e-12), 1 / 64, 2))
 
 
 def _normal(variance: float) -> Float[np.ndarray, " logs"]:

@@ -11,7 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 from hawkax.core import validate
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import InputError, warn
-from hawkax.core.estimate import Estimate
+from hawkax.core.estimate import Estimate, central
 from hawkax.core.memory import require_memory
 from hawkax.core.precision import in_float64
 from hawkax.core.tabular import as_matrix
@@ -33,6 +33,7 @@ from hawkax.hawkes.results.next_event import NextEvent, next_event
 from hawkax.hawkes.results.parents import Parents
 from hawkax.hawkes.results.ratio_filter import history_of
 from hawkax.hawkes.results.summary import Report, describe, link_chances
+from hawkax.hawkes.results.verdict import Checks, residual_checks
 from hawkax.hawkes.rows.history import History, Points, Reports
 from hawkax.hawkes.terms.fitted import FittedPosterior, FittedProcess, Trial
 
@@ -99,6 +100,21 @@ class Fit:
         found = ratio_filter.through_time(links, self._both[1], array.ravel(), self.record.seed)
         shape = (*found.mean.shape[: 2 * bool(self.types)], *array.shape)
         return Estimate(found.mean.reshape(shape), found._draw, is_mode=self._found.is_mode)
+
+    def branching_ratio_within(self, lags: Any) -> Estimate:
+        """The direct children that an event has within each lag, by [target, source, lag].
+
+        A hidden rate that changes slowly can pass for a long tail of triggering, but not for this
+        at lags far shorter than its own.
+        """
+        array = self._clock.read(lags, "lags")
+        cell = ... if self.types else (..., 0, 0, slice(None))
+
+        def values(process: FittedProcess) -> np.ndarray:
+            found = process.links(lambda curve: curve.integral(array.ravel()))[cell]
+            return found.reshape(found.shape[:-1] + array.shape)
+
+        return self._estimate(values)
 
     @property
     def spectral_radius(self) -> Estimate:
@@ -341,6 +357,22 @@ class Fit:
                 rng,
             )
         return checks.goodness_of_fit(fit._carried(whole, target), scored)
+
+    @in_float64
+    def checks(
+        self, events: Events, *, level: float = 0.05, start: Any = None, inputs: Any = None
+    ) -> Checks:
+        """One verdict on whether the fit explains the events after `start`, and why not.
+
+        Besides time rescaling, kernel tests ask whether the residuals depend on the clock, on the
+        past, on the sequence, or on the type. A sound fit fails with a chance of at most `level`.
+        """
+        central(level)  # raises unless it is between 0 and 1
+        fit = self._for(events, inputs)
+        whole, history = fit._history(events, start)
+        rescaled = fit.goodness_of_fit(events, start=start)
+        rng = np.random.default_rng(self.record.seed)
+        return residual_checks(fit._carried(whole), history, rescaled, level, rng)
 
     @in_float64
     def parents(self, events: Events, *, inputs: Any = None) -> Parents:

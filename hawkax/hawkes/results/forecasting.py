@@ -25,6 +25,7 @@ from hawkax.hawkes.terms.products import Response, parts
 from hawkax.hawkes.terms.run import DrawnGains, Offspring, Run, tabulated
 
 _GENERATIONS = 1e4
+_MOST_WORK, _FEWEST_DRAWS = 2e8, 20  # the first in events, over all the draws
 _MAX_COUNTS, _FLOATS = 10**12, 4_000_000  # in a draw by bin; and in a batch of those
 
 
@@ -78,6 +79,8 @@ def forecast(
             sizes = np.diff(timeline.offsets)
             gains = effects.draw(beliefs, timeline.lengths, sizes, horizon, count, rng)
         drift = walk and walk.paths(belief, clocks.mean(), horizon, count, rng)
+        if silent := _silent_for(centre, history, clocks.max()):
+            drift = _resumed(silent / horizon, count, rng) * (1 if drift is None else drift)
         until = clocks.max() + horizon
         ratio = centre.frame.ratio and ratio_filter.drawn(chosen, history.followed, until, rng)
         return _Draws(chosen, gains, drift, ratio)
@@ -90,8 +93,14 @@ def forecast(
         )
         bins = by_bin.BinsToCome.of(step, horizon, clocks)
         return _of_counts(bins, history, drawn, draws, max_events or _MAX_COUNTS, rng, events)
+    typical = span * record.events / record.duration * len(ends)
+    if draws > (most := max(int(_MOST_WORK / typical), _FEWEST_DRAWS)):
+        warn(
+            f"the horizon holds about {typical:.2g} events, so the forecast has {most} draws and "
+            f"not {draws:,}" + "; it is far longer than the record" * (span > 10 * record.duration)
+        )
+        draws, picks = most, picks[:most]
     if max_events is None:
-        typical = span * record.events / record.duration * len(ends)
         max_events = int(np.clip(10 * typical, 100_000, MAX_EVENTS))
     past = Offspring(
         owners := np.repeat(np.arange(len(ends)), np.diff(timeline.offsets)),
@@ -161,6 +170,26 @@ class _Draws(NamedTuple):
     ratio: Any
 
 
+def _silent_for(process: FittedProcess, history: History, now: float) -> float:
+    """How long an outage has lasted, if the history ends in one."""
+    last = history.events().times.max(initial=-np.inf)
+    ongoing = (
+        now - start
+        for start, end in process.frame.outages
+        if last < end >= now - 1e-9 * (end - start)
+    )
+    return max(next(ongoing, 0.0), 0.0)
+
+
+def _resumed(silent: float, count: int, rng: np.random.Generator) -> np.ndarray:
+    """The share of each of 16 steps of a horizon in which the recorder is on again.
+
+    Now is equally likely to be anywhere in the outage (Gott, 1993), so it may end at once or never.
+    """
+    ends = silent * (1 / rng.uniform(size=(count, 1)) - 1)
+    return np.clip(np.arange(1, 17) - 16 * ends, 1e-12, 1)
+
+
 def _step(events: Events, process: FittedProcess) -> float | None:
     """The width of the bins to come, if the record is of counts."""
     if process.frame.reporting is not None:
@@ -219,7 +248,7 @@ def _lifetime(process: FittedProcess) -> float:
     """A time by which every cascade that is going to end has done so."""
     if process.frame.reporting is not None:
         raise InputError("counts are forecast bin by bin; give a finite horizon")
-    if process.backgrounds:
+    if process.backgrounds or process.is_renewal:
         raise InputError(
             "with a background, events never cease, so there is no final size; give a finite "
             "horizon, or fit cascades with background=False"

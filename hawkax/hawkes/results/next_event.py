@@ -41,6 +41,7 @@ def next_event(
             *np.geomspace(near, far, _STEPS),
             *np.linspace(0, far, _STEPS),
             *np.linspace(0, reach, _STEPS // 2),
+            *np.linspace(0, process.nodes(far)[-2], 4 * _STEPS * process.is_renewal),
         ]
     )
     middles, levels = (lags[1:] + lags[:-1]) / 2, (rng.permutation(_DRAWS) + 0.5) / _DRAWS

@@ -63,6 +63,7 @@ def facts(fit: Report) -> dict[str, Any]:
         "link_probability": link_chances(fit.found)[
             ... if fit.found.centre.frame.labels else (0, 0)
         ].tolist(),
+        "failed_checks": list(fit.found.failed),
         "notes": list(fit.found.notes),
         "selection": [trial._asdict() for trial in fit.found.selection],
         "hyperparameters": fit.found.hyperparameters,
@@ -83,6 +84,11 @@ def describe(fit: Report) -> str:
         f"Hawkes process, {fit.method} fit: {record.events:,} events{many} "
         f"over {record.duration:,.6g}{unit}",
         "",
+        *(
+            row
+            for why in fit.found.failed
+            for row in [*textwrap.wrap(f"A check failed. {one_line(why)}", 90), ""]
+        ),
         f"{'':17}{'estimate':>11}{'std':>11}   90% interval",
     ]
     for name, row in _rows(fit):

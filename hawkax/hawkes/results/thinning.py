@@ -15,6 +15,12 @@ from hawkax.hawkes.terms.run import Offspring, Run
 def thinned(process: FittedProcess, run: Run, law: Marks | None) -> Offspring:
     """Every event of a run. Each of its sequences is continued apart from the others."""
     past = run.past or Offspring(np.zeros(0, int), np.zeros(0))
+    if process.is_renewal:  # where there is no past, the start counts as an event
+        new = np.setdiff1d(np.arange(len(run.clocks)), past.paths)
+        kinds = np.zeros(len(past.paths), int) if past.types is None else past.types
+        added = new, np.zeros(len(new)), np.full(len(new), np.argmax(process.mix))
+        past = Offspring(*map(np.append, (past.paths, past.times, kinds), added))
+        past = past.take(np.unique(past.paths, return_index=True)[1])  # the latest of each
     return Offspring.join(
         [
             _continue(process, run, k, past.take(past.paths == k), law)
@@ -34,6 +40,8 @@ def _continue(
         np.reshape(r, (-1, count, term.size // len(term.nodes), len(term.nodes)))
         for _, r in process.kernels
     ]
+    if process.is_renewal:
+        halves = [np.concatenate([0 * half, half], axis=2) for half in halves]
     kernels = np.stack(halves, axis=1).transpose(0, 3, 1, 4, 2)
     kernels = kernels.reshape(len(kernels), -1, *kernels.shape[3:])
     # The greatest value over runs of 1, 2, 4, ... cells. Past the last node there is a cell of 0.
@@ -48,7 +56,7 @@ def _continue(
     # In a simulation each path is a sequence, and may have inputs of its own.
     sequences = np.arange(run.paths) if run.pooled else np.full(run.paths, sequence)
     grid = Instants(clock + np.linspace(0, run.length, 4097 if process.in_time else 1))
-    highest: Any = 0.0
+    highest: Any = np.zeros((len(kernels), count))
     for shape, rates in blocks:
         if isinstance(shape, Input):
             parts = np.unique(sequences) if shape.series.labels else [0]
@@ -126,7 +134,8 @@ def _continue(
         marks = law and law.effective(marks, kinds)
         if not len(paths):
             return Offspring.join(generations)
-        if np.any(now[new] - times[new].min(axis=1) <= term.nodes[-1]):
+        kept_for = -1 if process.is_renewal else term.nodes[-1]  # only the latest event matters
+        if np.any(now[new] - times[new].min(axis=1) <= kept_for):
             more = ((0, 0), (0, 1 + times.shape[1] // 4))
             times, types, weights = (
                 np.pad(times, more, constant_values=-np.inf),

@@ -15,6 +15,7 @@ from hawkax.hawkes.records.bins import SLICES, sliced
 from hawkax.hawkes.records.detection import Blindness, Detection
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
+from hawkax.hawkes.records.outages import as_gaps
 from hawkax.hawkes.records.polygons import Places
 from hawkax.hawkes.records.ratio_path import RatioPath
 from hawkax.hawkes.records.reporting import CountTable, Reporting
@@ -75,6 +76,8 @@ class History:
         """The whole of every window. Only if `timed` is it put on the frame's clock."""
         frame.require_columns(events)
         offset = frame.offset(events) if timed else 0.0
+        if frame.outages:
+            events = as_gaps(events, frame.outages, frame.offset(events))
         build = cls._of_events if frame.reporting is None else cls._of_reports
         found = replace(build(events, frame, background), offset=offset)
         found = replace(found, gains=frame.effects and frame.effects.filtered(found))

@@ -51,6 +51,7 @@ class Feature(NamedTuple):
             before the proposal's screen has passed.
         replaces_drift: whether it explains what a drift would, so that the two are rivals.
         version: words that follow the name, and tell apart features that share it.
+        background: gives the background in words, if the feature replaces that.
     """
 
     name: str
@@ -59,6 +60,7 @@ class Feature(NamedTuple):
     note: Callable[[], str] = str
     replaces_drift: bool = False
     version: str = ""
+    background: Callable[[], str] = str
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +118,7 @@ class Candidate:
         if (kind := self.setup.plan.kind) in ("known", "none"):
             return kind
         words = " times ".join(shape.name for shape in self.shapes) or "constant"
+        words = next(filter(None, (own.background() for own in self.features)), words)
         return words + " since each start" * (
             self.setup.problem.frame.restarts and bool(self.shapes)
         )
@@ -124,7 +127,7 @@ class Candidate:
     def name(self) -> str:
         """The model in words."""
         held = ["held at its mean"] * bool(self.shapes and self.learned is None)
-        features = (own.name + own.version for own in self.features)
+        features = (own.name + own.version for own in self.features if not own.background())
         return ", ".join([self.background, *held, *features])
 
     @property

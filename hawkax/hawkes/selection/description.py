@@ -14,6 +14,7 @@ _AFTERSHOCKS = (
     "The rate leaps and then falls as aftershocks do, so that is read as triggering and not as "
     'drift; background="smooth" forces a drift.'
 )
+_FEW_WAITS = 3.0
 _SLIGHT = 0.05  # a share that is not worth a note
 _DOUBT = "Only the default method's intervals allow for both.", "The intervals allow for both."
 
@@ -38,6 +39,7 @@ def described(
     if setup.plan.inputs:
         settings["inputs"] = list(setup.plan.inputs)
     notes += _responses(model) + _of_counts(found, model) + _of_ratio(found, model)
+    notes += _of_slow_tail(found, model)
     if (reporting := found.centre.frame.reporting) is not None:
         settings["dispersion"] = float(np.median(reporting.dispersion))
         settings["weekday_factors"] = _weekdays(found, model)
@@ -135,3 +137,25 @@ def _of_ratio(found: FittedPosterior, model: Candidate) -> list[str]:
             "number, give the serial interval as kernel=."
         )
     return notes
+
+
+def _of_slow_tail(found: FittedPosterior, model: Candidate) -> list[str]:
+    """Say so if much of the triggering is so slow that a hidden rate would give the same events."""
+    setup, centre = model.setup, found.centre
+    if (
+        centre.link
+        or setup.has_aftershocks
+        or setup.problem.shapes
+        or setup.plan.is_binned
+        or setup.plan.kernel
+    ):
+        return []
+    lag = _FEW_WAITS / setup.problem.census.rate
+    short, whole = centre.typical(lambda curve: curve.integral(np.array([lag, np.inf])))
+    if setup.plan.kind != "auto" or setup.plan.is_baseline or whole - short < 2 * _SLIGHT:
+        return []
+    return [
+        f"Of the ratio, {whole - short:.2f} is at lags beyond {lag:.3g}, which span many events. "
+        "A hidden rate that changes as slowly would look the same. branching_ratio_within gives "
+        "the triggering at shorter lags, and covariates= takes a rate that you can measure."
+    ]

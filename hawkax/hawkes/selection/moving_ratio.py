@@ -79,6 +79,8 @@ def _is_hinted(leader: Candidate) -> bool:
         return bool(
             setup.plan.kernel or setup.has_aftershocks or _is_unsteady(leader) or _grows(leader)
         )
+    if setup.plan.is_binned:  # Poisson counts, whose bins hide the clustering that the screen reads
+        return False
     # Large events differ in productivity, which a moving ratio could only follow after the fact.
     if setup.has_aftershocks or problem.has_many_types or problem.frame.detection:
         return False

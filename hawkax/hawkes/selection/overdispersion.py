@@ -24,6 +24,10 @@ from hawkax.hawkes.terms.known_kernel import KnownKernels
 from hawkax.hawkes.terms.whole_lags import WholeLagKernels
 
 NAME = "overdispersion"
+_APART = (
+    "Each type's ratio can follow whatever the other types would explain, so links between them "
+    "were left out; links= names any to weigh."
+)
 _LINKED = "links between types"
 _WITHIN, _BY_WEEKDAY = "triggering within bins", " and weekday factors"
 _STATED = (
@@ -97,6 +101,16 @@ class Counts:
         leader = selection.leader
         if not (leader.has(NAME) and self._links_last(leader.fit.problem)) or leader.has(_LINKED):
             return None
+
+        ratio = leader.fit.problem.frame.ratio
+        if ratio is not None and len(ratio.logs) > 1 and self.plan.links is None:
+            return Proposal(
+                [
+                    leader.adding(
+                        Feature(_LINKED, lambda fit: fit, note=lambda: _APART, version=" left out")
+                    )
+                ]
+            )
 
         def change(fit: Refinement) -> Refinement:
             frame = fit.stage.search.problem.frame

@@ -17,6 +17,7 @@ from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.terms.base import Instants, Term
 from hawkax.hawkes.terms.constant import Constant
 from hawkax.hawkes.terms.curves import Curve, mass
+from hawkax.hawkes.terms.hazard import Hazard
 from hawkax.hawkes.terms.inputs import Input
 from hawkax.hawkes.terms.link import Link, quadrature, since_last_event
 from hawkax.hawkes.terms.products import parts
@@ -71,6 +72,11 @@ class FittedProcess:
         return itertools.chain(self.backgrounds, self.kernels)
 
     @property
+    def is_renewal(self) -> bool:
+        """Whether the rate is a hazard in the time since the last event."""
+        return isinstance(self.layout[-1], Hazard)
+
+    @property
     def linear(self) -> "FittedProcess":
         """Without a link: each kernel as the change that one event makes at the typical rate."""
         return self if self.link is None else self._linearised
@@ -79,6 +85,12 @@ class FittedProcess:
     def _linearised(self) -> "FittedProcess":
         link = self.link
         assert link is not None
+        if self.is_renewal:
+            typical = np.broadcast_to(link.typical[:, None], (*self.rates.shape[:-1], 1))
+            parts = [typical, *(term.changes(rates, link.typical) for term, rates in self.kernels)]
+            layout = [Constant(), *(Trigger(term.nodes, source=term.source) for term in self.terms)]
+            rates = np.concatenate(parts, axis=-1)
+            return replace(self, layout=layout, rates=rates, levels=np.ones(1), link=None)
         kernels = [term._curve(rates) for term, rates in self.kernels]
         changes = (link(link.drive + curve.values.mT) - link(link.drive) for curve in kernels)
         backgrounds = (
@@ -138,10 +150,12 @@ class FittedProcess:
 
     def mean_background(self) -> Float[np.ndarray, "*draws types"]:
         """The rate of immigrants, averaged over the fitted time."""
-        return self.linear.rates[..., : len(self.levels)] @ self.levels
+        return self.linear.rates[..., : len(self.linear.levels)] @ self.linear.levels
 
     def background_at(self, times: Float[np.ndarray, " n"]) -> Float[np.ndarray, "*draws n"]:
         """The rate of immigrants of all types, over the whole region."""
+        if self.is_renewal:
+            return self.linear.background_at(times)
         total = np.zeros((*self.rates.shape[:-2], len(times)))
         if self.link is not None:
             drives = (np.asarray(t.rows(Instants(times))) @ r.mT for t, r in self.backgrounds)
@@ -184,7 +198,7 @@ class FittedProcess:
     def compensator(self, at: Points) -> Float[np.ndarray, " n"]:
         """The recorded intensity's integral up to each point, plus a constant for each sequence."""
         history = at.history
-        if self.link is None:
+        if self.link is None or self.is_renewal:
             parts = (self.immigrants, BACKGROUND), (self.children, TRIGGERING)
             each = (history.gained(own, [at], gain)[0].sum(axis=1) for own, gain in parts)
             return np.add(*each)
@@ -304,6 +318,7 @@ class FittedPosterior:
         unchecked: the fitted span, if aftershocks hid whether the background drifts in it.
         model, posterior: the likeliest `Model`, and its Gaussian posterior, if the method has them.
         selection: a `Trial` for each model that was tried.
+        failed: the reason of each check that failed on the fitted record.
     """
 
     centre: FittedProcess
@@ -318,6 +333,7 @@ class FittedPosterior:
     model: Any = None
     posterior: Any = None
     selection: tuple["Trial", ...] = ()
+    failed: tuple[str, ...] = ()
 
     def shuffled(self, rng: np.random.Generator) -> "FittedPosterior":
         """With its draws in another order, unless they are chains.
@@ -339,5 +355,12 @@ class FittedPosterior:
     def history(self, events: Events, background: bool = True) -> History:
         """A record as these terms read it."""
         frame = self.centre.frame
-        on_clock = self.centre.in_time, frame.plane, frame.effects, frame.ratio, frame.reporting
+        on_clock = [
+            self.centre.in_time,
+            frame.plane,
+            frame.effects,
+            frame.ratio,
+            frame.reporting,
+            frame.outages,
+        ]
         return History.of(events, frame, background, any(on_clock) or self.unchecked is not None)

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Float
@@ -44,6 +44,8 @@ class Kernels(Family):
         sources: the keywords that say whose events each term sums.
         longest: the longest triggering that the background leaves room for.
     """
+
+    has_idle_links: ClassVar[bool] = True  # whether a kernel may be off
 
     census: Census
     sources: list[dict[str, Any]]

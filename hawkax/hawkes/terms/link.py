@@ -31,6 +31,11 @@ class Link(NamedTuple):
     scale: Float[np.ndarray, " types"]
     typical: Float[np.ndarray, " types"]
 
+    @classmethod
+    def linear(cls, typical: Float[np.ndarray, " types"]) -> "Link":
+        """One whose scale is so small that it is the identity."""
+        return cls(1e-9 * typical, typical)
+
     def __call__(self, drives: Float[np.ndarray, "... types"]) -> Float[np.ndarray, "... types"]:
         return Softplus(self.scale)(drives)
 

@@ -1,0 +1,119 @@
+"""Clustering that is not triggering: outages, each type's own shapes, and regular trains."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import hawkax as hx
+from experiments import causes
+from hawkax import hawkes
+from tests.oracles import exp_kernel
+
+PLAIN = hawkes.simulate(background=1, kernel=exp_kernel, end=200)
+
+
+@pytest.mark.parametrize("ratio", [0.0, pytest.param(0.4, marks=pytest.mark.slow)])
+def test_outages_are_left_out(ratio):
+    fit = hawkes.fit(events := causes.record("outages", ratio, 0))
+    assert fit.branching_ratio.mean == pytest.approx(ratio, abs=0.08)
+    assert "taken as an outage" in " ".join(fit.summary().split())
+    waits = np.diff(events.times)
+    gaps = np.column_stack([events.times[:-1], events.times[1:]])[waits > 15]
+    known = hx.Events(events.times, start=0, end=events.end, gaps=gaps)
+    assert fit.log_likelihood(events) == pytest.approx(fit.log_likelihood(known), abs=0.01)
+
+
+def test_a_row_dated_1970_is_named_and_does_no_harm():
+    dates = np.datetime64("2021-01-01") + (PLAIN.times * 864e5).astype("timedelta64[ms]")
+    with pytest.warns(hx.HawkaxWarning, match="the event at 1970-01-01T00:00:00 lies far"):
+        fit = hawkes.fit(hx.Events(np.append(dates, np.datetime64("1970-01-01"))))
+    assert fit.branching_ratio.mean == pytest.approx(
+        hawkes.fit(PLAIN).branching_ratio.mean, abs=0.03
+    )
+
+
+@pytest.mark.slow
+def test_a_lull_at_the_end_may_or_may_not_last():
+    whole = hawkes.simulate(
+        background=2, kernel=lambda s: 2 * np.exp(-5 * s), support=3, end=1500, seed=3
+    )
+    events = hx.Events(whole.times[whole.times < 988], start=0, end=1000)
+    lower, upper = hawkes.fit(events).forecast(events, horizon=100).interval()
+    assert lower < 30
+    assert upper > 333  # the steady mean
+
+
+def test_a_far_forecast_returns_to_the_records_level():
+    rng = np.random.default_rng(0)
+    times = rng.uniform(0, 250, 1600)
+    events = hx.Events(
+        times[6.4 * rng.random(1600) < 4 + 2.4 * np.sin(times / 20)], start=0, end=250
+    )
+    found = hawkes.fit(events, background="smooth").forecast(events, horizon=2500, draws=100)
+    assert found.quantile(0.5) == pytest.approx(10_000, rel=0.15)
+
+
+def test_a_vast_horizon_gets_fewer_draws(monkeypatch):
+    monkeypatch.setattr("hawkax.hawkes.results.forecasting._MOST_WORK", 1e5)
+    with pytest.warns(hx.HawkaxWarning, match="20 draws and not 1,000; it is far longer"):
+        assert len(hawkes.fit(PLAIN).forecast(PLAIN, horizon=5000).counts) == 20
+
+
+@pytest.mark.slow
+def test_each_type_has_its_own_cycle_and_trend():
+    fit = hawkes.fit(causes.record("cycles by type", 0.4, 0))
+    np.testing.assert_allclose(fit.branching_ratio.mean, 0.4 * np.eye(3), atol=0.08)
+
+
+def test_a_slow_tail_is_pointed_out_and_the_short_lags_are_right():
+    fit = hawkes.fit(causes.record("hidden rate", 0.4, 0))
+    assert "A hidden rate" in " ".join(fit.summary().split())
+    assert fit.branching_ratio_within(1.0).mean == pytest.approx(0.4, abs=0.08)
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, reason="no term has a hidden rate finer than a drift's 32 nodes")
+def test_a_slow_hidden_rate_is_not_triggering():
+    assert causes.found(cause="hidden rate", ratio=0.4, seed=0)["is_near"]
+
+
+def test_the_ratio_within_a_lag_is_the_kernels_integral():
+    fit, lags = hawkes.fit(PLAIN), np.linspace(0, 0.3, 3001)
+    found = fit.branching_ratio_within([[0, 0.3, np.float64(1e9)]])
+    expected = [0, np.trapezoid(fit.kernel(lags).mean, lags), fit.branching_ratio.mean]
+    np.testing.assert_allclose(found.mean, [expected], rtol=1e-4)
+    np.testing.assert_allclose(found.draws[:, 0, 2], fit.branching_ratio.draws)
+
+
+HEARTBEAT = causes.renewal(2500, 0, 400)
+
+
+@pytest.fixture(scope="module")
+def beat():
+    return hawkes.fit(HEARTBEAT)
+
+
+def test_a_heartbeats_next_wait(beat):
+    assert "a regular train" in " ".join(beat.summary().split())
+    found = beat.next_event(HEARTBEAT).wait
+    np.testing.assert_allclose(
+        np.ravel(found.interval()), stats.gamma(2500, scale=1 / 2500).interval(0.9), rtol=0.01
+    )
+    assert abs(beat.branching_ratio.mean) < 0.05
+
+
+def test_a_hazards_score_is_the_log_density_of_the_waits(beat):
+    waits = np.linspace(0.8, 1.2, 201)
+    scores = [beat.log_likelihood(hx.Events([0, wait]), start=0) for wait in waits]
+    assert np.trapezoid(np.exp(scores), waits) == pytest.approx(1, abs=0.01)
+
+
+def test_a_regular_train_goes_on_as_one(beat):
+    assert beat.forecast(HEARTBEAT, horizon=30.5, draws=100).interval() == (30, 30)
+    waits = np.diff(beat.simulate(end=300).times)
+    assert stats.ks_2samp(waits, np.diff(HEARTBEAT.times)).pvalue > 0.01
+
+
+@pytest.mark.slow
+def test_amazons_times(data_folder):
+    assert causes.amazon(types=False, seed=0)["per_event"] > 2.48
