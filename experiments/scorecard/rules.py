@@ -63,7 +63,7 @@ RULES = {
         "backgrounds/shapes.py", "float(from_few + faster", "float(faster", _TAKE_OFFS
     ),
     "prior against a drift that multiplies": Rule(
-        "backgrounds/shapes.py", "from_few + faster**2 / 2)", "from_few)", _TAKE_OFFS
+        "backgrounds/shapes.py", "from_few + faster**2 / 2", "from_few", _TAKE_OFFS
     ),
     "prior against a rough drift": Rule(
         "terms/drift.py", "1.5 * np.log(2) * setting", "0 * setting", _DOUBTS

@@ -49,6 +49,7 @@ from hawkax.hawkes.terms.mixtures import mixture
 
 _MEAN_FIELD = ("criterion", "corrected")  # any but their defaults asks for that posterior
 _CHECKED = 16_384  # events; a quarter as many under a softplus or with places, which are slow
+_REPORTED = 2  # failed checks, the clearest first; one fault often fails several
 _MISSED = 0.1  # children of a typical event
 METHODS: dict[str, Callable[..., FittedPosterior]] = {
     "variational": fit_variational,
@@ -251,7 +252,7 @@ def _with_failed_checks(result: Fit, events: Events) -> Fit:
         warnings.catch_warnings(action="ignore", category=HawkaxWarning),
         contextlib.suppress(InputError),
     ):
-        reasons = tuple(check.reason for check in result.checks(events).failed)
+        reasons = tuple(check.reason for check in result.checks(events).failed[:_REPORTED])
     return replace(result, _found=replace(result._found, failed=reasons))
 
 

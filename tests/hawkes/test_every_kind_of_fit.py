@@ -89,7 +89,7 @@ QUICK = {
     "plain": (lambda: cluster(0.5, 300, 0), {}, "constant"),
     "types and marks": (lambda: cluster(LINKED, 200, 0, strength=0.4), {}, "constant"),
     "cycle": (lambda: cluster(0.4, 400, 0, background=daily), {"period": 24}, "cycle"),
-    "inhibition": (lambda: refractory(300), {}, "inhibition"),
+    "inhibition": (lambda: refractory(300), {"inhibition": True}, "inhibition"),
     "counts": (lambda: counted(cluster(0.5, 300, 0)), {}, "overdispersion"),
 }
 SLOW = {

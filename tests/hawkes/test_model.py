@@ -191,7 +191,8 @@ def test_a_model_with_no_kernel_is_a_poisson_process():
 def test_the_selection_says_what_lost_and_survives_saving(tmp_path):
     events = hx.Events(np.cumsum(0.6 + np.random.default_rng(0).exponential(0.4, 150)))
     fit = hawkes.fit(events)
-    lost, won = fit.selection
+    lost, hazard, won = fit.selection
+    assert (hazard.model, hazard.outcome) == ("a hazard since the last event", "rejected")
     assert (lost.model, lost.outcome, won.outcome) == ("constant", "rejected", "chosen")
     assert lost.reason == f"{won.score - lost.score:.1f} nats below constant, inhibition"
     assert lost.reason in fit.summary()

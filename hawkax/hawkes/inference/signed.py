@@ -215,6 +215,8 @@ class Signed:
             reach = np.clip(self.exciting.hyperparameters["kernel_end"], 6 * wait, 30 * wait)
         offset = np.inf if prior.get("axis") == "linear" else prior.get("lag_offset")
         nodes = prior.get("num_nodes", 24 if count == 1 else 14)
+        if offset == np.inf:  # even nodes must still resolve what happens within one wait
+            reach = min(reach, nodes * wait / 2)
         kernels = coarse_kernels(problem, self._shape, nodes, reach, offset)
         if count > 1:
             ending = np.where(self.take_turns, problem.census.rate, self._typical).tolist()

@@ -1,6 +1,6 @@
 """Checks of a model by its residuals in rescaled time (Ogata, 1988)."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,10 +26,23 @@ class GoodnessOfFit:
     residuals: Float[np.ndarray, " n"]
     statistic: float
     p_value: float
-    _at: Points | None = field(default=None, repr=False)  # where each residual ends
 
     def __repr__(self) -> str:
         return f"<GoodnessOfFit: KS distance {self.statistic:.3g}, p = {self.p_value:.3g}>"
+
+
+class Residuals(NamedTuple):
+    """Values that are unit exponential if a fit is right, and the points at which each ends."""
+
+    values: Float[np.ndarray, " n"]
+    at: Points
+
+    def test(self) -> GoodnessOfFit:
+        """Of their distribution."""
+        from scipy import stats  # half a second to import, and only this needs it
+
+        found = stats.kstest(self.values, "expon")
+        return GoodnessOfFit(self.values, float(found.statistic), float(found.pvalue))
 
 
 class Parts(NamedTuple):
@@ -56,7 +69,7 @@ def of_counts(
     start: Any,
     target: int | None,
     rng: np.random.Generator,
-) -> GoodnessOfFit:
+) -> Residuals:
     """Each bin's total by its randomised probability integral, as a unit exponential."""
     timeline, kept = history.timeline, np.ones(len(events), bool)
     if start is not None:
@@ -84,7 +97,7 @@ def of_counts(
     return _of_negative_binomials(counts, due / (1 - own) * share / (1 - share), 1 - share, at, rng)
 
 
-def of_reports(process: FittedProcess, scored: Reports, rng: np.random.Generator) -> GoodnessOfFit:
+def of_reports(process: FittedProcess, scored: Reports, rng: np.random.Generator) -> Residuals:
     """The same for overdispersed counts, one for each bin and type."""
     if not len(scored):
         raise InputError("there are no bins to check; give a longer record or an earlier start")
@@ -96,25 +109,22 @@ def of_reports(process: FittedProcess, scored: Reports, rng: np.random.Generator
 
 def _of_negative_binomials(
     counts: np.ndarray, sizes: Any, chances: Any, at: Points, rng: Any
-) -> GoodnessOfFit:
-    from scipy import special, stats
+) -> Residuals:
+    from scipy import special
 
     above = special.betainc(counts + 1, sizes, chances)
     at_least = np.where(counts > 0, special.betainc(np.maximum(counts, 1), sizes, chances), 1)
     residuals = -np.log(np.maximum(above + rng.random(len(counts)) * (at_least - above), 1e-300))
-    test = stats.kstest(residuals, "expon")
-    return GoodnessOfFit(residuals, float(test.statistic), float(test.pvalue), at)
+    return Residuals(residuals, at)
 
 
-def goodness_of_fit(process: FittedProcess, scored: Points) -> GoodnessOfFit:
-    """Rescale the scored events by the compensator and test the gaps.
+def of_times(process: FittedProcess, scored: Points) -> Residuals:
+    """Rescale the scored events by the compensator, and give the gaps between them.
 
     Rescaled sequences, and the stretches between gaps, are joined
     end to end. Dropping each one's unfinished last gap instead
     would bias short sequences towards short gaps.
     """
-    from scipy import stats  # half a second to import, and only this needs it
-
     timeline, (opened, closed) = (
         scored.history.timeline,
         map(process.compensator, scored.history.ends()),
@@ -126,6 +136,4 @@ def goodness_of_fit(process: FittedProcess, scored: Points) -> GoodnessOfFit:
     rescaled = process.compensator(scored.take(waited)) + (before[:-1] - opened)[stretch[waited]]
     if not len(rescaled):
         raise InputError("there are no events to check; give a longer record or an earlier start")
-    residuals = np.maximum(np.diff(rescaled, prepend=0), 0)
-    test = stats.kstest(residuals, "expon")
-    return GoodnessOfFit(residuals, float(test.statistic), float(test.pvalue), scored.take(waited))
+    return Residuals(np.maximum(np.diff(rescaled, prepend=0), 0), scored.take(waited))

@@ -97,8 +97,8 @@ class Walk(NamedTuple):
             shares = Points(history, history.timeline.at(inside.ravel(), 0)).shares
             due *= shares.reshape(inside.shape).mean(axis=1)
         belief, levels, means = _normal(self.doubt), np.exp(_LOGS), [1.0]
-        for k, width in enumerate(np.diff(edges) / self.length):
-            belief = self._spread(belief, width)
+        for k in range(len(due)):  # the last is spread in full, however early the history ends
+            belief = self._spread(belief, step / self.length)
             means.append(belief @ levels)
             logs = np.log(belief + 1e-300) - due[k] * levels * (history.reports is None)
             for rows in np.array_split(own := order[cuts[k] : cuts[k + 1]], 1 + len(own) // 4096):

@@ -26,7 +26,7 @@ from hawkax.hawkes.records.ties import spread
 from hawkax.hawkes.results import checks, forecasting, ratio_filter, simulation
 from hawkax.hawkes.results import inputs as given
 from hawkax.hawkes.results.as_process import as_process
-from hawkax.hawkes.results.checks import Parts, split
+from hawkax.hawkes.results.checks import Parts, Residuals, split
 from hawkax.hawkes.results.drift_filter import Walk
 from hawkax.hawkes.results.forecast import Forecast
 from hawkax.hawkes.results.next_event import NextEvent, next_event
@@ -341,22 +341,24 @@ class Fit:
         self, events: Events, *, start: Any = None, target: Any = None, inputs: Any = None
     ) -> checks.GoodnessOfFit:
         """The time-rescaling test of the events after `start`: all of them, or one type's."""
-        fit = self._for(events, inputs)
-        whole, history = fit._history(events, start)
+        return self._for(events, inputs)._residuals(events, start, target).test()
+
+    def _residuals(self, events: Events, start: Any, target: Any) -> Residuals:
+        whole, history = self._history(events, start)
         scored = history.scored(self._frame.index(target, "target"))
         rng = np.random.default_rng(self.record.seed)
         if isinstance(scored, Reports):
-            return checks.of_reports(fit._carried(whole), scored, rng)
+            return checks.of_reports(self._carried(whole), scored, rng)
         if history.margins is not None:
             return checks.of_counts(
-                fit._carried(whole, target),
+                self._carried(whole, target),
                 history,
                 events,
                 start,
                 self._frame.index(target, "target"),
                 rng,
             )
-        return checks.goodness_of_fit(fit._carried(whole, target), scored)
+        return checks.of_times(self._carried(whole, target), scored)
 
     @in_float64
     def checks(
@@ -370,7 +372,7 @@ class Fit:
         central(level)  # raises unless it is between 0 and 1
         fit = self._for(events, inputs)
         whole, history = fit._history(events, start)
-        rescaled = fit.goodness_of_fit(events, start=start)
+        rescaled = fit._residuals(events, start, None)
         rng = np.random.default_rng(self.record.seed)
         return residual_checks(fit._carried(whole), history, rescaled, level, rng)
 

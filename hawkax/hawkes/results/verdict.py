@@ -14,7 +14,7 @@ from jaxtyping import Float
 from scipy.special import gammaincc
 
 from hawkax.core.summary import columns
-from hawkax.hawkes.results.checks import GoodnessOfFit
+from hawkax.hawkes.results.checks import Residuals
 from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.terms.fitted import FittedProcess
 from hawkax.kernels import RBF, Kernel
@@ -25,8 +25,8 @@ _NEIGHBOURS = 10  # frequencies to either side
 _LOOK_BACK = 1, 4, 32  # events
 _REASONS = {
     "waits": (
-        "The waits between events are not spread as the fit says. If they are too regular, try "
-        "inhibition=True; if some are far too long, give gaps=; and give marks if events differ."
+        "The waits between events are not spread as the fit says. If they are too regular, allow "
+        "kernels below zero; if some are far too long, give gaps=; and give marks if events differ."
     ),
     "counts": (
         "The counts are not spread as the fit says. Look for bins that were reported late, or try "
@@ -38,8 +38,8 @@ _REASONS = {
     ),
     "cycle": "The rate has a cycle that the fit lacks. Try period={:.5g}.",
     "past": (
-        "The rate depends on earlier events in a way that the fit lacks. Try inhibition=True, a "
-        'longer support, or ratio="smooth".'
+        "The rate depends on earlier events in a way that the fit lacks. Try a longer support, "
+        'ratio="smooth", or the default method with no options.'
     ),
     "sequence": (
         "The sequences differ in a way that the fit lacks. Try sequence_effects=True, or fit them "
@@ -92,15 +92,15 @@ class Checks:
 def residual_checks(
     process: FittedProcess,
     history: History,
-    rescaled: GoodnessOfFit,
+    rescaled: Residuals,
     level: float,
     rng: np.random.Generator,
 ) -> Checks:
     """The time-rescaling test, and those of its residuals that a record has enough events for."""
     name = "waits" if history.margins is None else "counts"
-    tests = [Check(name, rescaled.p_value, _REASONS[name])]
-    if len(rescaled.residuals) >= _FEWEST:
-        tests += _tests(process, rescaled._at, rescaled.residuals, rng)  # type: ignore[arg-type]
+    tests = [Check(name, rescaled.test().p_value, _REASONS[name])]
+    if len(rescaled.values) >= _FEWEST:
+        tests += _tests(process, rescaled.at, rescaled.values, rng)
     return Checks(level, tuple(tests))
 
 
@@ -204,7 +204,8 @@ def _by_sequence(
 ) -> Check:
     """Whether the residuals of one sequence go together, or follow its age and its pace so far."""
     totals, squares, fourths = (np.bincount(sequences, residuals**k) for k in (1, 2, 4))
-    score = np.sum(totals**2 - squares) / np.sqrt(2 * np.sum(squares**2 - fourths) + 1e-300)
+    variance = 2 * np.sum(np.maximum(squares**2 - fourths, 0))
+    score = np.sum(totals**2 - squares) / np.sqrt(variance + 1e-6)
     shape = np.sum(squares**2) ** 3 / np.sum(squares**3) ** 2 / 2  # of a Gamma law as skewed
     together = gammaincc(shape, max(shape + score * np.sqrt(shape), 0))
     counts = np.arange(len(ages)) - np.searchsorted(sequences, sequences)

@@ -22,12 +22,10 @@ from hawkax.hawkes.terms.hazard import Hazards, rough_hazard
 from hawkax.hawkes.terms.link import Link
 
 NAME = "a hazard since the last event"
-_FEWEST_WAITS, _MOST_TYPES, _QUANTILES = (
-    30,
-    16,
-    (40, 16),
-)  # the last with one type, and with several
-_SHARP = 0.5  # nats a wait, by which their density beats every one that only falls
+_FEWEST_WAITS, _MOST_TYPES = 30, 16
+_QUANTILES = 40, 16  # with one type, and with several
+_SHARP = 1.0  # nats a wait, by which their density beats every one that only falls
+_RARE = 3.0  # nats against it, as few processes forget all but their last event
 _NEAR = 20.0  # nats below the leader, within which a rough hazard is worth fitting
 
 
@@ -87,7 +85,7 @@ def _is_allowed(model: Candidate) -> bool:
     is_free = (
         plan.inhibition is None and plan.kind == "auto" and plan.links is None and not any(said)
     )
-    is_plain = not problem.shapes and len(problem.mix) <= _MOST_TYPES and not problem.team.apart
+    is_plain = not problem.shapes and len(problem.mix) <= _MOST_TYPES
     return is_free and is_plain and len(problem.census.gaps) >= _FEWEST_WAITS
 
 
@@ -120,7 +118,8 @@ def _as_hazards(fit: Refinement) -> _Renewal:
 
 def _log_prior(problem: Problem) -> float:
     """The prior is shaped by the waits' own quantiles, so each pays as in Schwarz (1978)."""
-    return float(-(count := _count(problem)) / 2 * np.log(problem.census.events / count))
+    count = _count(problem)
+    return float(-_RARE - count / 2 * np.log(problem.census.events / count))
 
 
 def _rough_score(problem: Problem) -> float:

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import chdtrc
+from scipy.special import fdtrc
 
 from hawkax.core.errors import InputError
 from hawkax.hawkes.inference.refinement import PILOT_EVENTS, Refinement
@@ -18,7 +18,7 @@ from hawkax.hawkes.terms.constant import Constant, Imports
 NAME = "a moving ratio"
 _PERIODS, _BINS, _BINS_BY_TYPE = 48, 224, 96  # the most: for times, for counts, for each type's
 _EVENTS_IN_A_PERIOD = 16  # at least
-_SCREENED, _NOTABLE = 16, 1e-3  # periods; and the p-value below which the proposal is tried
+_SCREENED, _NOTABLE = 64, 1e-3  # periods; and the p-value below which the proposal is tried
 _RARE = 3.0  # nats against it, unless the record is an epidemic's
 
 
@@ -88,11 +88,20 @@ def _is_hinted(leader: Candidate) -> bool:
     if not variances.sum() > 0:
         return False
     scores -= variances * scores.sum() / variances.sum()
-    chances = []
-    for count in (2, 4, _SCREENED):
-        own, spread = (part.reshape(count, -1).sum(axis=1) for part in (scores, variances))
-        chances.append(chdtrc(count - 1, np.sum(own**2 / (spread + 1))))
-    return bool(min(chances) < _NOTABLE)
+    return any(_chance(scores, variances, count) < _NOTABLE for count in (2, 4, _SCREENED // 4))
+
+
+def _chance(scores: np.ndarray, variances: np.ndarray, count: int) -> float:
+    """The p-value of a score test that some periods share a ratio, from the parts of each.
+
+    A few very productive events scatter the parts of one period too, and a path that followed
+    them would predict nothing. So each variance is at least the sandwich estimate.
+    """
+    scores, variances = (own.reshape(count, -1) for own in (scores, variances))
+    totals, spreads = scores.sum(axis=1), variances.sum(axis=1) + 1
+    scatter = np.var(scores - variances * (totals / spreads)[:, None], axis=1, ddof=1)
+    statistic = np.sum(totals**2 / np.maximum(spreads, len(scores.T) * scatter))
+    return float(fdtrc(count - 1, scores.size - count, statistic / (count - 1)))
 
 
 def _grows(model: Candidate) -> bool:

@@ -125,7 +125,11 @@ class Hazards(KnownKernels):
         return (replace(term, covariance=covariance, layout=layout) for term in self.terms)
 
     def describe(self, setting: Setting, variance: float) -> dict[str, Any]:
-        return {"kernel": "a hazard", "lengthscale": _LENGTHSCALES[setting["smoothness"]]}
+        return {
+            "inhibition": True,
+            "kernel": "a hazard",
+            "lengthscale": _LENGTHSCALES[setting["smoothness"]],
+        }
 
     def _term(self, nodes: np.ndarray, **source: Any) -> Trigger:
         return Hazard(nodes, **source)

@@ -121,10 +121,10 @@ class Resetting(Trigger):
     def _curve(self, rates: Float[np.ndarray, "*many k"]) -> PiecewiseLinear:
         always, until_next = np.split(rates, 2, axis=-1)
         lasts = np.exp(-self.ending_rate * self.nodes)
-        if not self.by_any:
+        if not self.by_any and self.ending_rate:
             # The event also ends the second kernel of the one before it.
-            pieces = until_next * lasts
-            pieces = (pieces[..., 1:] + pieces[..., :-1]) * np.diff(self.nodes) / 2
+            slopes = np.diff(until_next) / np.diff(self.nodes)
+            pieces = -np.diff(until_next * lasts) - slopes * np.diff(lasts) / self.ending_rate
             later = np.cumulative_sum(pieces[..., ::-1], axis=-1, include_initial=True)[..., ::-1]
-            always = always - self.ending_rate * later
+            always = always - later
         return super()._curve(always + until_next * lasts)
