@@ -24,6 +24,15 @@ _GROUPS: dict[str, Callable[..., Any]] = {
 _OUTPUTS = ("plot", "save", "output", "map_plot", "csep", "quantiles")
 
 
+def _read_with(path: Path) -> list[Path]:
+    """The other files that reading this one opens."""
+    if not (path.suffix == ".npy" or path.expanduser().is_dir()):
+        return []
+    from hawkax.io.formats.spike_sorter import files_of
+
+    return files_of(path.expanduser())
+
+
 def command(function: Callable[..., None]) -> Callable[..., None]:
     """Supply a function's `report`, with --json; and each group of options that it asks for."""
     own = dict(inspect.signature(function).parameters)
@@ -39,6 +48,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
         given = (value for name, value in arguments.items() if name not in _OUTPUTS)
         each = (own for value in given for own in (value if isinstance(value, list) else [value]))
         inputs = [path for path in each if isinstance(path, Path)]
+        inputs += [own for path in inputs for own in _read_with(path)]
         for name, group in groups.items():
             arguments[name] = _GROUPS[name](**{option: arguments.pop(option) for option in group})
         with reporting(as_json, inputs) as report, cache.mending():

@@ -10,7 +10,7 @@ from hawkax.core import validate
 from hawkax.core.errors import InputError
 
 File = Annotated[
-    Path, Argument(help="Text, Parquet, Excel, JSON, QuakeML or NumPy.", metavar="FILE")
+    Path, Argument(help="A table, a log, or a scientific program's file.", metavar="FILE")
 ]
 Table = Annotated[Path, Argument(help="CSV, TSV, Parquet or Excel.", metavar="FILE")]
 Saved = Annotated[Path, Argument(help="A fit written by --save.", metavar="FIT")]

@@ -97,7 +97,8 @@ def reporting(as_json: bool, inputs: Sequence[Path]) -> Iterator[Report]:
         warnings.showwarning = warning  # type: ignore[assignment]
         yield report
     values = {"warnings": said} | report.values
-    print(json.dumps(values, indent=2, allow_nan=False) if as_json else "\n".join(report.lines))
+    text = json.dumps(values, indent=2, allow_nan=False, default=str) if as_json else None
+    print(text or "\n".join(report.lines))
 
 
 def _is_same_file(a: Path, b: Path) -> bool:

@@ -34,13 +34,21 @@ def reading(
         str | None, Option(help="Their bounds, like -125,-65,24,50; or x,y of each corner.")
     ] = None,
     date_order: o.DateOrder = None,
+    year: Annotated[int | None, Option(help="Of the first date, if none is written.")] = None,
+    dates: Annotated[bool | None, Option(help="Whether numbers stand for dates.")] = None,
+    intervals: Annotated[bool | None, Option(help="Whether they are waits between events.")] = None,
+    pattern: Annotated[
+        str | None, Option(help="For a log, a regular expression whose group is the type.")
+    ] = None,
+    sample_rate: Annotated[float | None, Option(help="Of a spike sorter, in hertz.")] = None,
 ) -> Options:
     """The options of `read_events` that a saved fit remembers."""
     axes = None if locations is None else [name.strip() for name in locations.split(",")]
     found = o.given(time=time, unit=unit, where=o.filters(where), sequence=sequence)
     found |= o.given(types=types, marks=marks, locations=axes, region=o.bounds(region))
     found |= o.given(counts=counts, cumulative=cumulative, missing_bins=missing_bins)
-    return found | o.given(date_order=date_order)
+    found |= o.given(year=year, dates=dates, intervals=intervals, pattern=pattern)
+    return found | o.given(date_order=date_order, sample_rate=sample_rate)
 
 
 def window(
@@ -88,7 +96,7 @@ def model(
     lengthscale: Annotated[float | None, Option(help="Fix the prior's lengthscale.")] = None,
     variance: Annotated[float | None, Option(help="Fix the prior's variance.")] = None,
     sweeps: Annotated[int | None, Option(help="Sweeps of each Gibbs chain.")] = None,
-    ties: Annotated[str, Option(help="spread, merge or error.")] = "spread",
+    ties: Annotated[str, Option(help="spread, separate, merge or error.")] = "spread",
     max_steps: o.MaxSteps = 500,
     seed: o.Seed = 0,
 ) -> Options:
@@ -152,8 +160,9 @@ def _timed_columns(path: Path) -> tuple[Any, dict[str, Any]]:
     from hawkax.io.files import read_table
     from hawkax.io.time_column import find_time
     from hawkax.io.time_names import TIME_NAMES
+    from hawkax.io.time_numbers import Told
 
-    table = read_table(path, expected=TIME_NAMES)
-    times, used, _ = find_time(table, None, [])
+    table = read_table(path, expected=TIME_NAMES, times=TIME_NAMES)
+    times, used, *_ = find_time(table, Told())
     names = [name for name in table.names if name not in used and table.kind(name) == "number"]
     return times, {name: table.numbers(name) for name in names}

@@ -9,6 +9,10 @@ import numpy as np
 from hawkax.core.diagnostics import Diagnostics
 
 
+class Verbatim(str):
+    """A row's name that holds a user's label, whose underscores are kept."""
+
+
 def hyperparameters(module: eqx.Module) -> dict[str, Any]:
     """The float arrays of a kernel or a likelihood as plain values, by their path in it."""
     leaves = jax.tree.leaves_with_path(eqx.filter(module, eqx.is_inexact_array))
@@ -31,7 +35,8 @@ def line(name: str, value: Any) -> str:
     """A name and its value, in two columns, with no control characters."""
     values = value if isinstance(value, list) else [value]
     text = ", ".join(f"{v:.4g}" if isinstance(v, float) else str(v) for v in values)
-    return one_line(f"{name.replace('_', ' '):16} {text}")
+    words = name if isinstance(name, Verbatim) else name.replace("_", " ")
+    return one_line(f"{words:16} {text}")
 
 
 def tabulate(title: str, rows: dict[str, Any], diagnostics: Diagnostics | None = None) -> str:

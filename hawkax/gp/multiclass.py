@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.estimate import Normal
-from hawkax.core.summary import hyperparameters, tabulate
+from hawkax.core.summary import Verbatim, hyperparameters, tabulate
 from hawkax.core.tabular import Scaling, same_length
 from hawkax.gp import targets
 from hawkax.gp.result import Fit
@@ -65,7 +65,10 @@ class MulticlassFit:
             "kernel": type(first.kernel).__name__,
         }
         for label, fit in zip(self.classes.tolist(), self.fits, strict=True):
-            rows |= {f"{label}: {k}": v for k, v in hyperparameters(fit.kernel).items()}
+            rows |= {
+                Verbatim(f"{label}: {k.replace('_', ' ')}"): v
+                for k, v in hyperparameters(fit.kernel).items()
+            }
         title = f"{first.summary().splitlines()[0]}, {len(self.classes)} classes"
         return tabulate(title, rows, self.diagnostics)
 

@@ -30,6 +30,7 @@ from hawkax.hawkes.model.model import Model
 from hawkax.hawkes.options import Plan, checked, with_triggering
 from hawkax.hawkes.records.census import (
     Census,
+    are_batches,
     checked_sizes,
     find_rounding,
     warn_if_windows_are_guessed,
@@ -121,7 +122,8 @@ def fit(
         terms: your own `Term`s of time, which are added to the background with their priors.
             Cycles and a drift are still weighed.
         ties: "spread" moves tied and rounded times within their resolution, "merge" makes tied
-            events of one type one, and "error" refuses ties.
+            events of one type one, and "error" refuses ties. Where many rows share each of some
+            scattered instants, "spread" merges them, with a warning, and "separate" does not.
         seed: for spreading ties and shared locations, and for the draws behind intervals.
         progress: called with a line of text at each stage.
         devices: JAX devices among which "variational" shards its design. If they belong to
@@ -199,7 +201,7 @@ def fit(
         if links is not None and run not in (fit_variational, fit_gibbs, fit_em):
             raise InputError(f"method {method!r} keeps every link; leave out links")
         seed, max_steps = validate.seed(seed), validate.integer("max_steps", max_steps)
-        if validate.choice("ties", ties, TIES) == "error":
+        if validate.choice("ties", ties, (*TIES, "separate")) == "error":
             events._refuse_ties()
         events = events._merged() if ties == "merge" else events
     shared = plan._replace(inputs={}), list(plan.inputs)
@@ -209,6 +211,12 @@ def fit(
     )
     if team.apart:
         _check_apart(events, options, plan)
+    if ties == "spread" and are_batches(events, team.holders):
+        ties, rows, events = "merge", len(events), events._merged()
+        warn(
+            f"{rows:,} rows share {len(events):,} scattered instants, so each batch counts as one "
+            'event; if every row is an event, give ties="separate" (--ties separate)'
+        )
     sizes = checked_sizes(events, plan.has_background, team.holders)
     rounding = find_rounding(events, only_if_tied=ties == "error", holders=team.holders)
     if rounding.resolution:

@@ -28,6 +28,10 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             same = scratch.stat().st_gid == target.stat().st_gid
             scratch.chmod(target.stat().st_mode & (0o777 if same else 0o707))
         os.replace(scratch, target)
+    except OSError as error:
+        if error.errno is None or error.filename not in (None, scratch, str(scratch)):
+            raise
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     finally:
         scratch.unlink(missing_ok=True)
 
@@ -62,6 +66,8 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
     target = Path(path).expanduser().resolve()
     if target.exists() and not target.is_file():
         raise InputError(f"cannot write {path}: it is a folder or a device; give a file name")
+    if target.exists() and not (target.stat().st_mode & 0o222 and os.access(target, os.W_OK)):
+        raise InputError(f"cannot write {path}: it is read-only; give another name")
     if not target.parent.is_dir():
         raise InputError(f"cannot write {path}: its folder does not exist")
     if not os.access(target.parent, os.W_OK):

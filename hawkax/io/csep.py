@@ -41,7 +41,7 @@ def write_csep(forecast: Forecast, path: str | os.PathLike[str]) -> None:
             "catalog_id": events.sequence,
             "event_id": np.arange(len(events)),
         },
-        schema_overrides={"time_string": pl.String},
+        schema_overrides={"time_string": pl.String, "catalog_id": pl.Int64},
     )
     empty = pl.DataFrame({"catalog_id": np.flatnonzero(forecast.counts == 0)})
     with replacing(path) as file:

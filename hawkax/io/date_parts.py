@@ -3,6 +3,8 @@
 import numpy as np
 import polars as pl
 
+from hawkax.io import zones
+from hawkax.io.missing_year import with_years
 from hawkax.io.table import Table
 from hawkax.io.time_names import PARTS, Name
 
@@ -43,10 +45,6 @@ def named_parts(table: Table, names: list[str]) -> dict[str, Parts]:
 
 def unnamed_parts(table: Table, names: list[str]) -> Parts:
     """A run of columns whose values could only be a year, a month, a day, an hour and so on."""
-    if 9 <= len(names) <= 13 and names[0] == "column 1":  # ZMAP has a magnitude and a depth between
-        zmap = dict(zip(ORDER, [*names[2:5], *names[7:10]], strict=False))
-        if _is_year(table, names[2]) and all(fits(table, n, role) for role, n in zmap.items()):
-            return zmap
     for first in (k for k, name in enumerate(names) if _is_year(table, name)):
         found: Parts = {}
         for role, name in zip(ORDER[:6], names[first:], strict=False):
@@ -85,28 +83,41 @@ def is_packed_clock(table: Table, name: str) -> bool:
 
 def assemble(table: Table, parts: Parts) -> np.ndarray:
     """The dates that some columns give between them."""
-    if set(parts) == {"date", "clock"} and "number" not in map(table.kind, parts.values()):
-        return table.times(parts["date"], parts["clock"])
+    date, clock = parts.get("date"), parts.get("clock")
+    is_written = date is not None and table.kind(date) != "number"
+    zoned = zones.local_days(table, date) if date and is_written and len(parts) > 1 else None
+    if date and clock and is_written and zoned is None:
+        is_packed = table.kind(clock) == "number"
+        return table.joined(date, clock, _unpacked(table, clock) if is_packed else None)
     values = {role: values_of(table, n, role) for role, n in parts.items() if role in RANGES}
-    if "date" in parts:
-        days = (
-            serial_dates(table, parts["date"])
-            if table.kind(parts["date"]) == "number"
-            else table.times(parts["date"])
-        )
+    if zoned is not None:
+        days = zoned
+    elif date is not None:
+        days = table.times(date) if is_written else serial_dates(table, date)
     else:
         days = _days(table, parts, values)
-    offsets = sum(values[role] * size for role, size in _MICROSECONDS.items() if role in values)
-    if (clock := parts.get("clock")) is not None and table.kind(clock) != "number":
-        return table.at_clock(days, clock)
-    if clock is not None:
-        packed = table.numbers(clock)
-        hours, rest = np.divmod(packed * (1 if packed.max() > 2400 else 100), 10_000)
-        minutes, seconds = np.divmod(rest, 100)
-        valid = (packed >= 0) & (hours * 100 + minutes <= 2400) & (minutes < 60) & (seconds < 61)
-        table.require(clock, valid, "is not a time of day like 2130")
-        offsets += (3600 * hours + 60 * minutes + seconds) * 1e6
-    return days + np.rint(offsets).astype("timedelta64[us]")
+    if clock is None:
+        offsets = sum(values[role] * size for role, size in _MICROSECONDS.items() if role in values)
+        stamps = days + np.rint(offsets).astype("timedelta64[us]")
+    else:
+        is_packed = table.kind(clock) == "number"
+        stamps = table.at_clock(days, clock, _unpacked(table, clock) if is_packed else None)
+    return stamps if zoned is None or date is None else zones.in_utc(table, date, stamps)
+
+
+def _unpacked(table: Table, clock: str) -> pl.Series:
+    """A column like 2130 or 213005, as text like 21:30:05."""
+    packed, written = table.numbers(clock), table.spread(clock).str.len_bytes()
+    has_seconds = packed.max() > 2400 or (packed.dtype.kind != "f" and (written == 6).all())
+    hours, rest = np.divmod(packed * (1 if has_seconds else 100), 10_000)
+    minutes, seconds = np.divmod(rest, 100)
+    valid = (packed >= 0) & (hours * 100 + minutes <= 2400) & (minutes < 60) & (seconds < 61)
+    table.require(clock, valid, "is not a time of day like 2130")
+    whole, micro = np.divmod(np.rint(seconds * 1e6), 10**6)
+    h, m, s, f = (
+        pl.Series(own.astype(int)).cast(pl.String) for own in (hours, minutes, whole, micro)
+    )
+    return h.str.zfill(2) + ":" + m.str.zfill(2) + ":" + s.str.zfill(2) + "." + f.str.zfill(6)
 
 
 def is_serial(table: Table, name: str) -> bool:
@@ -123,7 +134,12 @@ def serial_dates(table: Table, name: str) -> np.ndarray:
 
 
 def epoch_unit(table: Table, name: str) -> str | None:
-    """The unit in which a column's numbers would be counts from 1970 to between 1976 and 2100."""
+    """The unit in which a column's numbers would be counts from 1970 to between 1976 and 2100.
+
+    If the format states one, that.
+    """
+    if stated := table.file.epoch_units.get(name):
+        return stated
     values = table.sample(name)
     for unit, size in (("s", 1), ("ms", 1e3), ("us", 1e6), ("ns", 1e9)):
         if len(values) and 2e8 * size < np.median(values) and np.abs(values).max() < 4.1e9 * size:
@@ -161,7 +177,8 @@ def values_of(table: Table, name: str, role: str) -> np.ndarray:
 
 
 def _days(table: Table, parts: Parts, values: dict[str, np.ndarray]) -> np.ndarray:
-    years, months = values["year"], values.get("month", 1)
+    months = values.get("month", np.ones(1))
+    years = values["year"] if "year" in values else with_years(months, values["day"], table.year)
     if "month" in values and np.any(years % 1):  # a decimal year may be rounded up into the next
         years = np.where((months == 12) & (years % 1 < 0.1), years - 1, years)
     years = np.floor(years).astype(int)

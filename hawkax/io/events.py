@@ -9,11 +9,15 @@ import numpy as np
 from hawkax.core import validate
 from hawkax.core.errors import InputError
 from hawkax.core.tabular import as_matrix
-from hawkax.hawkes.records.clock import Clock, comparable, time_of_day
+from hawkax.hawkes.records.clock import Clock, as_stamps, comparable, time_of_day, unit_name
 from hawkax.hawkes.records.events import Events
 
 if TYPE_CHECKING:
     from hawkax.io.table import Table
+
+_ROLES = "sequence", "types", "marks", "by"
+_OF_FORMATS = ["date_order", "decimal", "encoding", "sheet", "year", "pattern", "sample_rate"]
+_OF_FORMATS += ["sequence"]
 
 
 def read_events(
@@ -40,12 +44,17 @@ def read_events(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    dates: bool | None = None,
+    intervals: bool | None = None,
+    year: int | None = None,
+    pattern: str | None = None,
+    sample_rate: float | None = None,
 ) -> Events:
     """Read events, one a row, from a file or from a pandas or Polars frame.
 
-    A file may be delimited text, a bare list, one trial a line, Parquet, Excel, JSON, GeoJSON,
-    QuakeML or NumPy's, and may be compressed. Column names are matched whatever their letter
-    case and stray spaces.
+    A file may be delimited text, a bare list, one trial a line, a log, Parquet, Excel, JSON,
+    GeoJSON, QuakeML or NWB; or NumPy's, MATLAB's, Stata's, R's or a spike sorter's; and may be
+    compressed. Column names are matched whatever their letter case and stray spaces.
 
     Args:
         time: the column of times: numbers, dates or durations. An obvious one is found.
@@ -56,7 +65,7 @@ def read_events(
         sequence: the column that says which sequence an event is in. Sequences are ordered by
             their labels, which become `sequence_labels`.
         types, marks, locations: a column of labels, one of numbers, and a list of coordinates.
-            A mark that is blank, NA or NaN is missing.
+            A mark that is blank, NA or NaN is missing. `types=""` drops a format's own types.
         counts: a column of whole numbers. A row is then a bin, which runs to the next time, and
             may be labelled by a week or a month. A list gives a column for each type. A table with
             a column for each date is read as counts unasked, with a type for each row.
@@ -78,6 +87,13 @@ def read_events(
         decimal: "." or ",", for numbers such as 1,234.
         encoding: the code page of a text file that has no byte-order mark.
         sheet: a worksheet's name, or its position counting from 0.
+        dates: whether numbers are converted to dates, from a count since 1970 or a spreadsheet's.
+            By default such a count under a time's name keeps its values, and has its dates too.
+        intervals: whether the column holds the waits between events. By default its name decides.
+        year: of the earliest date, where none is written.
+        pattern: for a log, a regular expression that its entries must match. Its named groups are
+            columns. That named `type`, or a lone unnamed one, is the type; and `time` is the time.
+        sample_rate: of a spike sorter's samples, in hertz, in place of that in its settings.
 
     Raises:
         InputError: with the line and column of a bad cell, or the option that settles a doubt.
@@ -116,31 +132,29 @@ class _Columns:
         # These load Polars, which importing hawkax must not.
         from hawkax.io import binned
         from hawkax.io.count_series import MISSING_BINS
-        from hawkax.io.files import read_table
         from hawkax.io.filters import select_rows
         from hawkax.io.table import listing
         from hawkax.io.time_column import find_time
-        from hawkax.io.time_names import TIME_NAMES
+        from hawkax.io.time_numbers import Told
 
         given: dict[str, Any] = {k: v for k, v in (options | {"by": by}).items() if v is not None}
-        roles = {
-            role: given[role] for role in ("sequence", "types", "marks", "by") if role in given
-        }
-        axes = given.get("locations", ())
-        axes = [axes] if isinstance(axes, str) else list(axes)
-        expected = [str(n) for n in (given.get("time"), *roles.values(), *axes) if n is not None]
-        counts = given.get("counts", ())
-        expected += map(str, counts if isinstance(counts, list | tuple) else str(counts).split(","))
+        for name in ("cumulative", "dates", "intervals"):
+            if not isinstance(given.get(name), bool | np.bool_ | None):
+                raise InputError(f"{name} must be True or False, not {given[name]!r}")
         missing = validate.choice("missing_bins", given.get("missing_bins", "auto"), MISSING_BINS)
-        if not isinstance(cumulative := given.get("cumulative"), bool | np.bool_ | None):
-            raise InputError(f"cumulative must be True or False, not {cumulative!r}")
-        formats = {name: given.get(name) for name in ("date_order", "decimal", "encoding", "sheet")}
-        table = read_table(path, expected=[*expected, *TIME_NAMES], **formats)
+        table = _opened(path, given)
+        given = {**table.file.defaults, **given}
+        roles = {role: given[role] for role in _ROLES if given.get(role, "") != ""}
+        counts, cumulative = given.get("counts", ()), given.get("cumulative")
         self.named = {role: table.find(name, f"{role}= (--{role})") for role, name in roles.items()}
-        axes = [table.find(name, "locations= (--locations)") for name in axes]
+        axes = [
+            table.find(name, "locations= (--locations)") for name in _listed(given, "locations")
+        ]
         axes, self.settings = _oriented(axes, given.get("region"), given.get("geographic"))
+        self.windows = _chosen_trials(table, given.get("where", {}))
         self.table = table = select_rows(table, given["where"]) if "where" in given else table
-        self.trials = table.file.trials
+        self.trials = None if self.named.get("types") == "trial" else table.file.trials
+        epoch: str | None = None
         taken = [*self.named.values(), *axes, *["trial"] * (self.trials is not None)]
         dated = None if "time" in given else binned.date_columns(table)
         counted = (
@@ -151,21 +165,28 @@ class _Columns:
         taken += counted
         used: list[str]
         if dated:
-            times, used, self.words = np.tile(dated[1], (len(table), 1)), [], "the columns' names"
+            times, used, words = np.tile(dated[1], (len(table), 1)), [], "the columns' names"
             free = [name for name in table.names if name not in taken]
             if not {"types", "sequence"} & set(roles) and (
-                name := binned.label_column(table, free)
+                label := binned.label_column(table, free)
             ):
-                self.named["types"] = name
+                self.named["types"] = label
         else:
-            when = given.get("time"), taken, given.get("unit")
-            times, used, self.words = find_time(table, *when, of_bins=bool(counted))
+            splits = [self.named[role] for role in ("sequence", "by") if role in self.named]
+            splits += ["trial"] * (self.trials is not None)
+            said = {name: given.get(name) for name in ("time", "unit", "dates", "intervals")}
+            told = Told(taken=taken, splits=splits, of_bins=bool(counted))
+            told = told._replace(**said)  # type: ignore[arg-type]
+            times, used, words, epoch = find_time(table, told)
+        self.words = "; ".join([words, *table.file.remarks])
         if skipped := table.file.skipped:
             self.words += f"; skipped {table.file.row_word} {listing(skipped, 5)}"
         if not counted:
             binned.warn_if_counts(table, times, [n for n in table.names if n not in taken + used])
         self.tidying = (table.source, bool(dated), cumulative, missing) if counted else None
         start, end = (_bound(given.get(side), side, table, times) for side in ("start", "end"))
+        if self.windows is not None and {"start", "end", "watched"} & set(given):
+            raise InputError(f"the trials of {table.source} have windows; leave out start and end")
         if used:
             _check_window(table, used[0], times, start, end)
         self.settings |= {
@@ -175,6 +196,12 @@ class _Columns:
         }
         self.settings["watched"] = _bound(given.get("watched"), "watched", table, np.zeros(0))
         self.settings |= {name: given[name] for name in ("unit", "ties") if name in given}
+        # Counts since 1970 keep their values, on a clock that knows their dates.
+        self.clock = None if epoch is None else Clock(unit_name(epoch), np.datetime64(0, "s"))
+        if self.clock is not None:
+            bounds = {name: self.settings[name] for name in ("start", "end", "gaps")}
+            self.settings |= {k: self.clock.read(v, k) for k, v in bounds.items() if _is_dated(v)}
+            self.settings["unit"] = self.clock.unit
         self.columns: dict[str, np.ndarray] = {"times": times}
         if "types" in self.named:
             labels, codes = table.categories(self.named["types"], fold_case=True)
@@ -193,16 +220,26 @@ class _Columns:
 
     def events(self, rows: Any) -> Events:
         columns: dict[str, Any] = {role: values[rows] for role, values in self.columns.items()}
+        settings = self.settings
         if self.trials is not None and self.sequences is None:
             cuts = np.searchsorted(self.table.numbers("trial")[rows], np.arange(1, self.trials))
             columns = {role: np.split(values, cuts) for role, values in columns.items()}
+        elif self.windows is not None:
+            labels, starts, stops = self.windows
+            trial = self.table.numbers("trial")[rows]
+            parts = [np.flatnonzero(trial == label) for label in labels]
+            columns = {role: [values[part] for part in parts] for role, values in columns.items()}
+            settings = self.settings | {"start": starts, "end": stops}
+            columns["sequence_labels"] = labels.tolist()
         elif self.sequences is not None:
             labels, codes = self.sequences[0], self.sequences[1][rows]
             parts = _rows_by_code(codes)
             columns = {role: [values[part] for part in parts] for role, values in columns.items()}
             columns["sequence_labels"] = labels[np.unique(codes)].tolist()
-        events = Events(**(self._binned(columns) if self.tidying else columns | self.settings))
+        events = Events(**(self._binned(columns) if self.tidying else columns | settings))
         events._time_from = self.words
+        if self.clock is not None and events.origin is None:
+            events._clock = self.clock
         return events
 
     def _binned(self, columns: dict[str, Any]) -> dict[str, Any]:
@@ -229,6 +266,46 @@ class _Columns:
         if given["watched"] is not None:
             found.pop("end", None)
         return found | labels | {name: own for name, own in given.items() if own is not None}
+
+
+def _listed(given: dict[str, Any], option: str) -> list[Any]:
+    value = given.get(option, ())
+    return [value] if isinstance(value, str) or not np.iterable(value) else list(value)
+
+
+def _opened(path: Any, given: dict[str, Any]) -> "Table":
+    """The table, from a format that knows which columns will be asked for."""
+    from hawkax.io.files import read_table
+    from hawkax.io.time_names import TIME_NAMES
+
+    names = [str(n) for option in ("time", *_ROLES, "locations") for n in _listed(given, option)]
+    names += (part for name in _listed(given, "counts") for part in str(name).split(","))
+    where = given.get("where")
+    return read_table(
+        path,
+        expected=[*names, *TIME_NAMES],
+        times=[str(given["time"])] if "time" in given else TIME_NAMES,
+        filtered=list(map(str, where)) if isinstance(where, Mapping) else (),
+        **{name: given.get(name) for name in _OF_FORMATS},
+    )
+
+
+def _chosen_trials(table: "Table", where: Any) -> tuple[np.ndarray, ...] | None:
+    """Of a format's own trials that meet the conditions on them: the labels, starts and ends."""
+    from hawkax.io.filters import select_rows
+    from hawkax.io.formats.cells import Cells
+    from hawkax.io.table import Table
+
+    if (windows := table.file.windows) is None or not isinstance(where, Mapping):
+        return None
+    cells = Cells.of(windows.get_columns(), table.source, row_word="trial")
+    own = {k: v for k, v in where.items() if table.find(k, "where= (--where)") in windows.columns}
+    kept = select_rows(Table(table.source, cells, np.arange(len(windows)), "."), own)
+    return tuple(kept.numbers(name) for name in ("trial", "start_time", "stop_time"))
+
+
+def _is_dated(bound: Any) -> bool:
+    return bound is not None and as_stamps(bound, "a window's end").dtype.kind == "M"
 
 
 def _rows_by_code(codes: np.ndarray) -> list[np.ndarray]:

@@ -10,6 +10,7 @@ import polars as pl
 
 from hawkax.core.errors import InputError, warn
 from hawkax.hawkes.records.clock import comparable
+from hawkax.io import date_parts
 from hawkax.io.formats.header import key
 from hawkax.io.numerals import MISSING
 from hawkax.io.table import Table, listing
@@ -34,7 +35,17 @@ def select_rows(table: Table, where: Mapping[str, Any]) -> Table:
         wanted = [value for sign, value in conditions if sign == "=="]
         unwanted = [value for sign, value in conditions if sign == "!="]
         if wanted:
-            table = _keep(table, name, _equals_any(table, name, wanted), listing(wanted))
+            mask = _equals_any(table, name, wanted)
+            if (
+                name in table.file.optional
+                and (blank := ~mask & (table.text(name) == "").to_numpy()).any()
+            ):
+                warn(
+                    f"{_OPTION} leaves out {blank.sum():,} of the rows because they state no "
+                    f"{name}, the first at {table.place(table.rows[blank][0], name)}; add '' to "
+                    "its values to keep them"
+                )
+            table = _keep(table, name, mask, listing(wanted))
         if unwanted:
             mask = ~_equals_any(table, name, unwanted)
             table = _keep(table, name, mask, f"anything but {listing(unwanted)}")
@@ -85,6 +96,11 @@ def _compare(table: Table, name: str, sign: str, value: str) -> Table:
     filled = _keep(table, name, known, f"{sign}{value}")
     cells = filled.times(name)
     bound = as_time(value, _OPTION, table, dated=cells.dtype.kind == "M")
+    if isinstance(bound, np.datetime64) and filled.kind(name) == "number":
+        if epoch := date_parts.epoch_unit(filled, name):
+            cells = date_parts.epoch_dates(filled, name, epoch)
+        elif date_parts.is_serial(filled, name):
+            cells = date_parts.serial_dates(filled, name)
     kinds = {cells.dtype.kind, np.asarray(bound).dtype.kind}
     if len(kinds) > 1 and kinds & set("Mm"):
         raise InputError(

@@ -1,6 +1,7 @@
 """Saved fits: a NumPy archive of plain arrays, with a JSON header that says what they are."""
 
 import dataclasses
+import datetime as dt
 import json
 import math
 import os
@@ -80,6 +81,11 @@ _CLASSES: dict[str, type] = _RESULTS | {
     "robust.L1": robust.L1,
     "robust.Huber": robust.Huber,
     "robust.Vapnik": robust.Vapnik,
+}
+_LABELS: dict[str, Any] = {
+    "bytes": bytes.fromhex,
+    "date": dt.date.fromisoformat,
+    "datetime": dt.datetime.fromisoformat,
 }
 _NAMES = {cls: name for name, cls in _CLASSES.items()}
 
@@ -186,6 +192,10 @@ def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
     if isinstance(value, np.ndarray) or (isinstance(value, float) and not math.isfinite(value)):
         arrays[key] = value
         return {"array": key}
+    if isinstance(value, bytes):
+        return {"bytes": value.hex()}
+    if isinstance(value, dt.date):
+        return {"datetime" if isinstance(value, dt.datetime) else "date": value.isoformat()}
     if not isinstance(value, str | int | float | None):
         raise InputError(
             f"{key} is a {type(value).__name__}, which is your own code, and a saved fit holds "
@@ -201,6 +211,9 @@ def _decode(node: Any, entries: _Entries, version: int) -> Any:
         return node
     if "array" in node:
         return entries.take(node["array"])[()]
+    for kind, parse in _LABELS.items():
+        if kind in node:
+            return parse(node[kind])
     items = {name: _decode(value, entries, version) for name, value in node["items"].items()}
     if node.get("class") == _NAMES[hawkes.Fit]:
         return hawkes_schema.build(version_1.migrate(items) if version == 1 else items)

@@ -13,6 +13,7 @@ from hawkax.core.errors import InputError, warn
 from hawkax.io import numerals, timestamps
 from hawkax.io.formats.cells import Cells
 from hawkax.io.formats.header import SAMPLE_ROWS, key, words
+from hawkax.io.time_names import Name
 
 _MIDNIGHT = r"(?i)[T ](?:0?0:00(?::00(?:\.0+)?)?(?: ?(?:Z|UTC|\+00:?00))?|12:00(?::00)? ?AM)$"
 _MISSING = ("", "na", "n/a", "nan", "null", "none", "-", "?")
@@ -39,6 +40,7 @@ class Table:
     rows: np.ndarray
     decimal: str | None = None
     date_order: str | None = None
+    year: int | None = None
     _kinds: dict[str, str | None] = dataclasses.field(default_factory=dict, init=False)
 
     @property
@@ -70,6 +72,8 @@ class Table:
         name, names = str(name), self.names
         if name in names and f"{name} (2)" not in names:
             return name
+        if key(name) in self.file.aliases:
+            return self.file.aliases[key(name)]
         for form in (key, words):
             found = [n for n in names if form(name) in (form(n), form(n.removesuffix(" (2)")))]
             if len(found) == 1 and form(name):
@@ -90,6 +94,10 @@ class Table:
     def keep(self, mask: np.ndarray) -> "Table":
         """The table with only those rows in use where `mask` is true."""
         return dataclasses.replace(self, rows=self.rows[mask])
+
+    def whole(self) -> "Table":
+        """The table with every row in use."""
+        return dataclasses.replace(self, rows=np.arange(len(self.cells)))
 
     def text(self, name: str) -> pl.Series:
         """A column as trimmed text, empty where a cell is blank."""
@@ -144,28 +152,36 @@ class Table:
 
     def times(self, name: str, clock: str | None = None) -> np.ndarray:
         """A column of numbers, dates (UTC) or durations, or of dates with a `clock` column."""
+        if clock is not None:
+            return self.joined(name, clock)
         column = self.cells[name]
-        if clock is None and column.dtype in (pl.Datetime, pl.Date, pl.Duration):
+        if column.dtype in (pl.Datetime, pl.Date, pl.Duration):
             self.require(name, column.is_not_null().to_numpy()[self.rows], "is blank")
             return column.gather(self.rows).to_numpy()
-        kind = "date" if clock else self.kind(name)
-        if kind == "number":
+        if (kind := self.kind(name)) == "number":
             return self.numbers(name)
         if kind == "clock":
             stamps = timestamps.parse_durations(self.text(name))
             self.require(name, ~np.isnat(stamps), "is not a time in hours:minutes:seconds")
             return stamps
-        stamps = self._dates(name, self._text(name))
+        stamps = self._dates(name, self._date_text(name))
         self.require(name, ~np.isnat(stamps), "is not a date" if kind else "is no number or date")
-        if clock is not None:
-            days = self._text(name).str.replace(_MIDNIGHT, "")
-            stamps = self._dates(clock, days + " " + self._text(clock))
+        return stamps
+
+    def joined(self, name: str, clock: str, clocks: pl.Series | None = None) -> np.ndarray:
+        """A column of dates, at the times of day in another, or in `clocks` for the rows in use."""
+        days, times = self._date_text(name).str.replace(_MIDNIGHT, ""), self._text(clock)
+        times = times if clocks is None else times.scatter(self.rows, clocks)
+        stamps = self._dates(name, days + " " + times, clock)
+        if np.isnat(stamps).any():
+            self.times(name)
             self.require(clock, ~np.isnat(stamps), f"is not a time of day to add to {name!r}")
         return stamps
 
-    def at_clock(self, days: np.ndarray, clock: str) -> np.ndarray:
-        """Each row's day, at the time of day in a column."""
-        text = pl.Series(days.astype("datetime64[D]")).cast(pl.String) + " " + self.text(clock)
+    def at_clock(self, days: np.ndarray, clock: str, clocks: pl.Series | None) -> np.ndarray:
+        """Each row's day, at the time of day in a column, or in `clocks`."""
+        clocks = self.text(clock) if clocks is None else clocks
+        text = pl.Series(days.astype("datetime64[D]")).cast(pl.String) + " " + clocks
         try:
             stamps = timestamps.parse_dates(text)
         except timestamps.AmbiguousDateError as error:
@@ -204,6 +220,8 @@ class Table:
             return "clock"
         sample = self.spread(name)
         numbers, dates = numerals.is_number(sample), timestamps.is_date(sample)
+        if self._is_six_digits(name, sample):
+            return "date"
         if len(sample) and dates.all():  # 20240131 is both; only dates all look like that
             return "date"
         counts = {"number": numbers.sum(), "date": dates.sum()}
@@ -243,15 +261,25 @@ class Table:
                 f"column {name!r} of {self.source} holds {column.dtype}, not one value a row"
             ) from None
 
-    def _dates(self, name: str, text: pl.Series) -> np.ndarray:
+    def _is_six_digits(self, name: str, sample: pl.Series) -> bool:
+        """Whether a column that is named as a date is like 030101."""
+        six = r"^(?:[0-9]{2}(?:0[1-9]|1[0-2])[0-9]{2}|(?:0[1-9]|1[0-2])[0-3][0-9]{3})$"
+        return bool(len(sample) and Name.of(name).is_date and sample.str.contains(six).all())
+
+    def _date_text(self, name: str) -> pl.Series:
+        if self._is_six_digits(name, self.spread(name)):
+            return self._text(name).str.replace(r"^([0-9]{2})([0-9]{2})([0-9]{2})$", "$1/$2/$3")
+        return self._text(name)
+
+    def _dates(self, name: str, text: pl.Series, clock: str | None = None) -> np.ndarray:
         try:
-            return timestamps.parse_dates(text, self.date_order)[self.rows]
+            return timestamps.parse_dates(text, self.date_order, self.year)[self.rows]
         except timestamps.AmbiguousDateError as error:
             if len(self) < len(text):  # the doubt may lie only in rows that are not in use
                 file = self.file._replace(lines=self.lines[self.rows])
                 used = dataclasses.replace(self, file=file, rows=np.arange(len(self)))
-                return used._dates(name, text.gather(self.rows))
-            cell = text[error.position]
+                return used._dates(name, text.gather(self.rows), clock)
+            cell, name = text[error.position], clock if clock and "zone" in str(error) else name
             raise InputError(f"{self.place(error.position, name)}: {cell!r} {error}") from None
 
     def _mark(self, name: str, text: pl.Series) -> str:

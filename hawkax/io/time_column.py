@@ -6,34 +6,39 @@ clearly best is taken; where two remain, or a part of the date would go unused, 
 
 import contextlib
 import itertools
-import re
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from hawkax.core.errors import InputError
-from hawkax.hawkes.records.clock import NANOSECONDS, unit_name
-from hawkax.io import date_parts
+from hawkax.core.errors import InputError, warn
+from hawkax.io import date_parts, time_numbers, timestamps, zones
 from hawkax.io.date_parts import ORDER, Parts
-from hawkax.io.formats.header import key
+from hawkax.io.formats.header import key, words
 from hawkax.io.periods import find_periods
 from hawkax.io.table import Table, listing
 from hawkax.io.time_names import Name
+from hawkax.io.time_numbers import Told
 from hawkax.io.timestamps import AmbiguousDateError, parse_dates
 
 _OPTION = "time= (--time)"
 _IN_A_DAY = ("hour", "minute", "second", "millisecond", "microsecond")
+_MARKS = ("mag", "magnitude", "depth", "price", "amplitude")
 # How good a reading is: a column that is named as the time; a whole date; a name that hints at it.
 _NAMED, _DATED, _HINTED, _ASIDE = 3, 2, 1, 0
 
 
 class Times(NamedTuple):
-    """Numbers, dates or durations; the columns that gave them; and those in words."""
+    """Numbers, dates or durations; the columns that gave them; and those in words.
+
+    Attributes:
+        epoch_unit: if the numbers count from 1970, their unit.
+    """
 
     values: np.ndarray
     columns: list[str]
     words: str
+    epoch_unit: str | None = None
 
 
 class _Reading(NamedTuple):
@@ -44,47 +49,56 @@ class _Reading(NamedTuple):
         return "+".join(self.parts.values())
 
 
-def find_time(
-    table: Table,
-    name: str | None,
-    taken: Collection[str],
-    unit: Any = None,
-    *,
-    of_bins: bool = False,
-) -> Times:
-    """The times of the rows in use.
-
-    Args:
-        name: the user's choice, if any: one column, or several joined by "+".
-        taken: columns that have another use, and so are not the time.
-        unit: that the user asked for.
-        of_bins: whether the rows are bins, which a week or a month may label.
-    """
-    free = [column for column in table.names if column not in taken]
-    if of_bins:
+def find_time(table: Table, told: Told) -> Times:
+    """The times of the rows in use: by the user's word, or else the format's, or else a guess."""
+    name, free = told.time, [column for column in table.names if column not in told.taken]
+    if told.of_bins:
         is_joined = "+" in str(name) and key(str(name)) not in map(key, table.names)
         given = None if name is None else str(name).split("+") if is_joined else [name]
         chosen = given and [table.find(part, _OPTION) for part in given]
         if found := find_periods(table, chosen, free):
             return Times(*found[:2], f"{' + '.join(found[1])}, as {found[2]}")
-    parts = _found(table, free) if name is None else _chosen(table, str(name), free)
+    if name is not None:
+        parts = _chosen(table, str(name), free)
+    else:
+        parts = dict(table.file.time) or _settled(table, free, told.splits)
     columns, said = list(parts.values()), " + ".join(parts.values())
     if "time" not in parts:
-        return Times(date_parts.assemble(table, parts), columns, said)
-    column = parts["time"]
-    own = Name.of(column)
-    if table.kind(column) == "number" and own.is_date and date_parts.is_serial(table, column):
-        return Times(
-            date_parts.serial_dates(table, column), columns, f"{said}, as spreadsheet dates"
+        values, lacks_year = date_parts.assemble(table, parts), not {"year", "date"} & set(parts)
+    elif table.kind(columns[0]) == "date":
+        values, lacks_year = (
+            table.times(columns[0]),
+            timestamps.lacks_year(table.spread(columns[0])),
         )
-    if table.kind(column) == "number" and (epoch := date_parts.epoch_unit(table, column)):
-        # Numbers that are plainly the time keep their own scale, unless a longer unit is asked for.
-        plain = name is not None or len(table.names) == 1 or own.is_time or own.is_plain
-        rescaled = unit is not None and NANOSECONDS[unit_name(unit)] > NANOSECONDS["second"]
-        if table.file.counts_epochs or rescaled or not plain:
-            words = f"{said}, as {unit_name(epoch)}s since 1970"
-            return Times(date_parts.epoch_dates(table, column, epoch), columns, words)
-    return Times(table.times(column), columns, said)
+    else:
+        values, how, epoch = time_numbers.read(table, columns[0], told)
+        return Times(values, columns, said + how, epoch)
+    if told.intervals:
+        raise InputError(
+            f"intervals= (--intervals) is given, but {said} of {table.source} has dates"
+        )
+    if lacks_year:
+        said += f", taken to begin in {(year := values.min().astype('datetime64[Y]'))}"
+        if table.year is None:
+            warn(
+                f"the dates of {table.source} have no year, and are taken to begin in {year}; "
+                "if that is wrong, give year= (--year)"
+            )
+    return Times(values, columns, said)
+
+
+def _settled(table: Table, free: list[str], splits: Collection[str]) -> Parts:
+    """From all the columns, so that the times do not depend on which others are asked for.
+
+    A column's other use only settles a doubt, or makes each day a sequence with its own clock.
+    """
+    if len(free) < len(table.names):
+        with contextlib.suppress(InputError):
+            whole = _found(table, table.names)
+            is_free = set(whole.values()) <= set(free)
+            if is_free or (len(whole) > 1 and whole.get("date") not in splits):
+                return whole
+    return _found(table, free)
 
 
 def _chosen(table: Table, name: str, free: list[str]) -> Parts:
@@ -114,7 +128,12 @@ def _chosen(table: Table, name: str, free: list[str]) -> Parts:
 
 def _found(table: Table, free: list[str]) -> Parts:
     if len(table.names) == 1:
-        return {"time": table.names[0]}
+        if words(column := table.names[0]) in _MARKS:
+            raise InputError(
+                f"the only column of {table.source} is {column!r}, which is no time; if the times "
+                f"were a frame's index, write that too, or else choose it with {_OPTION}"
+            )
+        return {"time": column}
     dated = _dated(table, free)
     used = {column for reading in dated for column in reading.parts.values()}
     readings = dated + [
@@ -150,12 +169,12 @@ def _single(table: Table, column: str, free: list[str]) -> _Reading | None:
     own, kind = Name.of(column), table.kind(column)
     if own.is_time:
         return _Reading({"time": column})
+    if own.is_interval and kind in ("number", "clock") and not own.is_aside:
+        return _Reading({"time": column}, _ASIDE) if own.hints or len(free) == 1 else None
     if own.is_aside or kind is None:
         return None
     is_epoch = kind == "number" and date_parts.epoch_unit(table, column) is not None
-    if is_epoch and (
-        own.hints or re.search(r"(?i)creat|occur|post|when|sent|utc|unix|_at$", column)
-    ):
+    if is_epoch and (own.hints or own.is_stamp):
         return _Reading({"time": column}, _DATED)
     if own.hints or len(free) == 1 or (kind == "clock" and not own.stem):
         return _Reading({"time": column}, _HINTED)
@@ -191,6 +210,13 @@ def _dated(table: Table, free: list[str]) -> list[_Reading]:
         ):
             rival = clocks.get(own.stem, {}).get("clock")
             clocks[own.stem] = {"clock": column} if rival is None else {}
+    if not days and clocks.get("") and "month" in (group := groups.get("", {})):
+        dated = (c for c, own in names.items() if own.is_date and date_parts.fits(table, c, "day"))
+        if day_column := group.get("day") or next(dated, None):
+            year = {"year": group["year"]} if "year" in group else {}
+            days.append(
+                (year | {"month": group["month"], "day": day_column}, names[group["month"]])
+            )
     found, lone = [], sum(not own.is_aside for _, own in days) == 1
     for day, own in days:
         rank = _ASIDE if own.is_aside else _NAMED if own.is_time else _DATED
@@ -237,6 +263,8 @@ def _has_time_of_day(table: Table, parts: Parts) -> bool:
     column = next(iter(parts.values()))
     if table.kind(column) == "number":
         return bool(np.any(table.sample(column) % 1))
+    if zones.local_days(table, column) is not None:
+        return False
     try:
         stamps = np.append(*(parse_dates(table.spread(column), order) for order in ("dmy", "mdy")))
     except AmbiguousDateError:  # some have a zone

@@ -11,6 +11,11 @@ _CLOCKS |= {"hhmm", "hhmmss", "hrmn", "hrmin"}
 _STAMPS = {"t", "ts", "datetime", "timestamp", "timestamps", "stamp", "epoch"}
 _UNITS = {"seconds", "secs", "minutes", "hours", "days", "years", "ms", "elapsed"}
 _IDLE = {"event", "origin", "utc", "gmt", "ut", "of", "the", "at", "local", "unix", "column"}
+_IDLE |= {"index"}
+_INTERVALS = re.compile(
+    r"\b(?:gaps?|intervals?|isis?|ieis?|ibis?|iat|rr|wait(?:s|ing)?|dt|deltas?|diffs?|between"
+    r"|inter ?(?:arrivals?|event|spike|beat)|since (?:the )?(?:last|prev\w*))\b"
+)
 # Names with one of these are about something other than when the event happened.
 _ASIDE = {"err", "error", "uncertainty", "unc", "std", "sd", "sigma", "residual", "res", "rms"}
 _ASIDE |= {"zone", "offset", "delay", "duration", "dur", "length", "wait", "latency", "travel"}
@@ -48,6 +53,8 @@ class Name(NamedTuple):
 
     Attributes:
         is_time, is_plain, hints: whether it is a name for the time; holds one; or suggests one.
+        is_interval: whether it is a name for the time between one event and the next.
+        is_stamp: whether, like "created", it would suit a count since 1970.
         stem: its words that are not about time, such as "start". Columns that go together share it.
         part: its words that may name a part of a date.
     """
@@ -60,6 +67,8 @@ class Name(NamedTuple):
     is_aside: bool
     stem: str
     part: str
+    is_interval: bool
+    is_stamp: bool
 
     @classmethod
     def of(cls, name: str) -> "Name":
@@ -86,4 +95,6 @@ class Name(NamedTuple):
             bool(found & _ASIDE),
             " ".join(w for w in tokens if w not in _DATES | _CLOCKS | _STAMPS | _ALL_PARTS),
             " ".join(w for w in tokens if w in _ALL_PARTS),
+            _INTERVALS.search(text) is not None,
+            re.search(r"(?i)^index$|creat|occur|post|when|sent|utc|unix|_at$", name) is not None,
         )

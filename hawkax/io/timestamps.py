@@ -4,10 +4,14 @@ Cells are taken apart by regular expressions and put together with integer arith
 format strings, that copes with a column of mixed spellings and with any year from 1 to 9999.
 """
 
+import datetime as dt
+import re
+
 import numpy as np
 import polars as pl
 
 from hawkax.core.errors import InputError
+from hawkax.io.missing_year import with_years
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
@@ -25,35 +29,60 @@ _DAY = r"(?<day>\d\d?)(?:st|nd|rd|th)?"
 _YEAR = r"(?<year>\d{4})"
 _SHORT_YEAR = r"'?(?<year>\d{4}|\d\d)"
 _FRACTION = r"(?:[.,](?<fraction>\d+))?"
+_MILLISECONDS = r"(?:[.,](?<fraction>\d+)|:(?<millisecond>\d{1,3}))?"
 _SECONDS = rf"(?::(?<second>\d\d){_FRACTION})?"
 _HALF = r"(?:\s*(?<half>[ap])\.?m\.?)?"
 _ZONE = (
     rf"\s*(?<zone>{'|'.join(_ZONES)})?"
     r"(?: ?(?<offset>[-+]\d\d?(?::?\d\d)?)(?: ?utc| ?\([^)]*\)|\[[^\]]*\])?)?"
 )
-_CLOCK = rf"(?<hour>\d\d?)(?::(?<minute>\d\d){_SECONDS})?{_HALF}{_ZONE}"
-_THEN = rf"(?:(?:t|_|,?\s+(?:at |- )?|,){_CLOCK})?"
+_CLOCK = rf"(?<hour>\d\d?)(?::(?<minute>\d\d)(?::(?<second>\d\d){_MILLISECONDS})?)?{_HALF}{_ZONE}"
+_THEN = rf"(?:(?:[t_:-]|,?\s+(?:at |- )?|,){_CLOCK})?"
+_LATE_OFFSET = r"(?: (?<late_offset>[-+]\d\d:?\d\d))?"
+_FULL_CLOCK = rf"(?<hour>\d\d?):(?<minute>\d\d){_SECONDS}{_HALF}{_ZONE}"
+_YEARLESS = [
+    rf"{_WEEKDAY}{_MONTH} +{_DAY},? +{_FULL_CLOCK}",
+    rf"{_WEEKDAY}{_DAY}[-/ ]{_MONTH},? +{_FULL_CLOCK}",
+    rf"(?<first>\d\d?)[-/.](?<middle>\d\d?)\.? {_FULL_CLOCK}",
+]
 _SPELLINGS = [
     # ISO times have a narrow pattern of their own, which is faster to match.
     rf"{_YEAR}-(?<month>\d\d)-(?<day>\d\d)[t ](?<hour>\d\d):(?<minute>\d\d):(?<second>\d\d)"
     rf"{_FRACTION}(?<zone>z)?(?<offset>[-+]\d\d:?\d\d)?",
     rf"{_WEEKDAY}{_YEAR}[-/.年] ?(?<month>\d\d?)[-/.月] ?(?<day>\d\d?)[.日]?{_THEN}",
-    rf"{_WEEKDAY}(?<first>\d\d?)[-/.] ?(?<middle>\d\d?)[-/.] ?(?<last>\d{{4}}|\d\d){_THEN}",
+    rf"{_WEEKDAY}(?<first>\d\d?)(?<mark>[-/.]) ?(?<middle>\d\d?)[-/.] ?"
+    rf"(?<last>\d{{4}}|\d\d){_THEN}",
+    *_YEARLESS,  # before those in which an hour could pass for a short year
     rf"{_WEEKDAY}{_DAY}\.?(?: of)?[-/ ]*{_MONTH},?[-/ ]*{_SHORT_YEAR}{_THEN}",
     rf"{_WEEKDAY}{_MONTH}[-/ ]*{_DAY}[-/, ]+{_SHORT_YEAR}{_THEN}",
-    rf"{_WEEKDAY}{_MONTH} +{_DAY} +{_CLOCK} +{_YEAR}",
-    rf"{_YEAR}[-/ ]{_MONTH}[-/ ]{_DAY}{_THEN}",
+    rf"{_WEEKDAY}{_MONTH} +{_DAY} +{_CLOCK} +{_YEAR}{_LATE_OFFSET}",
+    rf"{_YEAR}[-/ ]{_MONTH}[-/ ] ?{_DAY}{_THEN}",
     rf"{_YEAR}[-/](?<month>\d\d)",
     rf"{_MONTH}[- ]{_YEAR}",
     r"(?<year>1[89]\d\d|20\d\d)(?<month>0[1-9]|1[0-2])(?<day>[0-2]\d|3[01])"
-    rf"(?:[t _]?(?<hour>[0-2]\d):?(?<minute>[0-5]\d)(?::?(?<second>[0-6]\d){_FRACTION})?{_ZONE})?",
+    rf"(?:[-t _]?(?<hour>[0-2]\d):?(?<minute>[0-5]\d)(?::?(?<second>[0-6]\d){_FRACTION})?{_ZONE})?",
+    rf"{_YEAR}(?<month>\d\d)(?<day>\d\d)[-t _](?<hour>\d\d?):(?<minute>\d\d?):(?<second>\d\d?)"
+    rf"{_MILLISECONDS}{_ZONE}",
 ]
 # `\d` would also match the digits of other scripts, which do not convert to integers.
 _SPELLINGS = [f"^{spelling}$".replace(r"\d", "[0-9]") for spelling in _SPELLINGS]
 _ELAPSED = rf"^(?<hour>\d{{1,6}}):(?<minute>\d\d){_SECONDS}{_HALF}".replace(r"\d", "[0-9]")
+_ISO_DURATION = (
+    r"^p(?:(?<day>\d{1,6})d)?t(?:(?<hour>\d{1,6})h)?(?:(?<minute>\d{1,8})m)?"
+    rf"(?:(?<second>\d{{1,10}}){_FRACTION}s)?$"
+).replace(r"\d", "[0-9]")
+_UNNAMED_DURATION = re.sub(r"\?<\w+>", "?:", _ISO_DURATION)
+# Spellings of large files, which Polars' own parser reads several times as fast.
+_QUICK = {
+    r"[1-9]\d{3}-\d\d-\d\d[T ]\d\d:\d\d:[0-5]\d(?:[.,]\d{1,6})?Z?": "%Y-%m-%dT%H:%M:%S%.f",
+    r"\d\d/[A-Z][a-z]{2}/[1-9]\d{3}:\d\d:\d\d:[0-5]\d [-+](?:0\d|1[0-4])[0-5]\d": (
+        "%d/%b/%Y:%H:%M:%S %z"
+    ),
+}
 
-_COUNTS = ("year", "month", "day", "hour", "minute", "second", "first", "middle", "last")
-_FIELDS = (*_COUNTS, "month_name", "fraction", "half", "zone", "offset")
+_COUNTS = ["year", "month", "day", "hour", "minute", "second", "millisecond"]
+_COUNTS += ["first", "middle", "last"]
+_FIELDS = (*_COUNTS, "month_name", "fraction", "half", "zone", "offset", "late_offset", "mark")
 _NANOSECOND_YEARS = 292
 
 
@@ -74,18 +103,28 @@ def is_date(cells: pl.Series) -> pl.Series:
 
 def is_clock(cells: pl.Series) -> pl.Series:
     """Which cells are spelled like a time of day or an elapsed time."""
-    return cells.str.to_lowercase().str.contains(f"{_ELAPSED}{_ZONE}$")
+    return cells.str.to_lowercase().str.contains(f"{_ELAPSED}{_ZONE}$|{_UNNAMED_DURATION}")
 
 
-def parse_dates(cells: pl.Series, order: str | None = None) -> np.ndarray:
+def lacks_year(cells: pl.Series) -> bool:
+    """Whether every cell is a date and a time of day with no year, as in a system's log."""
+    lower = cells.str.to_lowercase()
+    matches = (pl.lit(lower).str.contains(f"^{spelling}$") for spelling in _YEARLESS)
+    return bool(len(cells) and pl.select(pl.any_horizontal(matches).all()).item())
+
+
+def parse_dates(cells: pl.Series, order: str | None = None, year: int | None = None) -> np.ndarray:
     """The cells as datetime64 in UTC, with NaT where one is not a date.
 
     `order` applies to dates such as 01/02/03; without it the whole column must settle the order.
+    `year` is that of the earliest date, if none has one.
     """
-    if (stamps := _parse_plain_iso(cells)) is not None:
+    if (stamps := _parse_quickly(cells)) is not None:
         return stamps
     fields = _fields(cells, _SPELLINGS)
-    if fields["first"].is_not_null().any():
+    if fields["year"].is_null().all() and fields["last"].is_null().all():
+        fields = _without_year(fields, order, year)
+    elif fields["last"].is_not_null().any():
         fields = _in_order(fields, order or _evident_order(fields))
     _refuse_partial_zones(fields)
     hour, minute, second = pl.col("hour"), pl.col("minute"), pl.col("second")
@@ -97,21 +136,37 @@ def parse_dates(cells: pl.Series, order: str | None = None) -> np.ndarray:
 
 
 def parse_durations(cells: pl.Series) -> np.ndarray:
-    """Cells of hours:minutes[:seconds] as timedelta64, with NaT where one is not."""
-    fields = _fields(cells, [f"{_ELAPSED}$"])
-    valid = _clock_is_valid() & pl.col("hour").is_not_null()
-    seconds = fields.select(pl.when(valid).then(_seconds())).to_series()
+    """Cells like 26:00:05 or P1DT2H5S as timedelta64, with NaT where one is neither."""
+    fields = _fields(cells, [f"{_ELAPSED}$", _ISO_DURATION])
+    is_iso = pl.lit(cells.str.to_lowercase().str.contains(_ISO_DURATION))
+    days = pl.lit(cells.str.extract(r"^[Pp]([0-9]{1,6})[Dd]").cast(pl.Int64).fill_null(0))
+    valid = is_iso | (_clock_is_valid() & pl.col("hour").is_not_null())
+    seconds = fields.select(pl.when(valid).then(_seconds() + 86_400 * days)).to_series()
     return _assemble(seconds, fields["nanosecond"], "timedelta64")
 
 
-def _parse_plain_iso(cells: pl.Series) -> np.ndarray | None:
-    """A faster route for a column that is all valid ISO times in UTC, as large files often are."""
-    plain = r"^[1-9]\d{3}-\d\d-\d\d[T ]\d\d:\d\d:[0-5]\d(?:\.\d{1,6})?Z?$"
-    if not cells.str.contains(plain).all():
-        return None
-    text = cells.str.strip_suffix("Z").str.replace(" ", "T", literal=True)
-    stamps = text.str.to_datetime("%Y-%m-%dT%H:%M:%S%.f", time_unit="us", strict=False, cache=False)
-    return None if stamps.has_nulls() else stamps.to_numpy()
+def _parse_quickly(cells: pl.Series) -> np.ndarray | None:
+    """A faster route for a column that is all valid times in one common spelling."""
+    for spelling, form in _QUICK.items():
+        if all(own.str.contains(f"^{spelling}$").all() for own in (cells[:1], cells)):
+            if "T" in form:
+                cells = cells.str.strip_suffix("Z").str.replace(" ", "T", literal=True)
+                cells = cells.str.replace(",", ".", literal=True)
+            stamps = cells.str.to_datetime(form, time_unit="us", strict=False, cache=False)
+            return None if stamps.has_nulls() else stamps.to_numpy()
+    return None
+
+
+def _without_year(fields: pl.DataFrame, order: str | None, year: int | None) -> pl.DataFrame:
+    """With years. Two numbers are a month and a day, as logs write them, unless they cannot be."""
+    is_day_first = order == "dmy" or (order is None and (fields["first"] > 12).any())
+    month, day = ("middle", "first") if is_day_first else ("first", "middle")
+    fields = fields.with_columns(month=pl.coalesce(month, "month"), day=pl.coalesce(day, "day"))
+    known = fields["month"].is_not_null().to_numpy()
+    years = np.full(len(fields), -1)
+    months, days = (fields[name].filter(known).to_numpy() for name in ("month", "day"))
+    years[known] = with_years(months, days, year)
+    return fields.with_columns(year=pl.Series(years).set(pl.Series(~known), None))
 
 
 def _fields(cells: pl.Series, spellings: list[str]) -> pl.DataFrame:
@@ -127,6 +182,10 @@ def _fields(cells: pl.Series, spellings: list[str]) -> pl.DataFrame:
     fields = pl.concat([*parts, rest.select("index")], how="diagonal")
     if not fields["index"].is_sorted():
         fields = fields.sort("index")
+    fields = fields.with_columns(
+        offset=pl.coalesce("offset", "late_offset"),
+        fraction=pl.coalesce("fraction", pl.col("millisecond").str.zfill(3)),
+    )
     return fields.with_columns(
         pl.col(_COUNTS).cast(pl.Int64),
         short_year=pl.coalesce("year", "last").str.len_bytes() == 2,
@@ -165,14 +224,23 @@ def _in_order(fields: pl.DataFrame, order: str) -> pl.DataFrame:
 
 
 def _evident_order(fields: pl.DataFrame) -> str:
-    open_rows = fields["first"].is_not_null()
+    open_rows = fields["last"].is_not_null()
     unsettled = fields.filter(open_rows)
-    # A two-digit year could also lead, but only if that field changes less often than the last.
-    year_may_lead = unsettled["first"].n_unique() < unsettled["last"].n_unique()
-    orders = DATE_ORDERS if year_may_lead else DATE_ORDERS[:2]
+    # A two-digit year could also lead, but only if that field changes no more than the last.
+    firsts, lasts = (unsettled[name].n_unique() for name in ("first", "last"))
+    is_level = firsts == lasts and len(unsettled) > 2 * firsts and "." not in unsettled["mark"]
+    is_past = unsettled["first"].max() <= dt.date.today().year % 100  # type: ignore[operator]
+    may_lead = unsettled["short_year"].all() and (firsts < lasts or (is_level and is_past))
+    orders = DATE_ORDERS if may_lead else DATE_ORDERS[:2]
     days = {order: _days(_in_order(unsettled, order)) for order in orders}
     fewest = min(reading.null_count() for reading in days.values())
     best, *rivals = (order for order in orders if days[order].null_count() == fewest)
+    if "ymd" in rivals and fewest < len(unsettled) and unsettled["hour"].n_unique() > 2:
+        # Events at all hours do not keep to one day of each month, year after year.
+        spans = {order: np.ptp(days[order].drop_nulls().to_numpy()) for order in (best, *rivals)}
+        year_first = spans.pop("ymd")
+        if 10 * year_first < min(spans.values()):
+            return "ymd"
     for rival in rivals:
         if len(differing := (days[best] != days[rival]).arg_true()):
             choices = " or ".join(f'"{order}"' for order in (best, *rivals))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
+from hawkax.core.summary import one_line
 from hawkax.hawkes.records.clock import NANOSECONDS, Clock
 from hawkax.io.atomic import replacing
 
@@ -59,7 +60,10 @@ def legend(ax: "Axes", where: str = "best") -> None:
 def write_figure(figure: "Figure", path: Path) -> None:
     """Write a figure in the format of its suffix, and close it."""
     import matplotlib.pyplot as plt
+    from matplotlib.text import Text
 
+    for text in figure.findobj(Text):  # no font has a control character, and XML cannot hold one
+        text.set_text("\n".join(map(one_line, text.get_text().split("\n"))))
     with replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
     plt.close(figure)

@@ -208,4 +208,6 @@ def test_the_command_forecasts_chances_a_map_and_catalogues(tmp_path, monkeypatc
     (x, y, counts), places = forecast.map(0.5), forecast.events.locations
     np.testing.assert_allclose(100 * counts, np.histogram2d(*places.T, [x, y])[0])
     assert forecast.above(6).map().counts.sum() == pytest.approx(forecast.above(6).mean)
+    hx.write_csep(hx.load("fit").forecast(events, horizon=1e-9, draws=3), "empty.csv")
+    assert (tmp_path / "empty.csv").read_text().split()[1:] == [f",,,,,{k}," for k in range(3)]
     plt.close("all")

@@ -99,7 +99,7 @@ SLOW = {
         {"period": 24},
         "times a drift",
     ),
-    "types that inhibit": (lambda: refractory(400, 2), {}, "inhibition"),
+    "types that inhibit": (lambda: refractory(400, 2), {"inhibition": True}, "inhibition"),
     "sequences and gaps": (windows_with_a_gap, {}, "constant"),
     "cascades": (cascades, {"background": False}, "none"),
     "known background": (lambda: cluster(0.5, 300, 0), {"background": 1.0}, "known"),

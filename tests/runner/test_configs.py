@@ -74,6 +74,7 @@ RANGES = {
     "links_three_types": {"worst_error": (0, 0.1)},
     "many_types": {"relative_error": (0, 0.7), "average_precision": (0.5, 1)},
     "places": NEAR | {"link": (0, 0)},
+    "reading": {"log": TIMED, "csv": TIMED},
     "robust_baselines": {"mean_error": (0.02, 0.4)},
     "robust_bayes": {"mean_error": (0.02, 0.2), "mode_error": (0.02, 0.2)},
     "robust_defaults": {"mean_error": (0.02, 0.15), "covered": (0.5, 1)},

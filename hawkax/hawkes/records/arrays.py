@@ -1,5 +1,6 @@
 """What a user gives for a record, as checked arrays."""
 
+import datetime as dt
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from hawkax.core.errors import InputError
 from hawkax.hawkes.records.clock import as_stamps
+
+_LABELS = str, int, bytes, dt.date
 
 
 def is_nested(times: Any) -> bool:
@@ -60,7 +63,7 @@ def checked_column(values: Any, name: str, sizes: list[int], nested: bool) -> np
     if column.dtype.kind == "f":
         missing = np.isinf(column) if name in ("marks", "counts") else ~np.isfinite(column)
     elif column.dtype == object:
-        missing = np.array([not isinstance(label, str | int) for label in column], bool)
+        missing = np.array([not isinstance(label, _LABELS) for label in column], bool)
         column = column if missing.any() else np.array(column.tolist())
     else:
         return column

@@ -13,6 +13,7 @@ from hawkax.hawkes.records.ties import Rounding, neighbours
 from hawkax.hawkes.records.timeline import Timeline
 
 _FEW_EVENTS, _MANY_SEQUENCES = 20, 5
+_BATCH = 8  # rows at an instant, on average
 _SAMPLE = 16384
 _REGULAR = 0.9  # above this share of the gaps, those of one length are a regular train's
 _COARSE = 0.02  # a grid matters without ties once this share of the gaps is a single step
@@ -131,6 +132,20 @@ def find_rounding(
         resolution = holders.smallest(gaps, min(instants, count) - 1)
     too_many = bool(ties > 3 * holders.sum(np.count_nonzero(single)) + 3)
     return Rounding(resolution, on_grid, int(ties), noise, holders.span(len(events))[0], too_many)
+
+
+def are_batches(events: Events, holders: Processes) -> bool:
+    """Whether many rows share each of some scattered instants, as a satellite's detections do.
+
+    Rounding that made so many ties would fill the neighbouring steps of its grid too.
+    """
+    if events.counts is not None:
+        return False
+    tied, gaps = neighbours(events, 0.0)
+    ties, count = holders.sum((np.count_nonzero(tied), len(gaps)))
+    if count < _BATCH or ties < _BATCH * count:
+        return False
+    return bool(holders.mean(gaps <= 1.5 * holders.min(gaps)) < 2 / 3)
 
 
 def _on_grid(gaps: Float[np.ndarray, " n"], count: int, step: float, holders: Processes) -> bool:

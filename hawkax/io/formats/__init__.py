@@ -1,1 +1,1 @@
-"""From bytes, or a data frame, to cells: one file for each format."""
+"""A module for each file format, whose `read` gives `Cells`, or None for another format's file."""

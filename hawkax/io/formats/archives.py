@@ -20,7 +20,7 @@ _STREAMS: dict[bytes, Callable[..., Any]] = {
     rb"BZh[1-9]1AY&SY": bz2.open,
     rb"\xfd7zXZ": lzma.open,
 }
-_LITTER = re.compile(r"(^|/)(__MACOSX/|\.|(readme|licen[cs]e)[^/]*$)|/$", re.IGNORECASE)
+_LITTER = re.compile(r"(^|/)(__MACOSX/|\.(?![./])|(readme|licen[cs]e)[^/]*$)|/$", re.IGNORECASE)
 
 
 def unpacked(data: bytes, source: str) -> bytes:
@@ -56,6 +56,12 @@ def member(data: bytes, name: str, source: str) -> bytes:
     """One file of a zip archive."""
     with _sound(source), zipfile.ZipFile(io.BytesIO(data)) as archive:
         return _read(archive.open(name), source)
+
+
+def require_small(size: float, source: str) -> None:
+    """Raise if what a file says it holds, in bytes, is past the limit."""
+    if size > MOST_BYTES:
+        raise InputError(f"{source} holds over {MOST_BYTES >> 20} MiB; save only the events")
 
 
 def is_workbook(names: list[str]) -> bool:

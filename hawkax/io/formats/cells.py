@@ -1,6 +1,7 @@
 """What every format is read into."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,13 @@ class Cells(NamedTuple):
         day_zero: the date of a spreadsheet's serial number 0.
         trials: how many sequences there are, if each has a line of its own.
         skipped: the lines that were left out as units, totals or a footer.
+        time: the columns that give the time, by the part of a date that each holds.
+        epoch_units: by column, the unit in which it counts from 1970.
+        defaults: options of `read_events` that hold unless the user gives them.
+        windows: a row for each trial, with its "start_time", "stop_time" and other columns.
+        aliases: other names by which the columns may be asked for.
+        optional: columns in which a blank means that the value was not stated.
+        remarks: what else a summary should say of how the file was read.
     """
 
     columns: pl.DataFrame
@@ -32,6 +40,13 @@ class Cells(NamedTuple):
     day_zero: str = "1899-12-30"
     trials: int | None = None
     skipped: tuple[int, ...] = ()
+    time: Mapping[str, str] = MappingProxyType({})
+    epoch_units: Mapping[str, str] = MappingProxyType({})
+    defaults: Mapping[str, Any] = MappingProxyType({})
+    windows: pl.DataFrame | None = None
+    aliases: Mapping[str, str] = MappingProxyType({})
+    optional: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, columns: Sequence[pl.Series], source: str, **facts: Any) -> "Cells":

@@ -37,7 +37,7 @@ def decode(data: bytes, source: str, encoding: str | None = None) -> tuple[str, 
         text, guess = _guess(data)
     text = text.replace("\ufeff", "").rstrip("\x1a")  # DOS programs end a file with Ctrl-Z
     if len(_CONTROL.findall(text, 0, _SAMPLE)) > min(len(text), _SAMPLE) / 50:
-        raise InputError(f"{source} is not a text, Parquet or Excel file")
+        raise InputError(f"{source} is not a text, Parquet or Excel file, nor another known kind")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     for character in "\0\x1f":

@@ -6,7 +6,6 @@ here first, and it is handed only well-formed ones.
 
 import itertools
 import re
-from collections.abc import Collection
 
 import numpy as np
 import polars as pl
@@ -14,6 +13,7 @@ import polars as pl
 from hawkax.core.errors import InputError
 from hawkax.io.formats import margins
 from hawkax.io.formats.cells import Cells
+from hawkax.io.formats.file import File
 from hawkax.io.formats.header import (
     SAMPLE_ROWS,
     SPREADSHEET_ERROR,
@@ -37,8 +37,9 @@ _COMMENT = r"^\s*[#%]+(?: |$|[-=]{3})"
 _DECLARATION = re.compile(r'"?sep=([\t;|,: ])"?[\t;|, ]*\n', re.IGNORECASE)
 
 
-def read_delimited(text: str, source: str, expected: Collection[str], decimal: str | None) -> Cells:
+def read(file: File) -> Cells:
     """The columns, less titles, comments, units and a footer."""
+    text, source, expected, decimal = file.text, file.source, file.expected, file.decimal
     if declared := _DECLARATION.match(text):
         text = text[declared.end() - 1 :]
     sample = _sample(text)
@@ -60,10 +61,10 @@ def read_delimited(text: str, source: str, expected: Collection[str], decimal: s
     else:
         header, records, line = rows[at], records[at + 1 :], records["line"][at]
     records, skipped = _trimmed(records, separator, rows, bool(header))
-    columns, lines = _columns(records, header, separator, source)
+    columns, lines, remarks = _columns(records, header, separator, source, text[-1] == "\n")
     if at is not None:
         warn_if_data(header, expected, f"{source}, line {line}")
-    return Cells(columns, lines, "line", separator, skipped=skipped)
+    return Cells(columns, lines, "line", separator, skipped=skipped, remarks=remarks)
 
 
 def _trimmed(
@@ -141,8 +142,10 @@ def _commented_header(comments: pl.Series, separator: str, width: int) -> list[s
 
 
 def _columns(
-    records: pl.DataFrame, header: list[str], separator: str, source: str
-) -> tuple[pl.DataFrame, np.ndarray]:
+    records: pl.DataFrame, header: list[str], separator: str, source: str, is_finished: bool
+) -> tuple[pl.DataFrame, np.ndarray, tuple[str, ...]]:
+    """With their lines and any remark. A file `is_finished` if its last line has an end."""
+    may_be_short = bool(header) and separator != SPACES
     texts, separator = _well_formed(records, separator, source)
     unquoted = texts.str.replace_all('"[^"]*"', "")
     widths = unquoted.str.count_matches(separator, literal=True).to_numpy() + 1
@@ -158,7 +161,10 @@ def _columns(
         surplus = max(int(widths[0]) - width, 0)
         if texts.str.contains(rf"(?:[{separator}]\s*){{{surplus}}}$").all():
             width = int(widths[0])  # the rows and the header differ only by trailing separators
-    if (ragged := np.flatnonzero(widths != width)).size:
+    # A lone cell may be a remark, and an unfinished last line may have been cut within a cell.
+    is_short = may_be_short & (widths > 1) & (widths < width) & (widths == width).any()
+    is_short[-1] &= is_finished or is_short[:-1].any()
+    if (ragged := np.flatnonzero((widths != width) & ~is_short)).size:
         at = int(ragged[0])
         raise InputError(
             f"{source}, line {lines[at]}: the row has {widths[at]} of {width} cells, "
@@ -169,7 +175,11 @@ def _columns(
     data = pl.concat([pl.Series([top]), texts]).str.join("\n").cast(pl.Binary).item()
     columns = _read_csv(data + b"\n", separator, '"')
     columns.columns = column_names(header, width)
-    return columns, lines
+    remarks = (
+        f"the last cells of {is_short.sum():,} short rows are blank, from line {first}"
+        for first in lines[is_short][:1]
+    )
+    return columns, lines, tuple(remarks)
 
 
 def _well_formed(records: pl.DataFrame, separator: str, source: str) -> tuple[pl.Series, str]:

@@ -12,6 +12,7 @@ import polars as pl
 from hawkax.core.errors import InputError
 from hawkax.io.formats import archives, margins
 from hawkax.io.formats.cells import Cells
+from hawkax.io.formats.file import File
 from hawkax.io.formats.header import (
     SAMPLE_ROWS,
     column_names,
@@ -22,14 +23,17 @@ from hawkax.io.formats.header import (
     words,
 )
 
+_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _ELAPSED = re.compile(rb'formatCode="[^"]*\[[hms]+\]|xf numFmtId="46"')
 _LONGEST = dt.timedelta(days=3650)  # of a duration, which Excel stores as a date in its first years
 
 
-def read_excel(
-    data: bytes, source: str, expected: Collection[str], sheet: str | int | None, mark: str
-) -> Cells:
-    """The columns, with numbers written with the decimal `mark`."""
+def read(file: File) -> Cells | None:
+    """The columns, with numbers written with the user's decimal mark."""
+    if not (archives.is_workbook(file.members) or file.data.startswith(_OLD_WORKBOOK)):
+        return None
+    data, source, expected, sheet = file.data, file.source, file.expected, file.sheet
+    mark = file.decimal or "."
     try:
         book = fastexcel.read_excel(data)
         name = _chosen(book, source, sheet) if sheet is not None else _only(book, source, expected)

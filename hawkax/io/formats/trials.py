@@ -7,22 +7,26 @@ import numpy as np
 
 from hawkax.core.errors import warn
 from hawkax.io.formats.cells import Cells
+from hawkax.io.formats.file import File
 
 _NUMBER = r"[-+]?(?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
-def read_trials(text: str, source: str, decimal: str | None) -> Cells | None:
+def read(file: File) -> Cells | None:
     """None unless every line rises, and they differ in length too much to be a table's rows.
 
     An empty line is an empty trial. If the times rise from line to line too, they are one list.
     """
+    text, source, decimal = file.text, file.source, file.decimal
     head = [
         line
         for line in text[:20_000].split("\n")[:-1] or [text]
         if line.strip() and line.lstrip()[0] != "#"
     ]
-    if re.search(r"[^-+\d\s.,;eE]", "".join(head)) or not re.search(
-        r"\d[ \t,;]+[-+.\d]", "\n".join(head)
+    if (
+        file.pattern
+        or re.search(r"[^-+\d\s.,;eE]", "".join(head))
+        or not re.search(r"\d[ \t,;]+[-+.\d]", "\n".join(head))
     ):
         return None
     spaced = any(re.search(r"\d[ \t;]+[-+.\d]", line) for line in head)
