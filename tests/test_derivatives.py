@@ -141,7 +141,7 @@ SLOW = {
     "FilterModel": filtered,
 }
 # A difference errs by the solver's noise at a short step, and at a long one by a loss's kinks.
-# Beside a pole of the IV leave-out error it needs a shorter step still.
+# Beside a pole of the IV leave-out error, or a kink, it needs a shorter step still.
 STEPS, BESIDE_A_POLE = (1e-3, 1e-4), (1e-5,)
 
 
@@ -154,7 +154,7 @@ def derivatives(name):
 
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(n, marks=pytest.mark.slow) for n in SLOW)])
 @settings(max_examples=8)
-@given(seed=st.integers(0, 10**6))
+@given(seed=st.sampled_from(range(8)))  # as integers would be drawn from the source's constants
 def test_first_and_second_derivatives_match_differences(name, seed):
     rng = np.random.default_rng(seed)
     point, direction = rng.uniform(0.6, 1.4, 2), rng.uniform(-1, 1, 2)
@@ -166,7 +166,7 @@ def test_first_and_second_derivatives_match_differences(name, seed):
     with jax.enable_x64(True):
         (_, gradient), forward = derivatives(name)(point, direction)
         found = np.hstack(forward)
-        steps = STEPS + BESIDE_A_POLE * name.startswith("iv")
+        steps = STEPS + BESIDE_A_POLE * name.startswith(("iv", "solve"))
         expected = min(map(differences, steps), key=lambda each: np.abs(each - found).max())
     assert np.dot(gradient, direction) == pytest.approx(expected[0], rel=1e-3, abs=1e-4)
     np.testing.assert_allclose(found, expected, rtol=1e-3, atol=2e-4)

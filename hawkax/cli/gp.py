@@ -27,6 +27,9 @@ def gp(
     likelihood: Annotated[
         str | None, Option(help=", ".join(LIKELIHOODS) + "; by default probit or gaussian.")
     ] = None,
+    exposure: Annotated[str | None, Option(help="A column that multiplies the rate.")] = None,
+    trials: Annotated[str | None, Option(help="A column of trials, for successes.")] = None,
+    noise: Annotated[str, Option(help="auto, constant or varying.")] = "auto",
     method: Annotated[str, Option(help="qp, ep, vb or laplace.")] = "qp",
     kernel: o.KernelName = None,
     ard: Annotated[bool, Option(help="A lengthscale for each feature.")] = False,
@@ -45,23 +48,35 @@ def gp(
     report.check_outputs(plot, save)
     o.check_share("--holdout", holdout)
     table = tables.open_table(file, [target, *(features or ())], where, formats)
-    target, names = tables.target_and_features(table, target, features, exclude)
+    sized = {
+        k: table.find(n, f"--{k}") for k, n in o.given(exposure=exposure, trials=trials).items()
+    }
+    if target is None:
+        target = [name for name in table.names if name not in sized.values()][-1]
+    target, names = tables.target_and_features(
+        table, target, features, [*(exclude or ()), *sized.values()]
+    )
+    sizes: dict[str, Any] = {role: table.numbers(name) for role, name in sized.items()}
+    likelihood = likelihood or ("poisson_exp" if exposure else "probit" if trials else None)
     (x, levels), y = tables.inputs(table, names, "--features"), labels(table, target)
     likelihood = validate.choice("--likelihood", likelihood or _usual(y, target), LIKELIHOODS)
-    if LIKELIHOODS[likelihood].targets != "labels":
+    if LIKELIHOODS[likelihood].targets != "labels" or trials:
         y = table.numbers(target)
     if LIKELIHOODS[likelihood].targets == "counts":
         table.require(target, (y >= 0) & (y % 1 == 0), "is not a count")
     settings = o.given(likelihood=likelihood, method=method, ard=ard, inducing=inducing)
     settings |= o.given(kernel=kernel, max_steps=max_steps, seed=seed, progress=report.progress)
-    result = family.fit(x, y, **settings)
+    settings["noise"] = noise
+    result = family.fit(x, y, **settings, **sizes)
     describe(report, result)
     report.add(line("target", target), target=target, features=list(x))
     report.save(result, save, {"x": levels, "target": target})
     if holdout is not None:
-        _hold_out(report, x, y, holdout, settings)
+        _hold_out(report, x, y, holdout, settings, sizes)
     if plot is not None:
-        report.figure(curves.draw_fit(result, x, y, target), plot)
+        report.figure(
+            curves.draw_fit(result, x, y / next(iter(sizes.values())) if sizes else y, target), plot
+        )
 
 
 def describe(report: Report, result: Any) -> None:
@@ -93,15 +108,23 @@ def _usual(y: np.ndarray, target: str) -> str:
 
 
 def _hold_out(
-    report: Report, x: dict[str, Any], y: np.ndarray, share: float, settings: dict[str, Any]
+    report: Report,
+    x: dict[str, Any],
+    y: np.ndarray,
+    share: float,
+    settings: dict[str, Any],
+    sizes: dict[str, Any],
 ) -> None:
     order = np.random.default_rng(settings["seed"]).permutation(len(y))
     scored, fitted = np.split(order, [round(share * len(y))])
     if not len(scored) or not len(fitted):
         raise InputError(f"--holdout {share:g} leaves no rows on one side")
-    result = family.fit(tables.rows_of(x, fitted), y[fitted], **settings)
-    held = tables.rows_of(x, scored)
-    score, predicted = float(result.log_predictive(held, y[scored]).mean()), result.predict(held)
+    result = family.fit(
+        tables.rows_of(x, fitted), y[fitted], **settings, **tables.rows_of(sizes, fitted)
+    )
+    held, own = tables.rows_of(x, scored), tables.rows_of(sizes, scored)
+    score = float(result.log_predictive(held, y[scored], **own).mean())
+    predicted = result.predict(held, **own)
     real = result.classes is None
     error = float(np.mean(np.abs(predicted - y[scored]) if real else predicted != y[scored]))
     text = f"mean absolute error {error:.4g}" if real else f"error {error:.1%}"

@@ -61,7 +61,7 @@ def predict(
     output: Annotated[Path | None, Option(help="Write the CSV here, not to stdout.")] = None,
 ) -> None:
     """Predict each row of FILE from a saved regression or classifier, as CSV."""
-    from hawkax.io.columns import features
+    from hawkax.io.columns import features, labels
 
     report.check_outputs(None, output)
     result, reading = saved.read(saved_fit)
@@ -74,6 +74,9 @@ def predict(
     if isinstance(result, iv.Fit) and result._controls is not None:
         levels = reading.get("controls") or dict.fromkeys(result._controls.names("control"))
         extra["controls"] = features(table, levels, "a control of the fit")
+    for own in result._levels if isinstance(result, iv.Fit) else ():
+        column = labels(table, table.find(own.name, "a control of the fit"))
+        extra["controls"] = extra.get("controls", {}) | {own.name: column}
     columns = {
         table.file.row_word: table.lines[table.rows],
         "prediction": result.predict(x, **extra),

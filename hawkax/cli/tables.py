@@ -56,6 +56,6 @@ def target_and_features(
     return target, names
 
 
-def rows_of(columns: dict[str, np.ndarray], rows: Any) -> dict[str, np.ndarray]:
+def rows_of(columns: dict[str, np.ndarray], rows: Any) -> dict[str, Any]:
     """Some rows of named columns."""
     return {name: values[rows] for name, values in columns.items()}

@@ -12,15 +12,26 @@ _MISSING = ("", "nan", "None", "<NA>")  # as frames print their gaps
 Labels = dict[str, list[str]]
 
 
-def find_labels(name: str, columns: dict[str, Any]) -> Labels:
-    """Of each column that is mostly text. A few words among numbers are left to be refused."""
+def text_columns(columns: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Those of text or categories. A few words among numbers are left to be refused."""
     found = {}
     for key, column in columns.items():
-        if (cells := np.asarray(column)).dtype.kind not in "OUST" or cells.ndim != 1:
+        is_category = str(getattr(column, "dtype", "")).lower().startswith(("categor", "enum"))
+        if (cells := np.asarray(column)).ndim != 1 or not (
+            is_category or cells.dtype.kind in "OUST"
+        ):
             continue
         labels, counts = np.unique(cells.astype(str), return_counts=True)
-        if 2 * counts @ [_is_number(label) for label in labels] >= len(cells):
-            continue
+        if is_category or 2 * counts @ [_is_number(label) for label in labels] < len(cells):
+            found[key] = cells.astype(str)
+    return found
+
+
+def find_labels(name: str, columns: dict[str, Any]) -> Labels:
+    """Of each column that is mostly text."""
+    found = {}
+    for key, cells in text_columns({k: np.asarray(own) for k, own in columns.items()}).items():
+        labels = np.unique(cells)
         if len(labels) > _MOST_LABELS or len(labels) == len(cells) > 2:
             raise InputError(
                 f"column {key!r} of {name} is text with {len(labels):,} values, too many for "

@@ -1,9 +1,10 @@
-"""L-BFGS stepped from the host, for objectives that hold an iteration of their own.
+"""Optax's L-BFGS stepped from the host, for objectives that hold an iteration of their own.
 
 `minimize` compiles an objective several times over and starts each evaluation afresh. Here it
 is compiled once, and each evaluation starts from the inner solution at the last accepted point.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,10 +12,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from hawkax.core.compiling import namespace
+from hawkax.core.compiling import namespace, quick_jit
 from hawkax.core.constraints import is_wrapped, rejoined, trainable
 
-_MEMORY = 20
+_MEMORY, _WIDTH = 20, 64
 _LONGEST_STEP = 2.0
 _SHORTEST_STEP = 1e-7
 _SUFFICIENT = 1e-4
@@ -44,11 +45,14 @@ def descend(
 ) -> Descent:
     """Minimise `evaluate(position, inner) -> (value, gradient, inner)` within `reach` of the start.
 
+    A pair as `reach` gives that below and that above.
+
     Converged means that no gradient entry that points inside those bounds is above `tolerance`,
     or that three steps in a row have gained less than that between them. Steps are no longer
     than 2, which suits logarithms of scales. It gives up after `max_failures` values of NaN.
     """
-    lower, upper, failures = position - reach, position + reach, 0
+    below, above = reach if isinstance(reach, tuple) else (reach, reach)
+    lower, upper, failures = position - below, position + above, 0
 
     def at(position: np.ndarray, inner: Any) -> tuple[float, np.ndarray, Any]:
         value, gradient, inner = evaluate(position, inner)
@@ -59,17 +63,17 @@ def descend(
 
     value, gradient, inner = at(position, inner)
     trace, fresh = [value], True
-    memory: list[tuple[np.ndarray, np.ndarray]] = []
+    memory = None
     while np.isfinite(value):
         settled = len(trace) > 3 and trace[-4] - value < tolerance
         if settled or np.abs(gradient).max(initial=0) <= tolerance:
             return Descent(position, inner, np.array(trace), True)
         if len(trace) > max_steps:
             break
-        memory = [*memory[-_MEMORY:], (position, gradient)]
-        step = np.where(gradient == 0, 0, -_direction(memory))
+        direction, memory = _direction(gradient, position, memory)
+        step = np.where(gradient == 0, 0, -direction)
         if not gradient @ step < 0:  # the curvature is negative here
-            step, memory = -gradient / np.abs(gradient).max(), []
+            step, memory = -gradient / np.abs(gradient).max(), None
         step = step * min(1, _LONGEST_STEP / np.abs(step).max())
         while np.abs(step).max() > _SHORTEST_STEP:
             trial = np.clip(position + step, lower, upper)
@@ -85,7 +89,7 @@ def descend(
             if fresh:  # even the gradient leads nowhere: rounding, or the edge of the domain
                 level = bool(np.abs(gradient).max() ** 2 <= tolerance)
                 return Descent(position, inner, np.array(trace), level)
-            memory, fresh = [], True
+            memory, fresh = None, True
         if progress is not None:
             progress(len(trace) - 1, value)
     return Descent(position, inner, np.array(trace), False)
@@ -115,17 +119,18 @@ def _free_leaves(tree: PyTree) -> list[tuple[Any, bool]]:
     return [(leaf, not is_wrapped(part)) for part in parts for leaf in jax.tree.leaves(part)]
 
 
-def _direction(memory: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """The last gradient times the inverse Hessian that these positions and gradients suggest."""
-    moves, changes = np.diff(memory, axis=0).swapaxes(0, 1)
-    pairs = [(s, y) for s, y in zip(moves, changes, strict=True) if s @ y != 0]
-    direction, weights = memory[-1][1], []
-    for s, y in pairs[::-1]:
-        weights.append(s @ direction / (s @ y))
-        direction = direction - weights[-1] * y
-    if not pairs:
-        return direction / max(float(np.linalg.norm(direction)), 1)
-    direction = direction * (pairs[-1][0] @ pairs[-1][1]) / (pairs[-1][1] @ pairs[-1][1])
-    for (s, y), weight in zip(pairs, weights[::-1], strict=True):
-        direction = direction + (weight - y @ direction / (s @ y)) * s
-    return direction
+def _direction(gradient: np.ndarray, position: np.ndarray, memory: Any) -> tuple[np.ndarray, Any]:
+    """The gradient times Optax's inverse Hessian, and its state. Padding shares one program."""
+    padded = [np.pad(own, (0, -len(own) % _WIDTH)) for own in (gradient, position)]
+    if memory is None:
+        shapes = jax.eval_shape(_lbfgs().init, padded[1])
+        memory = jax.tree.map(lambda own: np.zeros(own.shape, own.dtype), shapes)
+    direction, memory = quick_jit(_lbfgs().update, light=True)(padded[0], memory, padded[1])
+    return np.asarray(direction)[: len(gradient)], memory
+
+
+@functools.cache
+def _lbfgs() -> Any:
+    import optax
+
+    return optax.scale_by_lbfgs(_MEMORY)

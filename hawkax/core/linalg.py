@@ -1,8 +1,10 @@
 """Cholesky-based linear algebra for covariance and precision matrices."""
 
 import itertools
+import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
@@ -65,3 +67,30 @@ def inverse_root(excess: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Floa
 
 def _widen(block: Array, width: int) -> Array:
     return jnp.pad(block, ((0, 0), (0, width - block.shape[1])))
+
+
+@jax.custom_jvp
+def normal_log_density(
+    value: Float[Array, " n"], covariance: Float[Array, "n n"]
+) -> Float[Array, ""]:
+    """Of a normal vector with mean zero.
+
+    Its derivative is written out, as that of the Cholesky factor takes about twice as long.
+    """
+    return _density(value, jnp.linalg.cholesky(covariance))
+
+
+def _density(value: Array, factor: Array) -> Array:
+    whitened = jax.scipy.linalg.solve_triangular(factor, value, lower=True)
+    log_det = 2 * jnp.log(jnp.diag(factor)).sum()
+    return -(whitened @ whitened + log_det + len(value) * math.log(2 * math.pi)) / 2
+
+
+@normal_log_density.defjvp
+def _normal_slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
+    factor = jnp.linalg.cholesky(primals[1])
+    root = invert_lower(factor)
+    inverse = root.T @ root
+    weights = inverse @ primals[0]
+    slope = jnp.vdot(jnp.outer(weights, weights) - inverse, tangents[1]) / 2 - weights @ tangents[0]
+    return _density(primals[0], factor), slope

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from hawkax.core.categories import Labels, find_labels, indicators
+from hawkax.core.categories import Labels, find_labels, indicators, text_columns
 from hawkax.core.errors import InputError
 from hawkax.core.processes import ALONE, Processes
 
@@ -58,7 +58,16 @@ def same_length(**arrays: np.ndarray) -> None:
             raise InputError(f"{first} has {rows:,} rows but {name} has {count:,}")
 
 
-def _columns(data: Any) -> dict[str, Any]:
+def is_text(data: Any) -> bool:
+    """Whether `data` is one column of labels that has no name."""
+    if column_names(data) is not None or getattr(data, "ndim", 1) > 1:
+        return False
+    first = data if isinstance(data, str) or not np.iterable(data) else next(iter(data), None)
+    return isinstance(first, str) and bool(text_columns({"": np.ravel(data)}))
+
+
+def named_columns(data: Any) -> dict[str, Any]:
+    """Those of a frame or a dict; and none for anything else."""
     keys = data if isinstance(data, dict) else getattr(data, "columns", ())
     found = {str(key): data[key] for key in keys}
     return found if len(found) == len(keys) else {}
@@ -118,15 +127,18 @@ class Scaling:
         standardize: bool = True,
         jointly: bool = False,
         text: bool = False,
+        contrasts: bool = False,
         holders: Processes = ALONE,
     ) -> tuple["Scaling", Float[np.ndarray, "n d"]]:
         """The scaling to zero mean and unit variance, and `data` scaled. A constant becomes 0.
 
         With `jointly` all columns get one scale, as the pixels of an image should. With `text`, a
-        frame's text columns become indicators.
+        frame's text columns become indicators; with `contrasts`, of each label but the first.
         """
-        labels = find_labels(name, _columns(data)) if text else {}
-        data = indicators(name, _columns(data), labels) if labels else data
+        labels = find_labels(name, named_columns(data)) if text else {}
+        data = indicators(name, named_columns(data), labels) if labels else data
+        for key, known in labels.items() if contrasts else ():
+            data.pop(f"{key}={known[0]}" if len(known) > 2 else None, None)
         values = as_matrix(name, data)
         centre, scale = np.zeros(values.shape[1]), np.ones(values.shape[1])
         spread = np.array([holders.min(values), holders.median(values), holders.max(values)])
@@ -142,8 +154,12 @@ class Scaling:
 
     def apply(self, name: str, data: Any) -> Float[np.ndarray, "n d"]:
         """New rows, scaled. Named columns may come in any order."""
-        if self.labels and (columns := _columns(data)):
-            data = indicators(name, columns, self.labels)
+        if self.labels and len(self.labels) == 1 and is_text(data):
+            data = dict.fromkeys(self.labels, np.ravel(data))
+        if self.labels and (columns := named_columns(data)):
+            first = {f"{key}={known[0]}" for key, known in self.labels.items()}
+            found = indicators(name, columns, self.labels).items()
+            data = {key: own for key, own in found if key not in first - set(self.columns or ())}
         values, names, width = as_matrix(name, data), column_names(data), len(self.centre)
         if names is not None and self.columns is not None:
             missing = [f"{n!r} is missing" for n in self.columns if n not in names]

@@ -24,6 +24,7 @@ from hawkax.kernels.host import Rows, factor, times_gram
 from hawkax.kernels.stationary import RBF
 
 _WIDTHS, _DELTAS, _FOLDS = (0.125, 0.25, 0.5, 1, 2, 4), 10.0 ** np.arange(-13, 0), 5
+_REGION = 0.2  # of the volume within the median distance
 _FAINT = 1e-3
 
 
@@ -46,6 +47,7 @@ class KernelBayes:
     _prior: Float[np.ndarray, " n"]
     _left: Float[np.ndarray, "n r"]
     _right: Float[np.ndarray, "n r"]
+    _narrows: bool = False
 
     def weights(self, observed: Any) -> Float[np.ndarray, "k n"]:
         """On the rows of `x`. They may be negative; any shortfall from 1 goes to the prior."""
@@ -67,13 +69,20 @@ class KernelBayes:
 
     @in_float64
     def preimage(self, observed: Any) -> Float[np.ndarray, "k ..."]:
-        """The single x that best stands for the posterior: near its main mode."""
+        """The single x that best stands for the posterior: near its main mode.
+
+        A default kernel is narrowed to half of each posterior's spread, lest it join two modes.
+        """
         if not isinstance(self.kernel_x, RBF):
             raise InputError("a preimage needs an RBF kernel_x; use mean")
         points = jax.device_put(self._scaling_x.apply("x", self.x))
-        found = in_blocks(
-            lambda w: _preimages(self.kernel_x, points, w), self.weights(observed), rows=64
-        )
+        weights, ratios = self.weights(observed), np.ones(1)
+        if self._narrows:
+            squares = np.sum(points**2, axis=1) / self.kernel_x.lengthscale**2
+            means = weights @ points / self.kernel_x.lengthscale
+            ratios = np.sqrt(np.clip((weights @ squares - np.sum(means**2, axis=1)) / 4, 0.01, 1))
+        each = weights, np.broadcast_to(ratios, len(weights))
+        found = in_blocks(lambda *own: _preimages(self.kernel_x, points, *own), *each, rows=64)
         return self._scaling_x.restore(found).reshape(-1, *self.x.shape[1:])
 
     def summary(self) -> str:
@@ -102,7 +111,11 @@ class KernelBayes:
         return found[:, :-1]
 
 
-_preimages = eqx.filter_jit(jax.vmap(rule.preimage, (None, None, 0)))
+@eqx.filter_jit
+def _preimages(kernel: Kernel, points: Any, weights: Any, ratios: Any) -> Any:
+    return jax.vmap(lambda w, r: r * rule.preimage(kernel, points / r, w))(weights, ratios)
+
+
 _prior_weights, _update = jax.jit(rule.prior_weights), jax.jit(rule.update)
 
 
@@ -128,7 +141,8 @@ def kernel_bayes(
             columns.
         epsilon, delta: the penalties of the prior's step (0.2 / n) and of the conditioning.
         selection: how cross-validation picks `delta` and the lengthscale for y. "prediction"
-            scores the posterior mean. "marginal" asks that the posteriors average to the
+            scores the posterior means of x and of features that tell its regions apart.
+            "marginal" asks that the posteriors average to the
             distribution of x (Fukumizu, Song and Gretton, 2011).
         rank: the limit of incomplete Cholesky, which stops early once it is exact; or None.
     """
@@ -139,6 +153,7 @@ def kernel_bayes(
     count, rank = len(points), checked_rank(rank, len(points), 2 * _FOLDS)
     epsilon = validate.positive("epsilon", 0.2 / count if epsilon is None else epsilon)
     deltas = _DELTAS if delta is None else np.array([validate.positive("delta", delta)])
+    narrows = kernel_x is None
     kernel_x = require_kernel(kernel_x or RBF(median_distance(points)), "kernel_x")
     widths = median_distance(seen) * np.array(_WIDTHS)
     kernels = (
@@ -159,7 +174,7 @@ def kernel_bayes(
                 )
             weights = weights / weights.sum()
         marginal = selection == "marginal"
-        scored = (even, features) if marginal else (weights, points)
+        scored = (even, features) if marginal else (weights, _targets(points, rank))
         errors = np.array(
             [_validate(factor(k, seen, rank), *scored, folds, deltas, marginal) for k in kernels]
         )
@@ -183,6 +198,7 @@ def kernel_bayes(
         weights,
         left,
         right,
+        narrows,
     )
 
 
@@ -209,6 +225,13 @@ def checked_rank(rank: int | None, count: int, fewest: int) -> int:
         8 * count * rank, f"{count:,} rows at rank {rank:,}", "give a lower rank, such as 200"
     )
     return rank
+
+
+def _targets(points: Rows, rank: int) -> Rows:
+    """x, and features that tell its regions apart. A mean says nothing of modes to either side."""
+    narrow = RBF(median_distance(points) * _REGION ** (1 / points.shape[1]))
+    regions = factor(narrow, points, min(rank, 64))
+    return np.hstack([points / np.sqrt(points.var(axis=0).sum() or 1), regions])
 
 
 def _validate(

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -15,8 +16,9 @@ from hawkax.core.errors import InputError
 from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.summary import line
 from hawkax.core.tabular import Scaling
+from hawkax.embeddings.arrangements import warn_if_series
 from hawkax.embeddings.choices import choose
-from hawkax.embeddings.conditional import METHODS, covariance_test, residuals, side
+from hawkax.embeddings.conditional import METHODS, as_numbers, covariance_test, residuals, side
 from hawkax.embeddings.permutation import hsic_test
 
 Adjacency = Bool[np.ndarray, "k k"]
@@ -54,6 +56,7 @@ def pc_search(
     significance: float = 0.05,
     max_given: int = 3,
     time: Any = None,
+    groups: Any = None,
     method: str = "covariance",
     kernel: str | None = None,
     permutations: int = 500,
@@ -65,8 +68,7 @@ def pc_search(
     Args:
         significance: an edge goes when a test's p-value is above this.
         max_given: the most variables to condition on at once.
-        time: when each row was seen, to pre-whiten the columns.
-        method: as for `conditional_test`.
+        time, groups, method: as for `conditional_test`.
         kernel: "learned" or "median". By default the first for "residuals", and else the second.
     """
     scaling, values = Scaling.learn("data", data)
@@ -77,10 +79,11 @@ def pc_search(
         raise InputError(
             f"significance must be below 1 and above 1 / (permutations + 1), not {significance}"
         )
-    values, p_values = (
-        values if time is None else Scaling.learn("data", residuals(values, time))[1],
-        [],
-    )
+    p_values, rows = [], {"time": time, "groups": groups}
+    if time is not None and groups is None:
+        values = Scaling.learn("data", residuals(values, as_numbers(time, len(values))))[1]
+    elif groups is None:
+        warn_if_series(*np.split(values, values.shape[1], axis=1), needs=lambda own: sum(own) > 1)
 
     @functools.cache
     def part(column: int, given: Given) -> Any:
@@ -91,12 +94,15 @@ def pc_search(
 
     @functools.cache
     def independent(i: int, j: int, given: Given) -> bool:
-        with one_blas_thread():
+        with one_blas_thread(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "neighbouring rows")  # said once already
             x, y = part(i, given), part(j, given)
             found = (
-                hsic_test(x[0], y[0], kernel=(x[1], y[1]), permutations=permutations, seed=seed)
+                hsic_test(
+                    x[0], y[0], kernel=(x[1], y[1]), permutations=permutations, seed=seed, **rows
+                )
                 if additive
-                else covariance_test(x, y, values[:, given], permutations, seed)
+                else covariance_test(x, y, values[:, given], permutations, seed, **rows)
             )
         p_values.append(found.p_value)
         (progress or silent)(f"test {len(p_values)}, given {len(given)} others")

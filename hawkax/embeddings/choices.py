@@ -1,12 +1,15 @@
 """What the `kernel` argument of a test may be."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from hawkax.core import validate
+from hawkax.core.errors import InputError
+from hawkax.core.tabular import Scaling
 from hawkax.embeddings.learning import LearnedKernel, UnlearnableError, best_mode, in_fixed_order
 from hawkax.kernels.bandwidth import median_distance
 from hawkax.kernels.base import Kernel, require_kernel
@@ -25,6 +28,24 @@ class Choice(NamedTuple):
     kernels: list[Kernel]
     weights: Float[np.ndarray, " k"]
     how: str
+
+
+def in_own_units(
+    points: Rows, kernel: Any, standardize: bool | None
+) -> tuple[Rows, Callable[[Kernel], Kernel]]:
+    """The columns at unit variance, if they are to be; and what takes a kernel back to their units.
+
+    The learned kernel is the paper's, which has one lengthscale for the columns as they are.
+    """
+    if not isinstance(standardize, bool | np.bool_ | None):
+        raise InputError(f"standardize must be True or False, not {standardize!r}")
+    is_named = isinstance(kernel, str)
+    if not (is_named and kernel != "learned" if standardize is None else standardize):
+        return points, lambda own: own
+    scaling, scaled = Scaling.learn("x", points)
+    scale = scaling.scale if len(scaling.scale) > 1 else scaling.scale[0]
+    # Rounding must not depend on the units either, as it could break a tie the other way.
+    return scaled.round(10), lambda own: RBF(own.lengthscale * scale) if is_named else own  # type: ignore[attr-defined]
 
 
 def choose(kernel: Any, points: Rows, seed: int, *, paired: bool = False) -> Choice:

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hawkax.core import validate
+from hawkax.core.grouping import group_codes, group_sums
 from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.tabular import Scaling, as_matrix, same_length
+from hawkax.embeddings.arrangements import blocks, warn_if_series
 from hawkax.embeddings.choices import choose
 from hawkax.embeddings.permutation import (
     TestResult,
@@ -24,6 +26,7 @@ from hawkax.kernels.stationary import RBF, Matern
 
 METHODS = ("covariance", "residuals")
 _RANK, _LEARNING_ROWS, _FEATURES, _BLOCK = 256, 300, 3, 2**22
+_FEWEST_BLOCKS = 12
 _SLACK = 10.0  # two regressions that smooth away the same detail would leave it as dependence
 _WEIGHTS = np.array([0.7, 0.2, 0.1])  # of linear dependence, of any, and of one that varies
 
@@ -54,12 +57,21 @@ def residuals(values: Any, given: Any) -> Rows:
 
 @in_float64
 def conditional_test(
-    x: Any, y: Any, given: Any, *, time: Any = None, method: str = "covariance", **options: Any
+    x: Any,
+    y: Any,
+    given: Any,
+    *,
+    time: Any = None,
+    groups: Any = None,
+    method: str = "covariance",
+    **options: Any,
 ) -> TestResult:
     """Test whether x and y are independent given other columns. The level is approximate.
 
     Args:
-        time: when each row was seen. Everything is then pre-whitened first.
+        time: when each row was seen. Everything is then pre-whitened first, and neighbouring rows
+            are moved together.
+        groups: each row's subject or cluster, whose rows are moved together.
         method: "covariance" asks whether functions of x and of y covary once their means given
             the others are taken out (Shah and Peters, 2020), with random signs for permutations.
             "residuals" is HSIC between the residuals of x and y (Flaxman, Neill and Smola, 2015),
@@ -69,19 +81,32 @@ def conditional_test(
     validate.options("conditional_test", options, hsic_test)
     x, y, given = as_matrix("x", x), as_matrix("y", y), as_matrix("given", given)
     same_length(x=x, y=y, given=given)
-    if time is not None:
-        same_length(x=x, time=as_matrix("time", time))
-        x, y, given = (residuals(part, time) for part in (x, y, given))
+    if time is not None and groups is None:
+        x, y, given = (residuals(part, as_numbers(time, len(x))) for part in (x, y, given))
     if validate.choice("method", method, METHODS) == "residuals":
         left = np.split(residuals(np.hstack([x, y]), given), [x.shape[1]], axis=1)
-        return dataclasses.replace(hsic_test(*left, **options), test="Conditional HSIC")
+        found = hsic_test(*left, time=time, groups=groups, **options)
+        return dataclasses.replace(found, test="Conditional HSIC")
     points, seed = Scaling.learn("given", given)[1], validate.seed(options.get("seed", 0))
     kernel, rank = options.get("kernel", "median"), options.get("rank", "auto")
     rank = _FEATURES if rank in ("auto", None) else min(validate.integer("rank", rank), 32)
     with one_blas_thread():
         pairs = zip((x, y), as_pair(kernel), strict=True)
         one, other = (side(values, points, own, seed, rank) for values, own in pairs)
-        return covariance_test(one, other, points, options.get("permutations", 1000), seed)
+        if time is None and groups is None:
+            warn_if_series(*(own.features[:, : own.linear] for own in (one, other)), needs=all)
+        count = options.get("permutations", 1000)
+        return covariance_test(one, other, points, count, seed, groups=groups, time=time)
+
+
+def as_numbers(time: Any, rows: int) -> Rows:
+    """Times that may be dates, as a column of numbers."""
+    values = np.asarray(time)
+    if values.dtype.kind in "Mm":
+        group_codes("time", values, rows)
+        values = (values - values.min()) / np.timedelta64(1, "s")
+    same_length(x=np.zeros(rows), time=(found := as_matrix("time", values)))
+    return found
 
 
 def side(values: Rows, points: Rows, kernel: Any, seed: int, rank: int = _FEATURES) -> Side:
@@ -109,18 +134,28 @@ def side(values: Rows, points: Rows, kernel: Any, seed: int, rank: int = _FEATUR
     return Side(np.hstack([plain, curved]), plain.shape[1], spent, chosen, how)
 
 
-def covariance_test(x: Side, y: Side, points: Rows, count: int, seed: int) -> TestResult:
-    """Each product of two features has mean zero under the null, whatever its variance."""
+def covariance_test(
+    x: Side, y: Side, points: Rows, count: int, seed: int, *, groups: Any = None, time: Any = None
+) -> TestResult:
+    """Each product of two features has mean zero under the null, whatever its variance.
+
+    The rows of a group, or of a block of a series, take one sign.
+    """
     count, rng = permutation_count(count), np.random.default_rng([seed, 1])
     products = x.features[:, :, None] * y.features[:, None]
     linear = products[:, : x.linear, : y.linear].reshape(len(products), -1)
     varying = linear[:, :1] * np.tanh(np.hstack([points, points**2 - 1]))
-    groups = [linear, products.reshape(len(products), -1), varying]
-    both = np.hstack(groups)
+    parts = [linear, products.reshape(len(products), -1), varying]
+    both = np.hstack(parts)
+    if groups is not None:
+        both = group_sums(group_codes("groups", groups, len(both)), both)
+    elif time is not None:
+        order = np.lexsort(as_numbers(time, len(both)).T[::-1])
+        both = group_sums(blocks(both, order, _FEWEST_BLOCKS), both)
     both /= np.maximum(np.linalg.norm(both, axis=0), 1e-8)
     # Residuals on like functions are correlated between rows, which random signs leave out.
     shrink = np.sqrt(max(1 - min(x.spent, y.spent), 0))
-    ends, size = np.cumsum([g.shape[1] for g in groups[:2]]), 1 + _BLOCK // max(both.shape)
+    ends, size = np.cumsum([g.shape[1] for g in parts[:2]]), 1 + _BLOCK // max(both.shape)
 
     def scores(sums: Rows) -> list[np.ndarray]:
         return [part.sum(axis=1) for part in np.split(sums**2, ends, axis=1)]

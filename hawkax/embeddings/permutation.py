@@ -14,8 +14,8 @@ from hawkax.core.memory import require_memory
 from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.summary import hyperparameters, tabulate
 from hawkax.core.tabular import Scaling, as_matrix, same_length
-from hawkax.embeddings import statistics
-from hawkax.embeddings.choices import choose
+from hawkax.embeddings import arrangements, statistics
+from hawkax.embeddings.choices import choose, in_own_units
 from hawkax.kernels.base import Kernel
 from hawkax.kernels.host import Rows
 
@@ -72,6 +72,9 @@ def mmd_test(
     permutations: int = 1000,
     rank: Any = "auto",
     seed: int = 0,
+    groups: Any = None,
+    time: Any = None,
+    standardize: bool | None = None,
 ) -> TestResult:
     """Test whether two samples come from one distribution.
 
@@ -81,14 +84,22 @@ def mmd_test(
             "median", or a kernel.
         rank: a number of features, for time linear in the rows; None for the exact statistic;
             or "auto", which is exact up to 6,000 rows in all. The p-value is valid either way.
+        groups: each row's subject or cluster, as a pair with one array for each sample, or as one
+            for the rows of both. Whole groups are then permuted.
+        time: when each row was seen, in the same forms, if each sample is a series of its own.
+            Blocks of rows are then permuted, and the level is approximate.
+        standardize: whether to give each column unit variance, so that units do not matter. By
+            default "combined" and "median" do.
     """
     pooled, count = pool(x, y)
+    orders = arrangements.of_samples(pooled, count, groups, time)
+    pooled, units = in_own_units(pooled, kernel, standardize)
     rank, seed = _rank(rank, "MMD", len(pooled)), validate.seed(seed)
     with one_blas_thread():
         kernels, weights, how = choose(kernel, pooled, seed)
         each = (statistics.permuted_mmd(pooled, count, k, rank, seed) for k in kernels)
-        table = [_permute(statistic, len(pooled), permutations, seed) for statistic in each]
-    return conclude("MMD", np.array(table), weights, [[k] for k in kernels], [how], rank)
+        table = [_permute(statistic, orders, permutations, seed) for statistic in each]
+    return conclude("MMD", np.array(table), weights, [[units(k)] for k in kernels], [how], rank)
 
 
 @in_float64
@@ -100,6 +111,9 @@ def hsic_test(
     permutations: int = 1000,
     rank: Any = "auto",
     seed: int = 0,
+    groups: Any = None,
+    time: Any = None,
+    standardize: bool | None = None,
 ) -> TestResult:
     """Test whether paired rows are independent.
 
@@ -107,11 +121,20 @@ def hsic_test(
         kernel: as for `mmd_test`, on each side alone; or a pair of such choices.
         rank: as for `mmd_test`; "auto" is 32 for combined kernels, which then share their
             features, and else exact up to 2,000 rows.
+        groups: each row's subject or cluster. Groups of like size then change places whole, and
+            the longer of them lose their last rows.
+        time: when each row was seen, if x and y are series. What an autoregression leaves of one
+            is then shifted in a circle against the other's (Chwialkowski and Gretton, 2014).
+        standardize: as for `mmd_test`.
     """
     x, y, seed = as_matrix("x", x), as_matrix("y", y), validate.seed(seed)
     same_length(x=x, y=y)
     if len(x) < 2:
         raise InputError("a test of independence needs at least two rows")
+    x, y, orders = arrangements.of_pairs(x, y, groups, time)
+    (x, x_units), (y, y_units) = (
+        in_own_units(v, own, standardize) for v, own in zip((x, y), as_pair(kernel), strict=True)
+    )
     with one_blas_thread():
         of_x, of_y = (
             choose(own, v, seed, paired=True)
@@ -122,11 +145,12 @@ def hsic_test(
         rank = _rank(_SHARED_RANK if rank == "auto" and len(pairs) > 1 else rank, "HSIC", len(x))
         if rank is not None and len(pairs) > 1:
             shared = statistics.permuted_pairs(x, y, of_x.kernels, of_y.kernels, rank, seed)
-            table = _permute(shared, len(x), permutations, seed).T
+            table = _permute(shared, orders, permutations, seed).T
         else:
             each = (statistics.permuted_hsic(x, y, pair, rank, seed) for pair in pairs)
-            table = np.array([_permute(one, len(x), permutations, seed) for one in each])
-    return conclude("HSIC", table, weights, list(map(list, pairs)), [of_x.how, of_y.how], rank)
+            table = np.array([_permute(one, orders, permutations, seed) for one in each])
+    kernels = [[x_units(one), y_units(other)] for one, other in pairs]
+    return conclude("HSIC", table, weights, kernels, [of_x.how, of_y.how], rank)
 
 
 def as_pair(kernel: Any) -> Any:
@@ -169,16 +193,18 @@ def permutation_count(count: Any) -> int:
     return count
 
 
-def _permute(statistic: statistics.Permuted, rows: int, count: int, seed: int) -> np.ndarray:
-    """The statistic as observed, and then under `count` permutations that the seed fixes."""
+def _permute(
+    statistic: statistics.Permuted, orders: arrangements.Arrangements, count: int, seed: int
+) -> np.ndarray:
+    """The statistic as observed, and then under `count` arrangements that the seed fixes."""
     total, rng = permutation_count(count) + 1, np.random.default_rng([seed, 1])
-    blocks = -(-total * rows // _BLOCK)
+    blocks = -(-total * len(orders.observed) // _BLOCK)
     size, values = -(-total // blocks), []
     for start in range(0, total, size):
-        orders = np.tile(np.arange(rows, dtype=np.int32), (size, 1))
-        shuffled = orders[0 if start else 1 :]
-        rng.permuted(shuffled, axis=1, out=shuffled)
-        values.append(np.asarray(statistic(orders)))
+        drawn = orders.draw(rng, size - (not start))
+        values.append(
+            np.asarray(statistic(drawn if start else np.vstack([orders.observed, drawn])))
+        )
     return np.concatenate(values)[:total]
 
 

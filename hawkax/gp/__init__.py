@@ -17,6 +17,7 @@ from hawkax.gp.multiclass import MulticlassFit
 from hawkax.gp.projections import Projection, project
 from hawkax.gp.propagation import Posterior, propagate
 from hawkax.gp.result import Fit
+from hawkax.gp.sized import Sized
 from hawkax.gp.wasserstein import wasserstein_distance
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "Posterior",
     "Probit",
     "Projection",
+    "Sized",
     "StudentT",
     "fit",
     "project",

@@ -4,7 +4,6 @@ import dataclasses
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import paramax
@@ -20,7 +19,8 @@ from hawkax.core.memory import require_memory
 from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.tabular import Scaling, same_length
 from hawkax.gp import targets
-from hawkax.gp.learning import Model, learn
+from hawkax.gp.extension import Extension
+from hawkax.gp.learning import in_numpy, learn
 from hawkax.gp.likelihoods import (
     LIKELIHOODS,
     Likelihood,
@@ -33,12 +33,14 @@ from hawkax.gp.multiclass import MulticlassFit
 from hawkax.gp.projections import quadrature_floats
 from hawkax.gp.propagation import Data, Posterior, Settings
 from hawkax.gp.result import Fit
+from hawkax.gp.sized import Sized
 from hawkax.kernels.base import Kernel, require_kernel
 from hawkax.kernels.landmarks import cluster_centres
 from hawkax.kernels.smoothing import lengthscale_ladder
 from hawkax.kernels.stationary import NAMED, per_feature
 
 _MATRICES = 12  # of points by points, or by inducing points, alive at once in a gradient
+NOISES = ("auto", "constant", "varying")
 _QUADRATURE_ERROR = 1e-3
 
 
@@ -62,6 +64,9 @@ def fit(
     max_steps: int = 200,
     seed: int = 0,
     progress: Progress | None = None,
+    exposure: Any = None,
+    trials: Any = None,
+    noise: str = "auto",
 ) -> Any:
     """Fit a Gaussian process to labels, counts or real values.
 
@@ -73,7 +78,8 @@ def fit(
             gives log p(y | f).
         method: "qp", "ep", "vb" or "laplace", or a projection as `propagate` takes it.
         kernel: a kernel on the standardised features; or "rbf" (the default), "matern52" or
-            "matern32", to start from values that suit the data.
+            "matern32", to start from values that suit the data. With up to three features, a
+            season or a shorter scale is then added if the evidence favours it.
         ard: give each feature a lengthscale of its own.
         optimize: learn the kernel's and the likelihood's hyperparameters, from those given.
             An array that is wrapped in `paramax.non_trainable` is held, and a constraint is kept.
@@ -85,13 +91,22 @@ def fit(
         max_steps: the limit of the search for hyperparameters.
         seed: for placing inducing points.
         progress: called with a line of text at each step.
+        exposure: for counts, what each row's rate is multiplied by, such as its population. The
+            likelihood is then "poisson_exp" unless another for counts is given.
+        trials: for "probit" or "logit", the number out of which y counts the successes.
+        noise: whether the scale of a real y's noise is "constant", or is "varying" smoothly with
+            x. "auto" chooses by the evidence, if the likelihood is given by name.
     """
     given = dict(locals())
     settings = Settings(method, schedule, damping, negative_sites is not False, max_sweeps)
     max_steps, seed = validate.integer("max_steps", max_steps), validate.seed(seed)
     scaling, points = Scaling.learn("x", x, standardize=standardize, text=True)
-    chosen = _as_likelihood(likelihood)
-    classes = targets.find_classes(y) if chosen.targets == "labels" else None
+    is_default = isinstance(likelihood, str) and likelihood == "probit"
+    chosen = _as_likelihood("poisson_exp" if is_default and exposure is not None else likelihood)
+    sizes = targets.sizes(chosen, len(points), exposure, trials)
+    if validate.choice("noise", noise, NOISES) == "varying" and not isinstance(chosen, Noise):
+        raise InputError('noise="varying" needs a likelihood for real values, such as "gaussian"')
+    classes = targets.find_classes(y) if chosen.targets == "labels" and trials is None else None
     if classes is not None and len(classes) > 2:
         codes = targets.positions(y, classes)
         return MulticlassFit(
@@ -99,23 +114,32 @@ def fit(
         )
     values = targets.encode(y, chosen, classes)
     same_length(x=points, y=values)
-    anchors = _inducing_points(inducing, points, scaling, seed, chosen)
+    observed = targets.with_sizes(values, sizes, chosen)
+    sized = chosen if sizes is None else Sized(chosen)
+    anchors = _inducing_points(inducing, points, scaling, seed, sized)
 
-    centre, variance = _level(unwrapped(chosen), values, standardize, mean)
+    centre, variance = _level(unwrapped(sized), observed, standardize, mean)
     if isinstance(likelihood, str) and isinstance(chosen, Noise):
-        chosen = dataclasses.replace(chosen, scale=math.sqrt(variance) / 3)
+        sized = chosen = dataclasses.replace(chosen, scale=math.sqrt(variance) / 3)
     kernels = _kernels(kernel, points, variance)
     kernels = [per_feature(k, points.shape[1]) if ard else k for k in kernels]
-    starts = [_in_numpy((k, chosen)) for k in kernels]
+    starts = [in_numpy((k, sized)) for k in kernels]
     rows, used = padded_rows(len(points))
-    data = Data(*jax.device_put((points[rows], values[rows], used, np.float64(centre), anchors)))
+    data = Data(*jax.device_put((points[rows], observed[rows], used, np.float64(centre), anchors)))
 
     search = (max_steps if optimize else 0, progress or silent)
     with one_blas_thread():
-        model, posterior, trace, converged = learn(starts, data, settings, *search)
-        if negative_sites is None and not chosen.log_concave and not converged:
+        found = learn(starts, data, settings, *search)
+        if negative_sites is None and not chosen.log_concave and not found.converged:
             settings = dataclasses.replace(settings, negative_sites=False)
-            model, posterior, trace, converged = learn(starts, data, settings, *search)
+            found = learn(starts, data, settings, *search)
+        extension = Extension(points, values, centre, seed, settings, search)
+        if optimize and found.converged and isinstance(kernel, str):
+            found = extension.with_parts(found, data)
+        curve, is_free = None, optimize and found.converged and isinstance(likelihood, str)
+        if isinstance(chosen, Noise) and (noise == "varying" or (noise == "auto" and is_free)):
+            found, curve = extension.with_noise(found, data, is_forced=noise == "varying")
+        model, posterior, trace, converged = found
         steps = len(trace) - 1 if optimize and posterior.converged else int(posterior.sweeps)
         diagnostics = Diagnostics(
             converged, steps, "ELBO" if method == "vb" else "log evidence", trace
@@ -130,7 +154,7 @@ def fit(
     result = Fit(
         method=method if isinstance(method, str) else "custom",
         kernel=model[0],
-        likelihood=model[1],
+        likelihood=model[1].one if isinstance(model[1], Sized) else model[1],
         mean=centre,
         classes=classes,
         rows=len(points),
@@ -139,9 +163,11 @@ def fit(
         diagnostics=diagnostics,
         _scaling=scaling,
         _conditional=conditional.leading(len(points)) if anchors is None else conditional,
+        _size=None if sizes is None else "trials" if exposure is None else "exposure",
+        _noise=curve,
     )
     if isinstance(chosen, PoissonExp | PoissonSquare):
-        _warn_if_overdispersed(result.count_distribution(x), values)
+        _warn_if_overdispersed(result.count_distribution(x, exposure=exposure), values)
     return result
 
 
@@ -207,10 +233,3 @@ def _kernels(kernel: Any, points: Float[np.ndarray, "n d"], variance: float) -> 
         return [kernel if isinstance(kernel, Kernel) else paramax.non_trainable(plain)]
     family = NAMED[validate.choice("kernel", kernel, NAMED)]
     return [family(width, variance) for width in lengthscale_ladder(points, 3)]
-
-
-def _in_numpy(model: Model) -> Model:
-    def convert(leaf: Any) -> Any:
-        return np.asarray(leaf, float) if eqx.is_inexact_array_like(leaf) else leaf
-
-    return jax.tree.map(convert, model)

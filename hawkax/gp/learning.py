@@ -51,8 +51,9 @@ def learn(
         return _concluded(given, posterior, np.zeros(1), True)
     # EP's evidence and the ELBO are stationary in free sites, so their gradients can hold them.
     hold = settings.method in ("ep", "vb") and (like[1].log_concave or settings.negative_sites)
-    closed = type(like[1]).closed_form is not Likelihood.closed_form
-    light = closed and len(data.y) <= _FEW_ROWS and settings.method in ("qp", "ep")
+    light = (
+        given[1].has_closed_form and len(data.y) <= _FEW_ROWS and settings.method in ("qp", "ep")
+    )
     loose, loss = tuple(map(np.asarray, _SEARCH)), partial(patiently, quick_jit(_loss, light=light))
 
     def evaluate(position: np.ndarray, sites: Sites) -> tuple[Any, Any, Sites]:
@@ -105,3 +106,12 @@ def _loss(
         return -found.log_evidence, found
 
     return eqx.filter_value_and_grad(loss, has_aux=True)(jnp.asarray(position))
+
+
+def in_numpy(model: Model) -> Model:
+    """With every hyperparameter a NumPy array, so that it is traced and may move."""
+
+    def convert(leaf: Any) -> Any:
+        return np.asarray(leaf, float) if eqx.is_inexact_array_like(leaf) else leaf
+
+    return jax.tree.map(convert, model)

@@ -27,10 +27,12 @@ class Likelihood(eqx.Module):
         targets: "labels" (y is -1 or 1), "counts", "real", or "other" for unchecked numbers.
         log_concave: whether the log density is concave in f. Sites then keep positive
             precisions, which allows faster linear algebra.
+        columns: of each row's y. With more than one, y has a last axis of that length.
     """
 
     targets: ClassVar[str] = "other"
     log_concave: ClassVar[bool] = False
+    columns: ClassVar[int] = 1
 
     @abc.abstractmethod
     def log_density(self, y: Scalar, f: Values) -> Values:
@@ -61,6 +63,11 @@ class Likelihood(eqx.Module):
     ) -> tuple[Scalar, Scalar, Scalar, Scalar] | None:
         """The tilted log normaliser, mean and variance, and QP's variance, if they are known."""
         return None
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether `closed_form` gives them."""
+        return type(self).closed_form is not Likelihood.closed_form
 
 
 class LogDensity(Likelihood):

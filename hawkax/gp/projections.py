@@ -1,6 +1,7 @@
 """Gaussians that stand in for a tilted distribution, likelihood times cavity."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -64,20 +65,25 @@ def project(
         raise InputError(f"p must be at least 1, not {p}")
     arrays = [jnp.asarray(a) for a in (y, cavity_mean, cavity_variance)]
     dtype = jnp.result_type(*arrays[1:], float)
-    y, mean, variance = jnp.broadcast_arrays(*(a.astype(dtype) for a in arrays))
-    return _project(unwrapped(likelihood), y, mean, variance, method, float(p))
+    likelihood, (y, *cavity) = unwrapped(likelihood), (a.astype(dtype) for a in arrays)
+    own = y.shape[-1:] if likelihood.columns > 1 else ()
+    _, mean, variance = jnp.broadcast_arrays(y[..., 0] if own else y, *cavity)
+    return _project(
+        likelihood, jnp.broadcast_to(y, mean.shape + own), mean, variance, method, float(p)
+    )
 
 
 def rowwise(function: Callable[..., Any], *arrays: Array, rows: int = _BLOCK) -> Any:
-    """Apply a function of scalars to arrays of one shape, a block at a time if they are long."""
-    found = map_rows(jax.vmap(function), *(array.ravel() for array in arrays), rows=rows)
-    return jax.tree.map(lambda values: values.reshape(arrays[0].shape), found)
+    """Apply a function to each entry of the last array, and the others' parts that go with it."""
+    shape = arrays[-1].shape
+    flat = (array.reshape(math.prod(shape), *array.shape[len(shape) :]) for array in arrays)
+    found = map_rows(jax.vmap(function), *flat, rows=rows)
+    return jax.tree.map(lambda values: values.reshape(shape), found)
 
 
 def quadrature_floats(likelihood: Likelihood, rows: int) -> int:
     """How many floats the projections of this many rows hold at once."""
-    closed = type(likelihood).closed_form is not Likelihood.closed_form
-    return 0 if closed else _ROW_FLOATS * min(rows, _BLOCK)
+    return 0 if unwrapped(likelihood).has_closed_form else _ROW_FLOATS * min(rows, _BLOCK)
 
 
 def _parts(method: str, p: float) -> int:

@@ -119,7 +119,7 @@ def propagate(
     settings = Settings(method, schedule, damping, negative_sites, max_sweeps)
     x, (kernel, likelihood) = as_points(x), unwrapped((kernel, likelihood))
     y, mean = jnp.asarray(y, x.dtype), jnp.asarray(mean, x.dtype)
-    if y.shape != (len(x),):
+    if y.shape != (len(x), likelihood.columns)[: 1 + (likelihood.columns > 1)]:
         raise InputError(f"x has {len(x)} rows but y has shape {y.shape}")
     inducing = None if inducing is None else as_points(inducing).astype(x.dtype)
     tolerance = tolerance or (1e-7 if x.dtype == jnp.float64 else 1e-3)
@@ -147,7 +147,7 @@ def solve(
     With `hold_sites`, gradients take the sites as constants.
     """
     (x, y, used, mean, inducing), tolerance = data, tolerances[0]
-    rule = _rule(settings.method, likelihood, y, jnp.broadcast_to(mean, y.shape), used)
+    rule = _rule(settings.method, likelihood, y, jnp.broadcast_to(mean, used.shape), used)
     signed = settings.negative_sites and not likelihood.log_concave
     sequential = settings.schedule == "sequential"
     dense = inducing is None and not signed and not sequential
@@ -199,7 +199,7 @@ def starting_sites(likelihood: Likelihood, data: Data) -> Sites:
 
 
 def _rule(method: Any, likelihood: Likelihood, y: Array, mean: Array, used: Array) -> rules.Rule:
-    if method == "laplace" and isinstance(likelihood, Laplace):
+    if method == "laplace" and isinstance(getattr(likelihood, "one", likelihood), Laplace):
         raise InputError("the Laplace likelihood has no curvature for method='laplace'; use 'ep'")
     if method in rules.BASELINES:
         return rules.BASELINES[method](likelihood, y, mean, used)

@@ -18,9 +18,11 @@ from hawkax.core.special import square_quantile
 from hawkax.core.summary import hyperparameters, tabulate
 from hawkax.core.tabular import Scaling, same_length
 from hawkax.gp import targets
-from hawkax.gp.likelihoods import Counts, Likelihood, PoissonSquare
+from hawkax.gp.likelihoods import Counts, Likelihood, Noise, PoissonSquare
 from hawkax.gp.priors import Conditional
 from hawkax.gp.projections import project
+from hawkax.gp.sized import Sized
+from hawkax.gp.structure import NoiseCurve
 from hawkax.kernels.base import Kernel
 
 
@@ -47,6 +49,8 @@ class Fit:
     diagnostics: Diagnostics
     _scaling: Scaling
     _conditional: Conditional
+    _size: str | None = None  # "exposure" or "trials", if the rows had either
+    _noise: NoiseCurve | None = None
 
     @in_float64
     def latent(self, x: Any) -> Normal:
@@ -57,19 +61,31 @@ class Fit:
         return Normal(mean + self.mean, variance)
 
     @in_float64
-    def predict(self, x: Any) -> np.ndarray:
-        """The likelier label, or else the predictive mean of y."""
+    def predict(self, x: Any, *, exposure: Any = None, trials: Any = None) -> np.ndarray:
+        """The likelier label, or else the predictive mean of y: by default, for a size of 1."""
         latent = self.latent(x)
-        if self.classes is not None:
+        sizes = targets.sizes(self.likelihood, len(latent.mean), exposure, trials)
+        if self.classes is not None and sizes is None:
             return self.classes[(self._probability(latent) > 0.5).astype(int)]
-        return np.array(self.likelihood.predictive_mean(*latent))
+        is_chance = self.likelihood.targets == "labels"
+        mean = self._probability(latent) if is_chance else self.likelihood.predictive_mean(*latent)
+        return np.array(mean) * (1 if sizes is None else sizes)
 
     @in_float64
     def probability(self, x: Any) -> Float[np.ndarray, " n"]:
-        """The predictive probability of the positive class, `classes[1]`."""
-        if self.classes is None:
+        """The predictive probability of the positive class, `classes[1]`, or of a success."""
+        if self.likelihood.targets != "labels":
             raise InputError("probability is for classifiers; use predict or log_predictive")
         return self._probability(self.latent(x))
+
+    @in_float64
+    def noise_scale(self, x: Any) -> Float[np.ndarray, " n"]:
+        """The scale of a real y's noise at each row; for normal noise, its standard deviation."""
+        if not isinstance(self.likelihood, Noise):
+            raise InputError("noise_scale needs a likelihood for real values, such as 'gaussian'")
+        points = self._scaling.apply("x", x)
+        factors = np.ones(len(points)) if self._noise is None else self._noise(points)
+        return float(self.likelihood.scale) * factors
 
     @in_float64
     def interval(self, x: Any, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
@@ -77,7 +93,7 @@ class Fit:
         or else of f. It leaves out the noise in y."""
         latent = self.latent(x)
         ends = np.array(latent.interval(level))
-        if self.classes is not None:
+        if self.likelihood.targets == "labels":
             ends = np.exp(self.likelihood.log_density(jnp.ones(()), jnp.asarray(ends)))
         elif isinstance(self.likelihood, PoissonSquare):
             ends = np.array([square_quantile(*latent, q) for q in central(level)])
@@ -86,14 +102,22 @@ class Fit:
         return ends[0], ends[1]
 
     @in_float64
-    def log_predictive(self, x: Any, y: Any) -> Float[np.ndarray, " n"]:
+    def log_predictive(
+        self, x: Any, y: Any, *, exposure: Any = None, trials: Any = None
+    ) -> Float[np.ndarray, " n"]:
         """log p(y_i | x_i, training data) for each row, with f integrated out."""
-        latent, values = self.latent(x), targets.encode(y, self.likelihood, self.classes)
+        classes = self.classes if trials is None else None
+        latent, values = self.latent(x), targets.encode(y, self.likelihood, classes)
         same_length(x=latent.mean, y=values)
-        return self._log_z(values, latent)
+        sizes = targets.sizes(self.likelihood, len(values), exposure, trials)
+        if sizes is None and self._size is not None:
+            raise InputError(f"the fit had {self._size}, so give {self._size}= for these rows too")
+        if self._noise is not None:
+            sizes = self._noise(self._scaling.apply("x", x))
+        return self._log_z(targets.with_sizes(values, sizes, self.likelihood), latent)
 
     @in_float64
-    def count_distribution(self, x: Any) -> Any:
+    def count_distribution(self, x: Any, *, exposure: Any = None) -> Any:
         """Each row's count as a frozen SciPy negative binomial: `.pmf`, `.interval`, `.rvs`, ...
 
         It takes the rate to be Gamma distributed, with the posterior's mean and variance.
@@ -105,7 +129,8 @@ class Fit:
         latent = self.latent(x)
         mean = np.asarray(self.likelihood.predictive_mean(*latent))
         scale = np.maximum(self.likelihood.rate_variance(*latent) / mean, 1e-9)
-        return stats.nbinom(mean / scale, 1 / (1 + scale))
+        sizes = targets.sizes(self.likelihood, len(mean), exposure, None)
+        return stats.nbinom(mean / scale, 1 / (1 + scale * (1 if sizes is None else sizes)))
 
     def summary(self) -> str:
         """What was fitted and learned, as text."""
@@ -115,6 +140,10 @@ class Fit:
             rows["classes"] = "{} (negative), {} (positive)".format(*self.classes)
         rows |= hyperparameters(self.likelihood) | {"kernel": type(self.kernel).__name__}
         rows |= hyperparameters(self.kernel) | {"prior mean": self.mean}
+        rows["rows differ in"] = self._size
+        if self._noise is not None:
+            scales = float(self.likelihood.scale) * in_float64(self._noise)(self._noise.points)  # type: ignore[attr-defined]
+            rows["noise"] = f"varies with x, from {scales.min():.4g} to {scales.max():.4g}"
         if inducing != self.rows:
             rows["inducing points"] = inducing
         if not self.negative_sites:
@@ -129,7 +158,8 @@ class Fit:
         return np.minimum(np.exp(self._log_z(np.ones_like(latent.mean), latent)), 1)
 
     def _log_z(self, y: Float[np.ndarray, " n"], latent: Normal) -> Float[np.ndarray, " n"]:
-        return in_blocks(lambda *row: quick_jit(_log_z)(self.likelihood, *row), y, *latent)
+        likelihood = Sized(self.likelihood) if y.ndim > 1 else self.likelihood
+        return in_blocks(lambda *row: quick_jit(_log_z)(likelihood, *row), y, *latent)
 
 
 def _log_z(likelihood: Likelihood, y: Array, mean: Array, variance: Array) -> Array:

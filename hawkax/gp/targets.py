@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hawkax.core.errors import InputError
-from hawkax.core.tabular import as_vector, one_column
+from hawkax.core.tabular import as_vector, one_column, same_length
 from hawkax.gp.likelihoods import Likelihood
 
 _MOST_CLASSES = 30
@@ -52,6 +52,36 @@ def encode(y: Any, likelihood: Likelihood, classes: np.ndarray | None) -> Float[
         _require(values >= 0, values, "negative, so not a count")
         _require(values == np.round(values), values, "fractional, so not a count")
     return values
+
+
+def sizes(likelihood: Likelihood, rows: int, exposure: Any, trials: Any) -> np.ndarray | None:
+    """Each row's exposure or number of trials, if either is given. One number serves all."""
+    if exposure is None and trials is None:
+        return None
+    if exposure is not None and trials is not None:
+        raise InputError("give exposure for counts, or trials for successes, but not both")
+    name, given, kind = (
+        ("trials", trials, "labels") if exposure is None else ("exposure", exposure, "counts")
+    )
+    if likelihood.targets != kind:
+        usual = "'probit' or 'logit'" if exposure is None else "one for counts"
+        raise InputError(f"{name} needs as its likelihood {usual}, not {type(likelihood).__name__}")
+    found = as_vector(name, np.full(rows, given) if np.ndim(given) == 0 else given)
+    same_length(**{"x": np.zeros(rows), name: found})
+    if (bad := np.flatnonzero((found <= 0) | ((found % 1 > 0) & (exposure is None)))).size:
+        wanted = "a whole number above 0" if exposure is None else "above 0"
+        raise InputError(f"{name} has {found[bad[0]]:g} in row {bad[0]}, which is not {wanted}")
+    return found
+
+
+def with_sizes(values: np.ndarray, sizes: np.ndarray | None, likelihood: Likelihood) -> np.ndarray:
+    """y as a `Sized` likelihood takes it, if the rows have sizes."""
+    if sizes is None:
+        return values
+    if likelihood.targets == "labels":
+        is_count = (values >= 0) & (values <= sizes) & (values % 1 == 0)
+        _require(is_count, values, "not a count of successes among that row's trials")
+    return np.column_stack([values, sizes])
 
 
 def _labels(y: Any) -> np.ndarray:

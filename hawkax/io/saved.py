@@ -18,9 +18,11 @@ from hawkax.core.errors import InputError
 from hawkax.core.memory import require_memory
 from hawkax.core.tabular import Scaling
 from hawkax.gp.priors import Conditional
+from hawkax.gp.structure import NoiseCurve
 from hawkax.io import hawkes_schema, version_1
 from hawkax.io.atomic import replacing
 from hawkax.iv.baselines import Polynomial
+from hawkax.iv.fixed_effects import Levels
 from hawkax.iv.instruments import Basis
 from hawkax.iv.mixture import Component, Mixture
 from hawkax.iv.neural import Network
@@ -57,9 +59,11 @@ _CLASSES: dict[str, type] = _RESULTS | {
     "kernels.InverseMultiquadric": kernels.InverseMultiquadric,
     "kernels.Trace": kernels.Trace,
     "kernels.CubicSpline": kernels.CubicSpline,
+    "kernels.Periodic": kernels.Periodic,
     "kernels.Sum": kernels.Sum,
     "kernels.Product": kernels.Product,
     "gp.Conditional": Conditional,
+    "gp.NoiseCurve": NoiseCurve,
     "gp.Probit": gp.Probit,
     "gp.Logit": gp.Logit,
     "gp.PoissonSquare": gp.PoissonSquare,
@@ -70,6 +74,7 @@ _CLASSES: dict[str, type] = _RESULTS | {
     "gp.StudentT": gp.StudentT,
     "iv.Basis": Basis,
     "iv.Component": Component,
+    "iv.Levels": Levels,
     "iv.Mixture": Mixture,
     "iv.Expansion": Expansion,
     "iv.Polynomial": Polynomial,

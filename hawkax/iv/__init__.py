@@ -1,5 +1,6 @@
 """Instrumental-variable regression, and other conditional moment models."""
 
+from hawkax.iv.evidence import log_evidence
 from hawkax.iv.fitting import fit
 from hawkax.iv.networks import CNN, MLP
 from hawkax.iv.result import Fit
@@ -14,6 +15,7 @@ __all__ = [
     "fit",
     "instrument_kernel",
     "leave_out_error",
+    "log_evidence",
     "mmr_risk",
     "posterior",
     "sandwich_covariance",

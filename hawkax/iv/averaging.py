@@ -4,13 +4,18 @@ The moments are m = instruments^T (y - f). At the true f they are normal with me
 covariance that the residuals give, which makes a likelihood for f.
 """
 
+from hawkax.core.precision import in_float64
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
+from hawkax.core.compiling import quick_jit
 from hawkax.core.diagnostics import Diagnostics
+from hawkax.core.grouping import group_sums
+from hawkax.iv import evidence
 from hawkax.iv.first_stage import shrink
 from hawkax.iv.instruments import Instruments
 from hawkax.iv.mixture import Component, Mixture, plain_terms
@@ -26,6 +31,7 @@ _LENGTHSCALES = (0.125, 0.25, 0.5, 1.0, 2.0)
 _SHARES = 10 ** np.arange(-6, 1.1, 1 / 3)
 _SLIGHT, _CURVED = np.exp(-_SHARES / 2), np.exp(-((np.log(_SHARES / 0.6) / 1.2) ** 2) / 2)
 _PRIOR = np.log(0.15 * _SLIGHT / _SLIGHT.sum() + 0.85 * _CURVED / _CURVED.sum())
+_PADDING = 32
 _ROUNDS, _SAMPLE, _NEGLIGIBLE = 4, 16384, 1e-4
 
 
@@ -39,13 +45,18 @@ def fit_by_evidence(
     problem: Problem, instruments: Instruments, kernel: Kernel | None, rank: int | None, pool: bool
 ) -> Outcome:
     """Average over kernels and variances. With no `rank`, every row is a kernel centre."""
-    values, first = instruments.values, shrink(problem, instruments) if pool else None
+    # The first stage's prior is for independent rows of equal weight.
+    is_plain = problem.clusters is None and problem.weights is None
+    values = instruments.values if is_plain else instruments.values * problem.row_weights[:, None]
+    first = shrink(problem, instruments) if pool and is_plain else None
     if first is not None:
         # The part of a coefficient that is first-stage noise predicts the noise in its moment.
         squares = problem.total(first.residuals.T @ first.residuals)
         regress = np.linalg.pinv(squares, 1e-10, hermitian=True)
         values = values - first.residuals @ (regress @ first.noise.T)
-    inputs, sample = problem.inputs, problem.own_sample(_SAMPLE)
+    is_simple, inputs = is_plain and not problem.effects, problem.inputs
+    sample = problem.own_sample(_SAMPLE) if is_simple else np.arange(len(inputs))
+    tested = instruments.values[sample] * problem.row_weights[sample, None]
     terms = plain_terms(instruments.controls, problem.x.shape[1], inputs)
     plain, moments = problem.total((values.T @ terms, values.T @ problem.y))
     candidates = _candidates(problem, values, kernel, rank, instruments.scales)
@@ -53,11 +64,12 @@ def fit_by_evidence(
 
     noise, trace = np.eye(values.shape[1]), []
     while True:
-        curve, evidence = _average(template, candidates, moments, noise)
-        trace.append(evidence)
+        curve, score = _average(template, candidates, moments, noise)
+        trace.append(score)
         if len(trace) == _ROUNDS:
             break
         residuals = problem.y[sample] - (curve.mean(inputs[sample]) if len(sample) else 0)
+        residuals = problem.within(residuals)
         noise = np.zeros_like(noise)
         if first is not None:
             stage = first.residuals[sample]
@@ -65,7 +77,9 @@ def fit_by_evidence(
             slopes = np.linalg.lstsq(normal[0], normal[1], 1e-10)[0]
             residuals = residuals - stage @ slopes
             noise = np.tensordot(slopes**2, first.covariance, axes=1)
-        noise += _robust_covariance(problem, instruments.values[sample], residuals)
+        noise += (_robust_covariance if is_simple else _design_covariance)(
+            problem, tested, residuals
+        )
 
     best = max(curve.components, key=lambda component: component.chances.sum())
     chosen: dict[str, float | str] = {
@@ -126,31 +140,38 @@ def _curvature(kernel: Kernel, sample: Rows) -> float:
     return float(np.trace(matrix) * (1 + 1e-3) - np.sum(linear * (matrix @ linear))) / len(sample)
 
 
+@in_float64
 def _average(
     template: Mixture, candidates: list[_Candidate], moments: np.ndarray, noise: np.ndarray
 ) -> tuple[Mixture, float]:
-    """One eigendecomposition for each kernel serves all its variances."""
+    """The posterior, in which one eigendecomposition serves all of a kernel's variances."""
     from scipy.special import logsumexp
 
-    # The factor of noise + loadings loadings^T. Forming that sum would round the noise away.
-    stacked = np.hstack([np.linalg.cholesky(noise), template.loadings])
-    factor = np.transpose(np.linalg.qr(stacked.T, mode="r"))
-    whiten, components, prior = np.linalg.inv(factor), [], _PRIOR
+    # Padding with moments that are pure noise lets fits of like sizes share a compiled program.
+    size, more = len(moments), -len(moments) % _PADDING
+    padded = np.pad(noise, (0, more)) + np.diag(np.arange(size + more) >= size)
+    loadings = np.pad(template.loadings, ((0, more), (0, -template.loadings.shape[1] % _PADDING)))
+    shared, components = jax.device_put((np.pad(moments, (0, more)), padded, loadings)), []
     for component, covariance, odds in candidates:
-        gains, axes = np.linalg.eigh(whiten @ covariance @ whiten.T)
+        own = np.pad(covariance, (0, more)), component.variances
+        logs, whiten = jax.device_get(quick_jit(_evidence, light=True)(*shared, *own))
+        logs = np.nan_to_num(logs, nan=-np.inf) + more * np.log(2 * np.pi) / 2 + _PRIOR + odds
+        gains, axes = np.linalg.eigh((whiten := whiten[:size, :size]) @ covariance @ whiten.T)
         axes, gains = whiten.T @ axes, np.maximum(gains, 0)
-        scores, spread = moments @ axes, 1 + np.outer(component.variances, gains)
-        logs = prior + odds - np.sum(scores**2 / spread + np.log(spread), axis=1) / 2
-        components.append(
-            dataclasses.replace(component, axes=axes, chances=logs, gains=gains, scores=scores)
-        )
+        fields = {"axes": axes, "chances": logs, "gains": gains, "scores": moments @ axes}
+        components.append(dataclasses.replace(component, **fields))
     total = logsumexp([component.chances for component in components])
     kept = [c for c in components if logsumexp(c.chances) > total + np.log(_NEGLIGIBLE)]
     norm = logsumexp([component.chances for component in kept])
     kept = [dataclasses.replace(c, chances=np.exp(c.chances - norm)) for c in kept]
-    evidence = total - logsumexp(prior) - logsumexp([each.odds for each in candidates])
-    evidence -= np.sum(np.log(np.sqrt(2 * np.pi) * np.abs(np.diag(factor))))
-    return dataclasses.replace(template, components=kept), float(evidence)
+    score = total - logsumexp(_PRIOR) - logsumexp([each.odds for each in candidates])
+    return dataclasses.replace(template, components=kept), float(score)
+
+
+def _evidence(moments: Any, noise: Any, loadings: Any, *prior: Any) -> tuple[Any, Any]:
+    return evidence.log_evidence(moments, noise, loadings, *prior), evidence.whitening(
+        noise, loadings
+    )
 
 
 def _robust_covariance(problem: Problem, values: Rows, residuals: np.ndarray) -> np.ndarray:
@@ -161,3 +182,27 @@ def _robust_covariance(problem: Problem, values: Rows, residuals: np.ndarray) ->
     )
     trust, level = 0.97 * rows / (rows + 20 * size), squares / rows + 1e-8
     return trust * problem.count / rows * white + (1 - trust) * level * np.eye(size)
+
+
+def _design_covariance(problem: Problem, values: Rows, residuals: np.ndarray) -> np.ndarray:
+    """The same for all the rows, with their weights, clusters and fixed effects.
+
+    It is drawn towards a variance that may fall with the weight, and a level that each cluster
+    shares (Moulton, 1986).
+    """
+    from scipy.optimize import nnls
+
+    rows, size = values.shape
+    clusters = np.arange(rows) if problem.clusters is None else problem.clusters
+    sizes, ways = np.bincount(clusters), np.column_stack([np.ones(rows), 1 / problem.row_weights])
+    pairs = np.sum(np.bincount(clusters, residuals) ** 2) - residuals @ residuals
+    shared = np.clip(pairs / max(sizes @ (sizes - 1), 1), 0, 0.99 * np.mean(residuals**2))
+    root = np.sqrt(problem.row_weights)
+    variances = ways @ nnls(root[:, None] * ways, root * (residuals**2 - shared))[0] + 1e-8
+    totals, scores = (group_sums(clusters, own) for own in (values, values * residuals[:, None]))
+    model = values.T * variances @ values + shared * totals.T @ totals
+    trust = 0.97 * len(sizes) / (len(sizes) + 20 * size)
+    # Residuals are smaller than errors, by the levels that were absorbed and the terms of f.
+    spent = sum(codes.max() for codes in problem.effects)
+    scale = rows / max(rows - spent, 1) * len(sizes) / max(len(sizes) - 3, 1)
+    return scale * (trust * scores.T @ scores + (1 - trust) * model)

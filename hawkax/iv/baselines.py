@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from hawkax.core import validate
 from hawkax.core.errors import InputError
+from hawkax.core.grouping import group_sums
 from hawkax.core.memory import require_memory
 from hawkax.iv.problem import Column, Outcome, Problem, Rows, solved_directly
 from hawkax.iv.ridge import Expansion, resampled
@@ -38,6 +39,10 @@ class Polynomial:
             terms -= _powers(baseline, self.treatments, self.degree)
         return np.sum(terms @ self.covariance * terms, axis=1)
 
+    def variance_of_mean(self, inputs: Rows, baseline: Rows) -> float:
+        """That of any one rise, as the controls do not change it."""
+        return float(self.variance(inputs[:1], baseline[:1])[0])
+
 
 def fit_2sls(problem: Problem, *, covariance: str = "robust") -> Outcome:
     """Two-stage least squares."""
@@ -50,21 +55,33 @@ def fit_polynomial(problem: Problem, *, degree: int = 3, covariance: str = "robu
     validate.choice("covariance", covariance, ("robust", "unadjusted"))
     width = degree * max(treatments, problem.z.shape[1]) + problem.controls.shape[1]
     require_memory(6 * width * (len(problem.y) + width), f"a degree of {degree:,}", "lower it")
-    terms = _powers(problem.inputs, treatments, degree)
-    instruments = _powers(problem.exogenous, problem.z.shape[1], degree)
-    fitted = instruments @ np.linalg.lstsq(instruments, terms, 1e-10)[0]
-    rank, others = (
-        np.linalg.matrix_rank(a, rtol=1e-10) for a in (fitted, _powers(problem.controls, 0, 1))
+    root = np.sqrt(problem.row_weights)[:, None]
+    terms, instruments, known, y = (
+        root * problem.within(own)
+        for own in (
+            _powers(problem.inputs, treatments, degree),
+            _powers(problem.exogenous, problem.z.shape[1], degree),
+            _powers(problem.controls, 0, 1),
+            problem.y[:, None],
+        )
     )
+    fitted = instruments @ np.linalg.lstsq(instruments, terms, 1e-10)[0]
+    rank, others = (np.linalg.matrix_rank(a, rtol=1e-10) for a in (fitted, known))
     if rank < others + degree * treatments:
         raise InputError(
             f"the instruments identify only {rank - others} of the {degree * treatments} terms in "
             "x; add instruments, drop a redundant column of x, or lower the degree"
         )
     influence = np.linalg.pinv(fitted, 1e-10)
-    coefficients = influence @ problem.y
-    squares = (problem.y - terms @ coefficients) ** 2
-    spread = influence * (squares if covariance == "robust" else squares.mean()) @ influence.T
+    coefficients = influence @ y[:, 0]
+    squares = (residuals := y[:, 0] - terms @ coefficients) ** 2
+    if problem.clusters is None:
+        spread = influence * (squares if covariance == "robust" else squares.mean()) @ influence.T
+    elif covariance == "robust":
+        scores, covariance = group_sums(problem.clusters, (influence * residuals).T), "clustered"
+        spread = scores.T @ scores
+    else:
+        raise InputError('clusters need the robust covariance; leave out covariance="unadjusted"')
     chosen: dict[str, float | str] = {"degree": degree, "covariance": covariance}
     curve = Polynomial(treatments, degree, coefficients, spread)
     return Outcome(curve, chosen, solved_directly("mean square", squares.mean()))

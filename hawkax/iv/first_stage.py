@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hawkax.core.errors import warn
+from hawkax.core.grouping import group_sums
 from hawkax.iv.instruments import Instruments
 from hawkax.iv.problem import MANY_TREATMENTS, Problem
 
@@ -34,7 +35,7 @@ def check_strength(problem: Problem, instruments: Instruments, *, linear: bool) 
     Several treatments get the F of their weakest combination (Cragg and Donald, 1993), and an
     image the F of the strongest among its leading principal components.
     """
-    x, wide = problem.x, problem.x.shape[1] > MANY_TREATMENTS and not linear
+    x, wide = problem.within(problem.x), problem.x.shape[1] > MANY_TREATMENTS and not linear
     if wide:
         x = x @ np.linalg.svd(problem.take(x, 1000), full_matrices=False)[2][:MANY_TREATMENTS].T
     values, fixed = instruments.values, instruments.fixed
@@ -48,6 +49,7 @@ def check_strength(problem: Problem, instruments: Instruments, *, linear: bool) 
         shares = np.linalg.eigvalsh(whitened[:size].T @ whitened[:size]).clip(0, 1 - 1e-12)
         found, share = shares[-1 if wide else 0], max(share, shares[0])
         best = max(best, found / (1 - found) * (count - fixed - size) / size)
+    best /= _design_effect(problem, instruments, x[:, 0])
     if share > 0.999:
         warn(
             "the instrument equals or all but determines the treatment, so this is a direct "
@@ -61,10 +63,21 @@ def check_strength(problem: Problem, instruments: Instruments, *, linear: bool) 
     return float(best)
 
 
+def _design_effect(problem: Problem, instruments: Instruments, x: np.ndarray) -> float:
+    """By how much clusters raise the variance of the first stage's leading coefficient."""
+    values, fixed = instruments.values, instruments.fixed
+    if problem.clusters is None or values.shape[1] == fixed:
+        return 1.0
+    known = values[:, : fixed + max(instruments.linear, 1)]
+    scores = known[:, fixed:] * (x - known @ (x @ known))[:, None]
+    return max(np.sum(group_sums(problem.clusters, scores) ** 2) / (np.sum(scores**2) + 1e-300), 1)
+
+
 def shrink(problem: Problem, instruments: Instruments) -> FirstStage:
     """Regress each treatment on the instruments, under a hierarchical horseshoe prior."""
     values, fixed, linear, spectrum, *_ = instruments
-    x, raw, size = problem.x, problem.total(values.T @ problem.x), values.shape[1]
+    x, size = problem.within(problem.x), values.shape[1]
+    raw = problem.total(values.T @ x)
     squares = problem.total(np.sum((x - values @ raw) ** 2, axis=0))
     variances = squares / max(problem.count - size, 1) + 1e-12
     noise, covariance = np.zeros_like(raw), np.multiply.outer(variances, np.eye(size))

@@ -8,22 +8,34 @@ from typing import Any
 import numpy as np
 
 from hawkax.core import validate
+from hawkax.core.categories import text_columns
 from hawkax.core.diagnostics import Progress, silent
-from hawkax.core.errors import InputError
+from hawkax.core.errors import InputError, warn
+from hawkax.core.grouping import group_codes
 from hawkax.core.memory import require_memory
 from hawkax.core.precision import in_float64, one_blas_thread
-from hawkax.core.tabular import Scaling, as_matrix, as_vector, column_names, flattened, same_length
+from hawkax.core.tabular import (
+    Scaling,
+    as_matrix,
+    as_vector,
+    column_names,
+    flattened,
+    is_text,
+    named_columns,
+    same_length,
+)
 from hawkax.core.team import Team
 from hawkax.iv import baselines, instruments
 from hawkax.iv.averaging import fit_by_evidence
 from hawkax.iv.first_stage import check_strength
+from hawkax.iv.fixed_effects import Levels, absorbed, codes_of, split_text, warn_of_codes
 from hawkax.iv.neural import fit_neural
-from hawkax.iv.problem import Outcome, Problem
+from hawkax.iv.problem import Curve, Outcome, Problem, Rows
 from hawkax.iv.result import Fit
 from hawkax.iv.ridge import fit_ridge
 from hawkax.kernels.base import Kernel, require_kernel
 
-_FEWEST_ROWS = 10
+_FEWEST_ROWS, _FEW_CLUSTERS, _TYPICAL = 10, 20, 1000
 
 
 @in_float64
@@ -33,6 +45,8 @@ def fit(
     z: Any,
     *,
     controls: Any = None,
+    clusters: Any = None,
+    weights: Any = None,
     method: str = "auto",
     seed: int = 0,
     progress: Progress | None = None,
@@ -43,6 +57,10 @@ def fit(
 
     Args:
         x, z, controls: arrays or data frames with a row per case. x and z may be images.
+            Text in x or z gives an indicator for each label but the first, as for a treatment with
+            several arms. Text in the controls gives fixed effects.
+        clusters: each row's cluster, within which the errors may be correlated.
+        weights: each row's, for sampling or for precision.
         method: "rkhs" (exact), "nystrom" (linear in the rows) or "neural"; "auto" takes "neural"
             for images or a given `model`, and else "nystrom". The baselines are "2sls",
             "polynomial", "kernel_iv", and "direct", which ignores z.
@@ -75,10 +93,23 @@ def fit(
         validate.options(f"method {method!r}", options, METHODS[method])
         if devices is not None:
             _check_sharded(method, options)
+        is_default = options.get("selection", "evidence") == "evidence"
+        is_default &= options.get("regularization") is None and devices is None
+        is_linear = is_default and method not in ("neural", "kernel_iv")
+        if not is_linear and (clusters is not None or weights is not None):
+            raise InputError(
+                "clusters and weights need the default selection in one process, or '2sls' or "
+                "'polynomial'; leave them out, or change the method"
+            )
+        controls, text = split_text(controls) if is_linear else (controls, {})
         given = {"x": x, "y": as_vector("y", y), "z": z}
         given |= {} if controls is None else {"controls": controls}
-        arrays = {name: as_matrix(name, data) for name, data in given.items()}
+        given = {name: {name: own} if is_text(own) else own for name, own in given.items()}
+        arrays = {name: _as_numbers(name, data, devices) for name, data in given.items()}
         same_length(**arrays)
+        rows = _row_options(len(given["y"]), clusters, weights, text)
+        if controls is not None and not text_columns(named_columns(given["controls"])):
+            warn_of_codes(controls, arrays["controls"], given["y"], arrays["z"])
         seed = validate.seed(seed)
     columns = {name: (column_names(given[name]), a.shape[1]) for name, a in arrays.items()}
     team = team.given(arrays, (method, seed, options, columns))
@@ -86,7 +117,12 @@ def fit(
     scalings = {}
     for name, data in given.items():
         scalings[name], arrays[name] = Scaling.learn(
-            name, data, jointly=images.get(name, False), holders=team.holders
+            name,
+            data,
+            jointly=images.get(name, False),
+            text=True,
+            contrasts=True,
+            holders=team.holders,
         )
     count, others = int(team.holders.sum(len(given["y"]))), arrays.get("controls")
     others = arrays["x"][:, :0] if others is None else others
@@ -97,8 +133,20 @@ def fit(
     own = slice(None) if team.apart else team.processes.share(count)
     points, values, exogenous = (arrays[name][own] for name in "xyz")
     problem = Problem(
-        points, values[:, 0], exogenous, others[own], row_shape, seed, progress or silent, team
+        points,
+        values[:, 0],
+        exogenous,
+        others[own],
+        row_shape,
+        seed,
+        progress or silent,
+        team,
+        **rows,
     )
+    if text and np.ptp(problem.within(problem.z), axis=0).max() < 1e-8:
+        raise InputError(
+            "the instrument does not vary within the fixed effects; use clusters= instead"
+        )
     if method == "rkhs":
         remedy = "use method='nystrom', which is linear in the rows"
         require_memory(8 * len(points) ** 2, f"an exact fit of {len(points):,} rows", remedy)
@@ -111,9 +159,67 @@ def fit(
             strength = check_strength(problem, basis, linear=method == "2sls")
         shared = [basis] if method in ("rkhs", "nystrom", "direct") else []
         curve, chosen, diagnostics = METHODS[method](problem, *shared, **options)
+        levels = _levels(problem, curve, text)
+    if problem.clusters is not None:
+        chosen["clusters"] = int(problem.clusters.max() + 1)
     diagnostics.check()
     units = scalings["x"], scalings.get("controls"), scalings["y"]
-    return Fit(method, count, strength, chosen, diagnostics, *units, curve)
+    return Fit(
+        method, count, strength, chosen, diagnostics, *units, curve, levels, _typical(problem)
+    )
+
+
+def _as_numbers(name: str, data: Any, devices: Any) -> np.ndarray:
+    """Checked, with indicators for text. Processes that share a fit could not agree on those."""
+    if devices is None and text_columns(named_columns(data)):
+        return Scaling.learn(name, data, standardize=False, text=True, contrasts=True)[1]
+    return as_matrix(name, data)
+
+
+def _row_options(count: int, clusters: Any, weights: Any, text: dict[str, Any]) -> dict[str, Any]:
+    """The last fields of a `Problem`."""
+    found: dict[str, Any] = {"effects": tuple(codes_of(text, count))}
+    if clusters is not None:
+        found["clusters"] = group_codes("clusters", clusters, count)
+        if (number := found["clusters"].max() + 1) < 2:
+            raise InputError("clusters has one label only; leave it out")
+        if number < _FEW_CLUSTERS:
+            warn(f"with only {number} clusters, the intervals are likely to be too narrow")
+    if weights is not None:
+        same_length(y=np.zeros(count), weights=(weights := as_vector("weights", weights)))
+        if (bad := np.flatnonzero(weights <= 0)).size:
+            raise InputError(
+                f"weights has {weights[bad[0]]:g} in row {bad[0]}; each must be above 0, so drop "
+                "a row that is not to count"
+            )
+        found["weights"] = weights / weights.mean()
+    return found
+
+
+def _levels(problem: Problem, curve: Curve, text: dict[str, np.ndarray]) -> list[Levels]:
+    """The fixed effects, from what the curve leaves of the outcome."""
+    if not text:
+        return []
+    residuals, weights = problem.y - curve.mean(problem.inputs), problem.row_weights
+    left, levels = absorbed(residuals[:, None], list(problem.effects), weights)
+    return [
+        Levels(
+            name,
+            np.unique(cells).tolist(),
+            own[:, 0],
+            left.var() * np.bincount(codes, weights**2) / np.bincount(codes, weights) ** 2,
+        )
+        for (name, cells), own, codes in zip(text.items(), levels, problem.effects, strict=True)
+    ]
+
+
+def _typical(problem: Problem) -> Rows:
+    """The controls of some rows that stand for all, each drawn in proportion to its weight."""
+    if problem.weights is None:
+        return problem.take(problem.controls, _TYPICAL)
+    order = problem.sample(problem.count)
+    shares = np.cumsum(problem.weights[order]) / problem.weights.sum()
+    return problem.controls[order[np.searchsorted(shares, (np.arange(_TYPICAL) + 0.5) / _TYPICAL)]]
 
 
 def _check_sharded(method: str, options: dict[str, Any]) -> None:

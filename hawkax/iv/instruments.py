@@ -93,7 +93,7 @@ def _control_scales(problem: Problem) -> np.ndarray | None:
     """For each control, the shortest that the outcome, a treatment or an instrument needs."""
     if not 0 < problem.controls.shape[1] <= _MOST_SCALED:
         return None
-    targets = np.column_stack([problem.y, problem.x[:, :2], problem.z[:, :2]])
+    targets = problem.within(np.column_stack([problem.y, problem.x[:, :2], problem.z[:, :2]]))
     points, targets = (problem.take(part, _LEARNING_ROWS) for part in (problem.controls, targets))
     scales = np.min([learn_scales(points, target) for target in targets.T], axis=0)
     return None if scales.min() >= LONGEST else scales
@@ -103,7 +103,7 @@ def _instrument_weights(problem: Problem, fixed: Rows, kernel: Kernel | None) ->
     """How much each instrument moves the treatment, as a share of the most that any does."""
     if kernel is not None or not 1 < problem.z.shape[1] <= MANY_TREATMENTS:
         return 1.0
-    left = problem.x[:, :2] - fixed @ problem.total(fixed.T @ problem.x[:, :2])
+    left = problem.within(problem.x[:, :2]) - fixed @ problem.total(fixed.T @ problem.x[:, :2])
     points, left = (problem.take(part, _LEARNING_ROWS) for part in (problem.z, left))
     scales = np.min([learn_scales(points, target, linear=False) for target in left.T], axis=0)
     return np.maximum(scales.min() / scales, _IDLE)
@@ -126,7 +126,9 @@ def _eigenbasis(
         a[..., ::-1] for a in np.linalg.eigh(features.T @ features / len(sample))
     )
     size = min(
-        most or min(_PER_COLUMN * width, _MOST), count // _ROWS_EACH, int(np.sum(spectrum > 1e-9))
+        most or min(_PER_COLUMN * width, _MOST),
+        (count if most else problem.replicates) // _ROWS_EACH,
+        int(np.sum(spectrum > 1e-9)),
     )
     axes = directions[:, :size] / np.sqrt(spectrum[:size])
     basis = Basis(linear, kernel, points, whiten @ axes, straight @ axes)
@@ -161,6 +163,7 @@ def _control_basis(problem: Problem, scales: np.ndarray | None) -> Basis:
 
 def _useful(problem: Problem, terms: Rows, targets: Rows, known: Rows, price: float) -> int:
     """How many leading orthonormal terms help any target. At a price of 2 this is Akaike's rule."""
+    targets = problem.within(targets)
     squares, before, gains = problem.total(
         (np.sum(targets**2, axis=0), known.T @ targets, terms.T @ targets)
     )
@@ -175,7 +178,8 @@ def _useful(problem: Problem, terms: Rows, targets: Rows, known: Rows, price: fl
 
 def _orthonormal(problem: Problem, columns: Rows, known: Rows) -> tuple[Rows, np.ndarray]:
     """Gram-Schmidt in order, against `known` too; and which columns added a direction."""
-    squares, overlap = problem.total((np.sum(columns**2, axis=0), known.T @ columns))
+    sizes, columns = np.sum(columns**2, axis=0), problem.within(columns)
+    squares, overlap = problem.total((sizes, known.T @ columns))
     columns = (columns - known @ overlap) / np.maximum(np.sqrt(squares), 1e-300)
     products, factor = problem.total(columns.T @ columns), np.zeros((columns.shape[1],) * 2)
     for k in range(len(factor)):

@@ -1,6 +1,7 @@
 """A mixture of Gaussian-process posteriors, given noisy linear moments of the function."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -79,15 +80,28 @@ class Mixture:
             [self._variance(inputs[k], None if baseline is None else baseline[k]) for k in blocks]
         )
 
-    def _variance(self, inputs: Rows, baseline: Rows | None) -> Column:
+    def variance_of_mean(self, inputs: Rows, baseline: Rows) -> float:
+        """The posterior variance of the mean rise from `baseline`."""
+        return float(self._variance(inputs, baseline, is_averaged=True)[0])
+
+    def _variance(self, inputs: Rows, baseline: Rows | None, is_averaged: bool = False) -> Column:
+        def reduced(rows: Any) -> Rows:
+            return rows.mean(axis=0, keepdims=True) if is_averaged else rows
+
+        def covariance(kernel: Kernel, a: Rows, b: Rows) -> Column:
+            if not is_averaged:
+                return paired(kernel, a, b)
+            (a, own), (b, other) = (np.unique(v, axis=0, return_counts=True) for v in (a, b))
+            return own @ times_gram(kernel, a, b, other[:, None] / len(inputs) ** 2)
+
         ends = [(1, inputs)] if baseline is None else [(1, inputs), (-1, baseline)]
-        plain = sum(sign * plain_terms(self.controls, self.treatments, at) for sign, at in ends)
-        first, second = np.zeros(len(inputs)), np.sum(np.square(plain), axis=1)
+        plain = reduced(sum(s * plain_terms(self.controls, self.treatments, at) for s, at in ends))
+        first, second = np.zeros(len(plain)), np.sum(np.square(plain), axis=1)
         for part in self.components:
             shared = plain @ (self.loadings.T @ part.axes)
-            own = sum(sign * part.against(at, part.axes) for sign, at in ends)
+            own = reduced(sum(sign * part.against(at, part.axes) for sign, at in ends))
             seen = [(sign, part.seen(at)) for sign, at in ends]
-            prior = sum(s * t * paired(part.kernel, a, b) for s, a in seen for t, b in seen)
+            prior = sum(s * t * covariance(part.kernel, a, b) for s, a in seen for t, b in seen)
             for chance, variance, precision in zip(
                 part.chances, part.variances, part.precisions(), strict=True
             ):

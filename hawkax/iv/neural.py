@@ -40,6 +40,10 @@ class Network:
         """Not available."""
         raise InputError("a neural fit has no intervals; use method='auto' on features of x")
 
+    def variance_of_mean(self, inputs: Rows, baseline: Rows) -> float:
+        """Not available."""
+        return float(self.variance(inputs, baseline).mean())
+
 
 def fit_neural(
     problem: Problem,
@@ -84,13 +88,13 @@ def fit_neural(
         model, state = _step(model, state, settings.at[2].set(1), *batch())
     state = _adam().init(eqx.filter(model, eqx.is_inexact_array))
     kept, kept_step, best, improved = model, 0, held_residuals(), 0
-    trace = [float(_shares(best, best, tests).mean())]
+    trace = [float(_held_risk(best, tests))]
     for step in range(1, validate.integer("max_steps", max_steps) + 1):
         model, state = _step(model, state, settings, *(data if size >= len(fitted) else batch()))
         if step % _CHECK_EVERY and step < max_steps:
             continue
         now = held_residuals()
-        trace.append(float(_shares(now, now, tests).mean()))
+        trace.append(float(_held_risk(now, tests)))
         problem.progress(f"step {step}: held-out risk {trace[-1]:.3g}")
         rise = _shares(now - best, now + best, tests)
         error = 2 * rise.std() / math.sqrt(len(held))
@@ -103,6 +107,11 @@ def fit_neural(
     diagnostics = Diagnostics(step - improved >= patience, step, "held-out risk", np.array(trace))
     chosen: dict[str, float | str] = {"model": type(model).__name__, "kept_step": kept_step}
     return Outcome(Network(jax.device_get(kept), list(shape)), chosen, diagnostics)
+
+
+@jax.jit
+def _held_risk(residuals: Array, features: Array) -> Array:
+    return risks.mmr_risk(residuals, features, None, statistic="u")
 
 
 def _features(z: Rows, kernel: Kernel | None, rows: np.ndarray) -> Rows:
@@ -146,10 +155,9 @@ def _step(model: Any, state: Any, settings: Array, x: Array, y: Array, features:
         # A batch's own V-statistic would weigh its diagonal, which is plain least squares, far
         # too much. This is unbiased for the V-statistic of all the rows.
         residuals = (y - _apply(model, x)).astype(features.dtype)
-        own = jnp.mean(residuals**2 * jnp.sum(features**2, axis=1))
-        apart = (jnp.sum((residuals @ features) ** 2) / count - own) / (count - 1)
+        apart, whole = (risks.mmr_risk(residuals, features, None, statistic=s) for s in "uv")
         size = sum(jnp.sum(w**2) for w in jax.tree.leaves(trainable(model)[0]))
-        return apart + diagonal * (own - apart) + penalty * size
+        return apart + diagonal * count * (whole - apart) + penalty * size
 
     moves, state = _adam().update(eqx.filter_grad(loss)(model), state)
     return eqx.apply_updates(model, jax.tree.map(lambda m: -rate.astype(m.dtype) * m, moves)), state

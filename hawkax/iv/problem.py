@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from hawkax.core.diagnostics import Diagnostics, Progress
+from hawkax.core.grouping import Codes, group_sums
 from hawkax.core.team import SOLO, Team
+from hawkax.iv.fixed_effects import absorbed
 
 Rows = Float[np.ndarray, "n d"]
 Column = Float[np.ndarray, " n"]
@@ -21,6 +23,10 @@ class Problem:
     """Standardised columns. `controls` has none if there are no controls.
 
     The arrays hold this process's rows. `count`, `sample`, `take` and `total` are of all rows.
+
+    Attributes:
+        weights: with a mean of 1.
+        effects: for each text control, each row's label.
     """
 
     x: Rows
@@ -31,6 +37,9 @@ class Problem:
     seed: int
     progress: Progress
     team: Team = SOLO
+    clusters: Codes | None = None
+    weights: Column | None = None
+    effects: tuple[Codes, ...] = ()
 
     @cached_property
     def count(self) -> int:
@@ -46,6 +55,26 @@ class Problem:
     def exogenous(self) -> Rows:
         """What the moments condition on: the instruments, then the controls."""
         return np.hstack([self.z, self.controls])
+
+    @cached_property
+    def replicates(self) -> int:
+        """The number of clusters, if the instruments vary mostly by those; or else of rows."""
+        if self.clusters is None:
+            return self.count
+        between = group_sums(self.clusters, self.z) ** 2 / np.bincount(self.clusters)[:, None]
+        return len(between) if between.sum() > np.sum(self.z**2) / 2 else self.count
+
+    @property
+    def row_weights(self) -> Column:
+        """The `weights`, or else ones."""
+        return np.ones(len(self.y)) if self.weights is None else self.weights
+
+    def within(self, values: np.ndarray) -> np.ndarray:
+        """One or more columns less their fixed effects, with their means kept."""
+        if not self.effects or not values.size:
+            return values
+        columns = values.reshape(len(values), -1)
+        return absorbed(columns, list(self.effects), self.row_weights)[0].reshape(values.shape)
 
     def sample(self, count: int) -> np.ndarray:
         """Up to `count` row numbers, in a random order."""
@@ -74,6 +103,9 @@ class Curve(Protocol):
 
     def variance(self, inputs: Rows, baseline: Rows | None) -> Column:
         """Of the estimate at each row, less that at the same row of `baseline` if given."""
+
+    def variance_of_mean(self, inputs: Rows, baseline: Rows) -> float:
+        """Of the mean of those differences."""
 
 
 class Outcome(NamedTuple):

@@ -53,6 +53,16 @@ class Expansion:
             errors -= times_gram(self.kernel, baseline, self.points, self.errors)
         return np.mean(errors**2, axis=1)
 
+    def variance_of_mean(self, inputs: Rows, baseline: Rows) -> float:
+        """The same for the mean rise from `baseline`."""
+        if (posterior := self.posterior) is not None:
+            gaps = [np.mean(self.mean(at) - posterior.mean(at)) for at in (inputs, baseline)]
+            return posterior.variance_of_mean(inputs, baseline) + float(gaps[0] - gaps[1]) ** 2
+        one, other = (
+            times_gram(self.kernel, at, self.points, self.errors) for at in (inputs, baseline)
+        )
+        return float(np.mean((one - other).mean(axis=0) ** 2))
+
 
 def resampled(residuals: Column, seed: int) -> Float[np.ndarray, "n resamples"]:
     """The residuals with random signs."""

@@ -28,7 +28,7 @@ def instrument_kernel(z: Any) -> Kernel:
 def mmr_risk(
     residuals: Float[ArrayLike, "n ..."],
     z: Float[ArrayLike, "n ..."],
-    kernel: Kernel,
+    kernel: Kernel | None,
     *,
     statistic: str = "v",
     landmarks: Float[ArrayLike, "m ..."] | None = None,
@@ -39,6 +39,7 @@ def mmr_risk(
 
     Args:
         residuals: one number or one vector per row.
+        kernel: None if z holds features already, whose dot product is the kernel.
         statistic: "v" takes all pairs, and is never negative. "u" leaves out i = j, and is
             unbiased.
         landmarks: values of z on which to approximate the kernel, for time linear in n.
@@ -48,10 +49,12 @@ def mmr_risk(
     rows, count = _per_row(residuals, z), len(z)
     if count < (2 if statistic == "u" else 1):
         raise InputError(f"the {statistic.upper()}-statistic needs more than {count} rows")
-    if landmarks is None:
+    if kernel is not None and landmarks is None:
         total, own = jnp.sum(rows * gram_product(kernel, z, rows)), kernel.diagonal(z)
     else:
-        features = nystrom_features(kernel, z, jnp.asarray(landmarks, z.dtype))
+        features = (
+            z if kernel is None else nystrom_features(kernel, z, jnp.asarray(landmarks, z.dtype))
+        )
         total, own = moment_norm(features, rows), jnp.sum(features**2, axis=1)
     if statistic == "v":
         return total / count / count

@@ -3,6 +3,7 @@
 from hawkax.kernels.bandwidth import median_distance
 from hawkax.kernels.base import Kernel, Product, Sum
 from hawkax.kernels.nonstationary import CubicSpline, Trace
+from hawkax.kernels.periodic import Periodic
 from hawkax.kernels.stationary import RBF, InverseMultiquadric, Laplacian, Matern
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "Kernel",
     "Laplacian",
     "Matern",
+    "Periodic",
     "Product",
     "Sum",
     "Trace",

@@ -1,6 +1,7 @@
 """`fit`: choose the kernel and the penalty, solve, and for the L1 loss sample."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -12,12 +13,13 @@ from hawkax.core import mcmc, validate
 from hawkax.core.constraints import unwrapped
 from hawkax.core.diagnostics import Diagnostics, Progress, silent
 from hawkax.core.errors import InputError, warn
-from hawkax.core.memory import require_memory
+from hawkax.core.memory import available_bytes, require_memory
 from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.tabular import Scaling, as_matrix, as_vector, same_length
 from hawkax.kernels.base import Kernel, require_kernel
 from hawkax.kernels.host import Rows, times_gram
 from hawkax.kernels.landmarks import cluster_centres
+from hawkax.kernels.periodic import Periodic, find_season, neighbour_scale
 from hawkax.kernels.smoothing import lengthscale_ladder
 from hawkax.kernels.stationary import NAMED
 from hawkax.robust import pilot
@@ -31,6 +33,7 @@ LOSSES = ("l2", "l1", "huber", "vapnik")
 _HUBER, _TUBE = 1.345, 0.5  # in robust standard deviations; the first is 95% efficient if normal
 _LEAST_NOISE = 1e-3  # as a share of the spread of y; exact data would send the penalty to zero
 _FAR = 4.0  # times the width of that range
+_RANK, _FEW_FEATURES, _WORTH = 200, 3, 10.0  # the last in nats, of a richer kernel
 _DENSE_ROWS, _FEWEST_ROWS = 1000, 3
 
 
@@ -55,13 +58,15 @@ def fit(
 
     Args:
         loss: "l1", "huber", "vapnik" or "l2"; or a `Loss`, to fix its threshold in y's units.
-        kernel: "matern52", "matern32" or "rbf", whose lengthscale is chosen; or a kernel on the
+        kernel: "matern52", "matern32" or "rbf", whose lengthscale is chosen, and to which a
+            season may be added; or a kernel on the
             standardised features, of which only the scale is.
         noise: the noise's standard deviation, if it is known.
         regularization: the penalty of `solve`, if it is known. Nothing is sampled then.
         selection: "evidence"; or "cp", by degrees of freedom, for the L1 and Vapnik losses.
         standardize: scale the features, and centre y at its median.
-        rank: the most kernel centres to use; None for one at every distinct row.
+        rank: the most kernel centres to use; None for one at every distinct row. The default
+            grows, up to eightfold, while neighbouring rows' residuals are alike.
         sweeps, chains: of the L1 sampler. The first fifth of each chain is discarded.
         progress: called with a line of text at each stage.
     """
@@ -104,13 +109,20 @@ def fit(
         progress("choosing the kernel")
         run = pilot.gaussian if name == "l2" else pilot.laplace
         first = run(_kernels(kernel, points[~far]), points, values, landmarks, noise)
+        if isinstance(kernel, str) and points.shape[1] <= _FEW_FEATURES:
+            refit = functools.partial(run, x=points, y=values, noise=noise)
+            first = _with_season(first, refit, points, values, landmarks)
+            if rank == _RANK:
+                first, landmarks = _finer(first, refit, points, values, landmarks, seed, progress)
+                size = max(size, len(landmarks))
         least = _LEAST_NOISE * (pilot.robust_deviation(values) or abs(centre) or 1)
         if noise is None and min(first.noise, first.deviation) < least:
             first = run([first.kernel], points, values, landmarks, noise := least)
         features, whiten = _leading(first, points, landmarks)
         deviation = noise or (first.noise if name == "l2" else first.deviation)
         scales, noises, mean, sampling = np.array([first.scale]), np.array([deviation]), None, None
-        if name == "l1" and selection == "evidence" and regularization is None:
+        is_sampled = rank != _RANK or features.shape[1] <= 2 * _RANK  # else it would take minutes
+        if name == "l1" and selection == "evidence" and regularization is None and is_sampled:
             progress("sampling")
             draws, sampling = _sample(first, features, noise, *runs, seed)
             scales, noises, mean = draws.scale, draws.noise, whiten @ draws.weights.mean(axis=0)
@@ -158,6 +170,55 @@ def fit(
     )
     misses = np.abs(values + centre - result.predict(x))
     return dataclasses.replace(result, outlier_scores=misses / (noise or first.deviation))
+
+
+def _misses(first: Pilot, y: Column) -> Column:
+    return np.clip((y - first.fitted) / (first.deviation or 1), -3, 3)
+
+
+def _is_better(tried: Pilot, first: Pilot, y: Column) -> bool:
+    """By the robust spread of what each row would leave if it were left out.
+
+    Each pilot draws in the outliers in its own way, so their evidences do not compare.
+    """
+    return bool(tried.deviation < first.deviation * np.exp(-_WORTH / len(y) - len(y) ** -0.5))
+
+
+def _with_season(first: Pilot, refit: Any, points: Rows, y: Column, landmarks: Rows) -> Pilot:
+    """With a periodic part for each cycle that the residuals hold. It needs few centres."""
+    for _ in range(2):
+        if (season := find_season(points, _misses(first, y))) is None:
+            break
+        size = season.share * first.deviation**2 / first.scale
+        parts = (Periodic(season.period, own, size, season.column) for own in (1.0, 0.4))
+        tried = refit([first.kernel + part for part in parts], landmarks=landmarks)
+        if not _is_better(tried, first, y):
+            break
+        first = tried
+    return first
+
+
+def _finer(
+    first: Pilot,
+    refit: Any,
+    points: Rows,
+    y: Column,
+    landmarks: Rows,
+    seed: int,
+    progress: Progress,
+) -> tuple[Pilot, Rows]:
+    """With more centres and shorter lengthscales, while the residuals of neighbours are alike."""
+    width = np.sqrt(points.var(axis=0).sum())
+    for size in (_RANK * 2**k for k in (1, 2, 3)):
+        fits = 3 * size <= len(y) and 128 * len(y) * size < available_bytes()
+        if not fits or neighbour_scale(points, _misses(first, y)) is None:
+            break
+        progress(f"trying {size:,} kernel centres")
+        more, spacing = cluster_centres(points, size, seed), width / size ** (1 / points.shape[1])
+        kernels = [first.kernel, *(NAMED["matern52"](k * spacing) for k in (6, 18))]
+        if _is_better(tried := refit(kernels, landmarks=more), first, y):
+            first, landmarks = tried, more
+    return first, landmarks
 
 
 def _far_rows(points: Rows) -> Bool[np.ndarray, " n"]:

@@ -105,6 +105,8 @@ class Fit:
         """What was chosen, as text."""
         rows = hyperparameters(self.loss) | {"kernel": type(self.kernel).__name__}
         rows["lengthscale"] = hyperparameters(self.kernel).get("lengthscale")
+        periods = [v for k, v in hyperparameters(self.kernel).items() if k.endswith("period")]
+        rows["periods"] = periods or None
         for name, value in (("scale", self.scale), ("noise", self.noise)):
             rows[name] = value if np.ptp(value.draws) else float(value.mean)
         rows |= {"regularization": self.regularization, "duality gap": self.duality_gap}

@@ -61,10 +61,12 @@ def answers(result):
             found = [*result.count_distribution({"x": AT, "kind": list("aba")}).stats()]
         case gp.Fit():
             found = [*result.latent(AT), *result.interval(AT), result.log_evidence]
+            found += [] if result._noise is None else [result.noise_scale(AT)]
         case iv.Fit() if result.hyperparameters.get("model") == "CNN":
             found = [result.predict(IMAGES)]
         case iv.Fit():
             found = [result.predict(AT), *(result.interval(AT) if result.has_intervals else ())]
+            found += [result.predict(AT, {own.name: own.labels[:1]}) for own in result._levels]
         case robust.Fit():
             found = [result.mode(AT), *result.interval(AT), result.outlier_scores[:3]]
         case embeddings.TestResult():
@@ -173,6 +175,25 @@ def makers():
         "hawkes_outages": (_small_fit, [causes.record("outages", 0.4, 0)], {}),
         "hawkes_restarts": (_sessions, (), {}),
         "iv_curved_control": (iv.fit, (x, y + 3 * age**2, z), {"controls": age, "rank": 9}),
+        "iv_fixed_effects": (
+            iv.fit,
+            (x, y + (age > 0), z),
+            {
+                "controls": {"side": np.where(age > 0, "a", "b")},
+                "weights": 2 + np.sin(age),
+                "rank": 9,
+            },
+        ),
+        "gp_season": (
+            gp.fit,
+            (x, y),
+            {
+                "likelihood": "gaussian",
+                "noise": "varying",
+                "kernel": kernels.RBF() + kernels.Periodic(2.0),
+                "optimize": False,
+            },
+        ),
         "gp_probit": (gp.fit, (x, np.where(y > 0, "yes", "no")), {}),
         "gp_logit": (gp.fit, (x, y > 0), {"likelihood": "logit", "kernel": mixed, "inducing": 5}),
         "gp_classes": (gp.fit, (x, np.digitize(y, [-0.5, 0.5])), {}),

@@ -4,6 +4,7 @@ import polars as pl
 import pytest
 
 import hawkax as hx
+from experiments import dependent_rows
 from experiments.outliers import TRUTH, X, trial
 from hawkax import robust
 
@@ -102,3 +103,18 @@ def test_a_mistyped_x_is_pointed_out_and_moves_nothing(loss):
     lower, upper = fit.interval([0.25, 0.75], 0.99)
     assert fit.far_rows.tolist() == [7]
     assert np.all((lower < [1.5, 0.5]) & (upper > [1.5, 0.5]) & (upper - lower < 0.6))
+
+
+@pytest.mark.slow
+def test_outliers_are_found_beside_a_fast_cycle_that_wanders():
+    found = dependent_rows.outliers(wanders=True, seed=0, rows=2400)
+    assert found["found"] >= 0.95
+    assert found["false"] < 0.02
+
+
+def test_the_reported_objective_is_that_of_solve(x64):
+    x = np.linspace(-1, 1, 40)
+    y = np.sin(3 * x) + np.random.default_rng(0).normal(0, 0.1, 40)
+    fit = hx.robust.fit(x, y, loss="huber", standardize=False)
+    pure = hx.robust.solve(fit.kernel, fit.loss, x, y, fit.regularization)
+    assert fit.diagnostics.trace[-1] == pytest.approx(pure.objective)
