@@ -59,11 +59,11 @@ def renewal(shape: float, seed: int, count: int = 1000) -> hx.Events:
     return hx.Events(np.cumsum(rng.gamma(shape, 1 / shape, count)))
 
 
-def found(*, cause: str, ratio: float, seed: int) -> dict[str, Any]:
+def found(*, cause: str, ratio: float, seed: int, background: Any = True) -> dict[str, Any]:
     """The default fit's radius, and its children within five mean lags."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = hx.hawkes.fit(record(cause, ratio, seed))
+        fit = hx.hawkes.fit(record(cause, ratio, seed), background=background)
     within = np.atleast_2d(fit.branching_ratio_within(5 * LAG).mean)
     radius = float(fit.spectral_radius.mean)
     return {

@@ -21,7 +21,8 @@ def enable() -> None:
         return
     with contextlib.suppress(OSError, RuntimeError):
         folder = _folder()
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        for place in (*reversed(folder.parents), folder):  # each private, whatever the umask
+            place.mkdir(exist_ok=True, mode=0o700)
         if os.access(folder, os.W_OK) and _is_private(folder):
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -5,7 +5,7 @@ import json
 import sys
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +32,7 @@ class Report:
         self.lines: list[str] = []
         self.values: dict[str, Any] = {}
         self.progress, self.failed = progress, False
+        self.show: Callable[[], None] = lambda: None  # prints the lines so far, if they are text
 
     def add(self, text: str, **values: Any) -> None:
         """Add a line of text, and the same facts by name."""
@@ -91,14 +92,22 @@ def reporting(as_json: bool, inputs: Sequence[Path]) -> Iterator[Report]:
             said.append(text)
             print(f"warning: {text}", file=sys.stderr)
 
+    def show() -> None:
+        status.stop()
+        print("\n".join(report.lines), flush=True)
+        report.lines.clear()
+        status.start()
+
     report = Report(progress, inputs)
+    report.show = report.show if as_json else show
     with warnings.catch_warnings(), status:
         warnings.simplefilter("always", HawkaxWarning)
         warnings.showwarning = warning  # type: ignore[assignment]
         yield report
     values = {"warnings": said} | report.values
     text = json.dumps(values, indent=2, allow_nan=False, default=str) if as_json else None
-    print(text or "\n".join(report.lines))
+    if text or report.lines:
+        print(text or "\n".join(report.lines))
 
 
 def _is_same_file(a: Path, b: Path) -> bool:

@@ -71,7 +71,7 @@ def model(
     support: Annotated[float | None, Option(help="The longest lag that triggers.")] = None,
     background: Annotated[bool, Option(help="Turn off for cascades.")] = True,
     drift: Annotated[
-        str | None, Option(help="Force a constant, smooth or periodic background.")
+        str | None, Option(help="Force a constant, smooth, rough or periodic background.")
     ] = None,
     period: Annotated[float | None, Option(help="Of a cycle that is known to be there.")] = None,
     rate: Annotated[float | None, Option(help="The background, if it is known.")] = None,

@@ -30,7 +30,7 @@ def run(
     from hawkax.runner import tables
     from hawkax.runner.config import load_config
     from hawkax.runner.functions import Reference, check_arguments, resolve
-    from hawkax.runner.journal import Journal
+    from hawkax.runner.journal import Journal, held_alone
     from hawkax.runner.trials import find_device, run_trials
 
     use_files_for_figures()
@@ -42,7 +42,8 @@ def run(
     experiment = Reference.of(config.experiment, config_file)
     extra_report = config.report and resolve(config.report, config_file)
     folder = output or _default_folder(config_file, overrides, quick)
-    records = run_trials(experiment, config, Journal(folder, config), cluster, report.progress)
+    with held_alone(folder):
+        records = run_trials(experiment, config, Journal(folder, config), cluster, report.progress)
     rows = [r["trial"] | r["results"] | {"error": r["error"]} for r in records]
     summary = tables.summarise(records, list(config.grid))
     tables.write_csv(rows, folder / "rows.csv")

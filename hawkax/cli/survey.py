@@ -53,6 +53,7 @@ def survey(
     text = f"KS distance {check.statistic:.3g}, p = {check.p_value:.3g}{verdict}"
     values = {"statistic": check.statistic, "p_value": check.p_value}
     report.add(line("time rescaling", text), goodness_of_fit=values)
+    report.show()
     report.progress("forecasting")
     if horizon is None and events.counts is not None:
         widths = events._ends - events.times

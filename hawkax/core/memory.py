@@ -25,18 +25,18 @@ _ARENAS = 6e8  # of addresses that those threads claim and never touch
 _FREEING = 0.5  # seconds
 
 
-def available_bytes(devices: Sequence[jax.Device] = ()) -> float:
+def available_bytes(devices: Sequence[jax.Device] | None = ()) -> float:
     """What is free under the machine's, the containers', the process's and the devices' limits.
 
-    Work is spread over `devices`, or else goes to JAX's default one.
+    Work is spread over `devices`, or else goes to JAX's default one. None is for the host alone.
     """
     host = min([*_machine(), *_containers(), *_process()], default=_UNKNOWN)
-    on_devices = sum(map(_free_on, devices or [_default_device()]))
+    on_devices = host if devices is None else sum(map(_free_on, devices or [_default_device()]))
     return max(min(host - min(_RESERVE, host / 2), on_devices), 0)
 
 
 def require_memory(
-    floats: float, work: str, remedy: str, devices: Sequence[jax.Device] = ()
+    floats: float, work: str, remedy: str, devices: Sequence[jax.Device] | None = ()
 ) -> None:
     """Raise if `work`, which holds this many 64-bit floats at once, would not fit."""
     if 8 * floats > _SLIGHT and 8 * floats > (available := available_bytes(devices)):
@@ -44,6 +44,11 @@ def require_memory(
             f"{work} needs about {8e-9 * floats:,.1f} GB, and {available / 1e9:,.1f} are free; "
             f"{remedy}"
         )
+
+
+def require_host_memory(floats: float, work: str, remedy: str) -> None:
+    """`require_memory` for work that no device takes part in."""
+    require_memory(floats, work, remedy, None)
 
 
 def patiently(program: Callable[..., Any], *arguments: Any) -> Any:

@@ -101,8 +101,9 @@ def fit(
             maximum-likelihood baselines.
         support: the lag beyond which the kernel is zero; by default the method's choice.
         background: True weighs a constant, a drift and cycles. "constant", "smooth", or "periodic"
-            with a `period`, forces one. A number, a function of time, or a (times, values) series
-            is a known rate. False is for cascades, where each sequence's first event starts all
+            with a `period`, forces one; and "rough" a hidden rate that takes the place of slow
+            triggering. A number, a function of time, or a (times, values) series is a known rate.
+            False is for cascades, where each sequence's first event starts all
             the others; and for an epidemic's counts with no imported cases.
         period: of a cycle that is known to be there. Others, and a drift, are still weighed.
         covariates: (times, values) series by name. The background is a smooth function of each.

@@ -16,7 +16,7 @@ from hawkax.hawkes.terms.known_kernel import KnownShape
 from hawkax.hawkes.terms.products import Fixed
 from hawkax.hawkes.terms.trigger import Triggering
 
-_KINDS = ("constant", "smooth", "periodic")
+_KINDS = ("constant", "smooth", "rough", "periodic")
 
 
 class Plan(NamedTuple):

@@ -14,7 +14,14 @@ from hawkax.core.memory import require_memory
 from hawkax.core.team import Team
 from hawkax.hawkes.backgrounds import given, trials
 from hawkax.hawkes.backgrounds.filters import filter_priors
-from hawkax.hawkes.backgrounds.shapes import CandidateShape, cycle, drift, has_cycle, hinted
+from hawkax.hawkes.backgrounds.shapes import (
+    CandidateShape,
+    cycle,
+    drift,
+    has_cycle,
+    hidden_rate,
+    hinted,
+)
 from hawkax.hawkes.backgrounds.tally import Tally
 from hawkax.hawkes.inference.problem import Problem, Shape
 from hawkax.hawkes.options import Plan
@@ -45,6 +52,8 @@ from hawkax.hawkes.terms.known_kernel import KnownKernels
 from hawkax.hawkes.terms.productivity import on_scale
 from hawkax.hawkes.terms.sources import sources_of
 
+_DRIFTS = "smooth", "rough"
+_MOST_TURNS = 10_000
 _TYPES_SCREENED = 12
 _FLOATS_IN_SPACE = 1000  # at least, for an event's row and its pairs
 _STRENGTH_SPREAD = 3.0  # the prior's, per standard deviation of the marks
@@ -70,6 +79,11 @@ def problem_of(
             census, events=events._total, span=(0, 1), gaps=np.maximum(widths, census.gaps[0])
         )
     _check_support(census, plan)
+    if plan.period is not None and census.duration / plan.period > _MOST_TURNS * census.events:
+        raise InputError(
+            f"period is {plan.period:g}, which turns over {_MOST_TURNS:,} times between one event "
+            "and the next; give it in the events' own unit"
+        )
     if frame.plane is not None:  # before the search on the times alone
         work = f"a fit of {census.events:,} events in space"
         require_memory(_FLOATS_IN_SPACE * census.events, work, "use part of the record")
@@ -160,7 +174,7 @@ def _setup(
         for name, series in plan.inputs.items()
     )
     if inputs:  # which may explain a cycle that seemed certain
-        is_asked_for = len(plan.covariates) + (plan.period is not None) + (plan.kind == "smooth")
+        is_asked_for = len(plan.covariates) + (plan.period is not None) + (plan.kind in _DRIFTS)
         shapes[is_asked_for:] = [own.in_doubt() for own in shapes[is_asked_for:]]
     return Setup(problem, plan, prior, method, tuple(shapes), has_aftershocks, tally, inputs)
 
@@ -169,7 +183,7 @@ def _candidate_shapes(
     problem: Problem, whole: Callable[[int | None], Tally], plan: Plan, unit: str | None, steps: int
 ) -> tuple[list[CandidateShape], bool]:
     """The shapes that were asked for and those that the counts hint at, a drift last; and notes."""
-    if plan.kind not in ("auto", "smooth", "periodic") and not plan.covariates:
+    if plan.kind not in ("auto", *_DRIFTS, "periodic") and not plan.covariates:
         return [], False
     rate, found = problem.census.rate, list[CandidateShape]()
 
@@ -182,6 +196,8 @@ def _candidate_shapes(
         found.append(cycle(tally(), rate, plan.period, steps))
     if plan.kind == "smooth":
         found.append(drift(tally(), rate, steps))
+    elif plan.kind == "rough":
+        found.append(hidden_rate(tally(), rate))
     elif plan.kind == "auto" and not (plan.is_binned and plan.rules_out_drift):
         # Types may move in ways that cancel, so the commonest are also looked at one by one.
         kinds = np.argsort(-problem.mix)[: _TYPES_SCREENED * (len(problem.mix) > 1)].tolist()

@@ -15,7 +15,7 @@ import numpy as np
 from hawkax import embeddings, gp, hawkes, iv, kernels, robust
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import InputError
-from hawkax.core.memory import require_memory
+from hawkax.core.memory import require_host_memory
 from hawkax.core.tabular import Scaling
 from hawkax.gp.priors import Conditional
 from hawkax.gp.structure import NoiseCurve
@@ -164,7 +164,7 @@ class _Entries:
                 "or is not a saved hawkax fit; if you compressed it, store it uncompressed"
             )
         size += _PARSED * self._unread["header.npy"].file_size
-        require_memory(size / 4, str(source), "it is damaged, or needs a larger machine")
+        require_host_memory(size / 4, str(source), "it is damaged, or needs a larger machine")
 
     def take(self, key: str) -> np.ndarray:
         """Each can be had once, and its shape must fit its bytes."""

@@ -4,7 +4,6 @@ The moments are m = instruments^T (y - f). At the true f they are normal with me
 covariance that the residuals give, which makes a likelihood for f.
 """
 
-from hawkax.core.precision import in_float64
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ from jaxtyping import Float
 from hawkax.core.compiling import quick_jit
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.grouping import group_sums
+from hawkax.core.precision import in_float64
 from hawkax.iv import evidence
 from hawkax.iv.first_stage import shrink
 from hawkax.iv.instruments import Instruments

@@ -1,8 +1,11 @@
 """A run's folder: what was asked for, and one durable line per finished trial."""
 
+import contextlib
 import json
 import os
 import platform
+import sys
+from collections.abc import Iterator
 from importlib.metadata import distributions
 from pathlib import Path
 from typing import Any
@@ -14,6 +17,30 @@ from hawkax.runner.config import Config
 FORMAT_VERSION = 1
 # Rows from before a change to one of these would not be rows of the same experiment.
 _IDENTITY = ("experiment", "parameters", "device", "precision")
+
+
+@contextlib.contextmanager
+def held_alone(folder: Path) -> Iterator[None]:
+    """Refuse a folder that another run is writing in. The system frees it when that one ends."""
+    folder.mkdir(parents=True, exist_ok=True)
+    if sys.platform == "win32":  # which cannot lock a folder
+        yield
+        return
+    import fcntl
+
+    number = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(number, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"another run is writing in {folder}; wait, or give --output"
+            ) from None
+        except OSError:  # a file system without locks
+            pass
+        yield
+    finally:
+        os.close(number)
 
 
 class Journal:

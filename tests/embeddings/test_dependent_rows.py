@@ -20,7 +20,9 @@ SCORES = 2 * RNG.normal(size=20)[SUBJECTS] + RNG.normal(size=200)
 @pytest.mark.parametrize("test", [e.mmd_test, e.hsic_test])
 @pytest.mark.parametrize("kernel", ["combined", "median"])
 def test_a_columns_unit_changes_no_p_value(test, kernel):
-    found = [test(X * k, (Y + np.array([0.4, 0])) * k, kernel=kernel) for k in ([1, 1], [1e-3, 5e4])]
+    found = [
+        test(X * k, (Y + np.array([0.4, 0])) * k, kernel=kernel) for k in ([1, 1], [1e-3, 5e4])
+    ]
     assert found[0].p_value == found[1].p_value
     scales = [own.kernels[0].lengthscale for own in found]
     np.testing.assert_allclose(scales[1], scales[0] * [1e-3, 5e4])
@@ -28,7 +30,10 @@ def test_a_columns_unit_changes_no_p_value(test, kernel):
 
 def test_a_shift_is_found_beside_a_column_in_larger_units():
     assert e.mmd_test(X * [1, 1e3], (Y + np.array([1.5, 0])) * [1, 1e3]).p_value < 0.01
-    assert e.mmd_test(X * [1, 1e3], (Y + np.array([1.5, 0])) * [1, 1e3], standardize=False).p_value > 0.05
+    assert (
+        e.mmd_test(X * [1, 1e3], (Y + np.array([1.5, 0])) * [1, 1e3], standardize=False).p_value
+        > 0.05
+    )
 
 
 def test_series_get_a_warning_unless_their_time_is_given():
@@ -47,7 +52,10 @@ def test_whole_groups_are_permuted():
         plain = e.mmd_test(one, other, kernel="median")
     grouped = e.mmd_test(one, other, groups=SUBJECTS, kernel="median")
     assert grouped.null.std() > 4 * plain.null.std()
-    assert e.mmd_test(one, other, groups=np.split(SUBJECTS, 2), kernel="median").p_value == grouped.p_value
+    assert (
+        e.mmd_test(one, other, groups=np.split(SUBJECTS, 2), kernel="median").p_value
+        == grouped.p_value
+    )
 
 
 def test_subjects_in_both_samples_swap_their_rows():

@@ -66,13 +66,22 @@ def test_each_type_has_its_own_cycle_and_trend():
 
 
 def test_a_slow_tail_is_pointed_out_and_the_short_lags_are_right():
-    fit = hawkes.fit(causes.record("hidden rate", 0.4, 0))
+    with pytest.warns(hx.HawkaxWarning, match='A hidden rate.*background="rough"'):
+        fit = hawkes.fit(causes.record("hidden rate", 0.4, 0))
     assert "A hidden rate" in " ".join(fit.summary().split())
     assert fit.branching_ratio_within(1.0).mean == pytest.approx(0.4, abs=0.08)
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="no term has a hidden rate finer than a drift's 32 nodes")
+def test_a_rough_background_takes_a_hidden_rate(tmp_path):
+    fit = hawkes.fit(events := causes.record("hidden rate", 0.0, 0), background="rough")
+    assert fit.branching_ratio.mean < 0.08
+    hx.save(fit, tmp_path / "fit")
+    assert hx.load(tmp_path / "fit").log_likelihood(events) == fit.log_likelihood(events)
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, reason="the evidence cannot tell it from slow triggering")
 def test_a_slow_hidden_rate_is_not_triggering():
     assert causes.found(cause="hidden rate", ratio=0.4, seed=0)["is_near"]
 

@@ -11,7 +11,7 @@ from hawkax.hawkes.backgrounds.jumps import find_jumps
 from hawkax.hawkes.backgrounds.periods import Line, Spectrum
 from hawkax.hawkes.backgrounds.tally import CELLS, Tally
 from hawkax.hawkes.records.clock import NANOSECONDS
-from hawkax.hawkes.terms.drift import Cycle, Drift, Drifts
+from hawkax.hawkes.terms.drift import Cycle, Drift, Drifts, HiddenRates
 from hawkax.hawkes.terms.products import Fixed, product
 
 _CALENDAR = {"day": "a daily cycle", "week": "a weekly cycle", "year": "a yearly cycle"}
@@ -22,7 +22,7 @@ _UNSTEADY = 0.01  # the p-value below which a drift is tried
 # drift is rarer than not. Without them, intervals on slow triggering cover under half as often.
 _CHOSEN, _RARE = 1.5, 0.5
 _HANDFUL = 12  # events, in a record's first sixteenth
-_STEPS, _GROWTH = 32, 0.6
+_STEPS, _MOST_STEPS, _GROWTH = 32, 200, 0.6
 
 
 class CandidateShape(NamedTuple):
@@ -175,6 +175,13 @@ def drift(tally: Tally, rate: float, steps: int = _STEPS) -> CandidateShape:
     """A drift that is certain."""
     even = Drift(np.linspace(tally.edges[0], tally.edges[-1], steps), rate)
     return _with_jumps("a drift", even, tally, tally.dispersion(), 4, CELLS // 16)
+
+
+def hidden_rate(tally: Tally, rate: float) -> CandidateShape:
+    """A rough drift that is certain, with a node for every dozen events or so."""
+    count = int(np.clip(tally.counts.sum() / 12, _STEPS, _MOST_STEPS))
+    even = Drift(np.linspace(tally.edges[0], tally.edges[-1], count), rate)
+    return CandidateShape("a hidden rate", HiddenRates(even), tally.rough(even), -np.inf)
 
 
 def swells(tally: Tally) -> bool:

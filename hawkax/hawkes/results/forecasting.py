@@ -26,6 +26,7 @@ from hawkax.hawkes.terms.run import DrawnGains, Offspring, Run, tabulated
 
 _GENERATIONS = 1e4
 _MOST_WORK, _FEWEST_DRAWS = 2e8, 20  # the first in events, over all the draws
+_FARTHEST = 1e10  # events in a draw
 _MAX_COUNTS, _FLOATS = 10**12, 4_000_000  # in a draw by bin; and in a batch of those
 
 
@@ -53,6 +54,10 @@ def forecast(
     span, step = horizon, _step(events, centre)
     if is_final := np.isinf(horizon):
         horizon, span = _lifetime(centre), record.duration / record.sequences
+    if span * record.events / record.duration > _FARTHEST and events.counts is None:
+        raise InputError(
+            f"a horizon of {span:g} holds over {_FARTHEST:g} events, too many to simulate"
+        )
     beliefs = effects and effects.beliefs(history)
     if walk is not None:
         centre, belief = walk.follow(centre, history)

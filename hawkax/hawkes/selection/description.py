@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hawkax.core.errors import warn
 from hawkax.hawkes.selection.candidates import Candidate
 from hawkax.hawkes.selection.loop import Weighted
 from hawkax.hawkes.terms.fitted import FittedPosterior
@@ -154,8 +155,28 @@ def _of_slow_tail(found: FittedPosterior, model: Candidate) -> list[str]:
     short, whole = centre.typical(lambda curve: curve.integral(np.array([lag, np.inf])))
     if setup.plan.kind != "auto" or setup.plan.is_baseline or whole - short < 2 * _SLIGHT:
         return []
-    return [
-        f"Of the ratio, {whole - short:.2f} is at lags beyond {lag:.3g}, which span many events. "
-        "A hidden rate that changes as slowly would look the same. branching_ratio_within gives "
-        "the triggering at shorter lags, and covariates= takes a rate that you can measure."
-    ]
+    text = (
+        f"of the ratio, {whole - short:.2f} is at lags beyond {lag:.3g}, which span many events. "
+        'A hidden rate that changes as slowly would look the same, and background="rough" fits '
+        "one. branching_ratio_within gives the triggering at shorter lags, which holds either way"
+    )
+    if _is_sure_of_slow_tail(found, model, lag):
+        warn(text)
+    return [f"O{text[1:]}."]
+
+
+def _is_sure_of_slow_tail(found: FittedPosterior, model: Candidate, lag: float) -> bool:
+    """Whether the intervals rule out a hidden rate that the record does not.
+
+    A hidden rate cannot give an echo at one lag, nor a tail that runs on from the shortest lags as
+    a power law does; and sequences do not share one.
+    """
+    if len(model.setup.problem.history.timeline.lengths) > 1 or model.setup.plan.support:
+        return False
+    lags = lag * np.append(2.0 ** np.arange(-2, 6), np.inf)
+    masses = found.draws.typical(lambda curve: curve.integral(lags)).reshape(-1, len(lags))
+    octaves = np.diff(masses.mean(axis=0))[:-1]
+    heights = octaves / np.diff(lags)[:-1]
+    if heights[2:].max() > 2 * heights[:2].max() or octaves[2:].max() < 1.5 * octaves[:2].min():
+        return False
+    return bool(np.quantile(masses[:, -1] - masses[:, 2], 0.05) > 2 * _SLIGHT)

@@ -26,7 +26,7 @@ _FEWEST_WAITS, _MOST_TYPES = 30, 16
 _QUANTILES = 40, 16  # with one type, and with several
 _SHARP = 1.0  # nats a wait, by which their density beats every one that only falls
 _RARE = 3.0  # nats against it, as few processes forget all but their last event
-_NEAR = 20.0  # nats below the leader, within which a rough hazard is worth fitting
+_NEAR = 5.0, 20.0  # nats below the leader at which a rough one is fitted: with one type, and more
 
 
 def at_once(first: Candidate) -> Candidate | None:
@@ -48,7 +48,7 @@ def propose(selection: Selection) -> Proposal | None:
     problem = leader.setup.problem
     return Proposal(
         [leader, _model(leader)],
-        is_worth_trying=lambda: _rough_score(problem) > leader.score - _NEAR,
+        is_worth_trying=lambda: _rough_score(problem) > leader.score - _NEAR[len(problem.mix) > 1],
     )
 
 

@@ -188,6 +188,29 @@ class Drifts(Family):
         return found | {"jumps": setting["jumps"] or None}
 
 
+class HiddenRates(Drifts):
+    """The priors of a rate that changes within a few of its many nodes."""
+
+    def __init__(self, term: Drift) -> None:
+        super().__init__(term)
+        self.longest_lag = self.length / (term.size - 1) / 3
+
+    @property
+    def axes(self) -> dict[str, range]:
+        return {"smooth": range(2, 8), "jumps": range(1)}
+
+    def starts(self) -> list[dict[str, int]]:
+        return [{"smooth": 6, "jumps": 0}]
+
+    def with_prior(self, setting: Setting) -> Iterator[Drift]:
+        term = self.terms[0]
+        covariance = Matern(2.0 ** -setting["smooth"], nu=0.5)
+        yield replace(term, covariance=covariance, steps=np.zeros((term.size, 1)))
+
+    def neg_log_prior(self, setting: Setting, rates: Float[np.ndarray, " k"]) -> float:
+        return float(np.log(len(self.axes["smooth"])))
+
+
 def thinned(
     term: Term, rates: Float[np.ndarray, "paths types k"], run: Run, ceiling: float
 ) -> Offspring:

@@ -6,6 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from hawkax.core.memory import require_host_memory
+
+_FLOATS_EACH = 8  # that an event takes while it is simulated
+
 
 class Offspring(NamedTuple):
     """Events of several paths. A column that the process lacks is None."""
@@ -86,7 +90,11 @@ class Run:
         """Poisson numbers of candidates, of which at least the share `kept` should survive."""
         counts = self.rng.poisson(np.minimum(expected, 1e11))
         self._stop(self.totals + kept * np.bincount(paths, counts, self.paths))
-        return np.where(self.stopped[paths], 0, counts) if self.stopped.any() else counts
+        counts = np.where(self.stopped[paths], 0, counts) if self.stopped.any() else counts
+        held = self.totals.sum() + counts.sum(dtype=float)
+        remedy = "shorten the span, or lower max_events"
+        require_host_memory(_FLOATS_EACH * held, f"simulating {held:.3g} events", remedy)
+        return counts
 
     def scatter(self, expected: Float[np.ndarray, "paths ..."], kept: float = 1.0) -> Any:
         """The indices of Poisson candidates with these means."""

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from hawkax.core.errors import InputError
-from hawkax.core.memory import require_memory
+from hawkax.core.memory import require_host_memory
 from hawkax.io.formats.cells import Cells
 from hawkax.io.formats.file import File
 from hawkax.io.formats.header import is_value, words
@@ -31,7 +31,7 @@ def read(file: File) -> Cells | None:
     text, source = file.text, file.source
     if not _OPENING.match(text[:4096]) or _BRACKETED_LINES.match(text[:4096]):
         return None
-    require_memory(3 * len(text), f"reading {source}", "convert it to CSV or Parquet")
+    require_host_memory(3 * len(text), f"reading {source}", "convert it to CSV or Parquet")
     documents, starts, at = [], [], _GAP.match(text).end()  # type: ignore[union-attr]
     try:
         while at < len(text):
@@ -232,7 +232,7 @@ def table_of_rows(rows: list[Row], source: str, **facts: Any) -> Cells:
     """With a column of text for each key of any row."""
     names = dict.fromkeys(name for row in rows for name in row)
     work = f"a table of {len(rows):,} rows by {len(names):,} columns"
-    require_memory(
+    require_host_memory(
         4 * (len(rows) + 500) * len(names), work, f"give every row of {source} the same keys"
     )
     columns = [pl.Series(_text(n), [_text(row.get(n)) for row in rows], pl.String) for n in names]

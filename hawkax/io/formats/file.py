@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from hawkax.core.errors import InputError
-from hawkax.core.memory import require_memory
+from hawkax.core.memory import require_host_memory
 from hawkax.core.summary import one_line
 from hawkax.io.formats import archives
 from hawkax.io.formats.decoding import decode
@@ -60,7 +60,7 @@ class File:
             if self.path.is_dir():
                 raise InputError(f"{self.source} is a folder; name a file in it")
             size = self.path.stat().st_size
-            require_memory(size / 2, f"reading {self.source}", "read part of it")
+            require_host_memory(size / 2, f"reading {self.source}", "read part of it")
             return archives.unpacked(self.path.read_bytes(), self.source)
 
     @cached_property
@@ -73,7 +73,7 @@ class File:
         """The text, and the name of its code page if that had to be guessed."""
         data, remedy = self.data, "convert it to Parquet, or read part of it"
         floats = len(data) / 2 + 12 * max(data.count(b"\n"), data.count(b"\r", 0, 2**24))
-        require_memory(floats, f"reading {self.source}", remedy)
+        require_host_memory(floats, f"reading {self.source}", remedy)
         return decode(data, self.source, self.encoding)
 
     @property

@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from hawkax.core.errors import InputError, warn
-from hawkax.core.memory import require_memory
+from hawkax.core.memory import require_host_memory
 from hawkax.io.formats.cells import Cells
 from hawkax.io.formats.documents import table_of_rows
 from hawkax.io.formats.file import File
@@ -17,7 +17,7 @@ def read(file: File) -> Cells | None:
     text, source = file.text, file.source
     if not re.match(r"\s*<(?:\?xml|!DOCTYPE (?!html)|(?:\w+:)?quakeml)", text[:4096]):
         return None
-    require_memory(2 * len(text), f"reading {source}", "convert it to CSV or Parquet")
+    require_host_memory(2 * len(text), f"reading {source}", "convert it to CSV or Parquet")
     if re.search("<!(?:DOCTYPE|ENTITY)", text):
         raise InputError(f"{source} declares XML entities, which are never expanded; remove them")
     try:
