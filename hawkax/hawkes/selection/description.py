@@ -17,6 +17,7 @@ _AFTERSHOCKS = (
 )
 _FEW_WAITS = 3.0
 _SLIGHT = 0.05  # a share that is not worth a note
+_MATERIAL = 0.08  # children of an event, an error that is worth a warning
 _DOUBT = "Only the default method's intervals allow for both.", "The intervals allow for both."
 
 
@@ -168,15 +169,13 @@ def _of_slow_tail(found: FittedPosterior, model: Candidate) -> list[str]:
 def _is_sure_of_slow_tail(found: FittedPosterior, model: Candidate, lag: float) -> bool:
     """Whether the intervals rule out a hidden rate that the record does not.
 
-    A hidden rate cannot give an echo at one lag, nor a tail that runs on from the shortest lags as
-    a power law does; and sequences do not share one.
+    A hidden rate cannot give an echo at one lag, and sequences do not share one.
     """
     if len(model.setup.problem.history.timeline.lengths) > 1 or model.setup.plan.support:
         return False
     lags = lag * np.append(2.0 ** np.arange(-2, 6), np.inf)
     masses = found.draws.typical(lambda curve: curve.integral(lags)).reshape(-1, len(lags))
-    octaves = np.diff(masses.mean(axis=0))[:-1]
-    heights = octaves / np.diff(lags)[:-1]
-    if heights[2:].max() > 2 * heights[:2].max() or octaves[2:].max() < 1.5 * octaves[:2].min():
+    heights = np.diff(masses.mean(axis=0))[:-1] / np.diff(lags)[:-1]
+    if heights[2:].max() > 2 * heights[:2].max():
         return False
-    return bool(np.quantile(masses[:, -1] - masses[:, 2], 0.05) > 2 * _SLIGHT)
+    return bool(np.quantile(masses[:, -1] - masses[:, 2], 0.05) > _MATERIAL)
