@@ -220,7 +220,7 @@ class Table:
             return "clock"
         sample = self.spread(name)
         numbers, dates = numerals.is_number(sample), timestamps.is_date(sample)
-        if self._is_six_digits(name, sample):
+        if self._is_six_digits(name, sample) or self.lacks_year(name):
             return "date"
         if len(sample) and dates.all():  # 20240131 is both; only dates all look like that
             return "date"
@@ -260,6 +260,13 @@ class Table:
             raise InputError(
                 f"column {name!r} of {self.source} holds {column.dtype}, not one value a row"
             ) from None
+
+    def lacks_year(self, name: str) -> bool:
+        """Whether a column has dates with no year: at a time of day, or under a date's name."""
+        sample = self.spread(name)
+        if Name.of(name).is_date and not numerals.is_number(sample).any():
+            return timestamps.lacks_year(sample) or timestamps.lacks_year(sample + " 00:00")
+        return timestamps.lacks_year(sample)
 
     def _is_six_digits(self, name: str, sample: pl.Series) -> bool:
         """Whether a column that is named as a date is like 030101."""

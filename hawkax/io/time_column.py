@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hawkax.core.errors import InputError, warn
-from hawkax.io import date_parts, time_numbers, timestamps, zones
+from hawkax.io import date_parts, time_numbers, zones
 from hawkax.io.date_parts import ORDER, Parts
 from hawkax.io.formats.header import key, words
 from hawkax.io.periods import find_periods
@@ -64,11 +64,12 @@ def find_time(table: Table, told: Told) -> Times:
         parts = dict(table.file.time) or _settled(table, free, told.splits)
     columns, said = list(parts.values()), " + ".join(parts.values())
     if "time" not in parts:
-        values, lacks_year = date_parts.assemble(table, parts), not {"year", "date"} & set(parts)
+        values = date_parts.assemble(table, parts)
+        lacks_year = table.lacks_year(parts["date"]) if "date" in parts else "year" not in parts
     elif table.kind(columns[0]) == "date":
         values, lacks_year = (
             table.times(columns[0]),
-            timestamps.lacks_year(table.spread(columns[0])),
+            table.lacks_year(columns[0]),
         )
     else:
         values, how, epoch = time_numbers.read(table, columns[0], told)

@@ -29,6 +29,13 @@ LAYOUTS = {
     "python": (lambda t, m: f"{t:%Y-%m-%d %H:%M:%S},{ms(t)} - app - INFO - {m}", 1e-3),
     "level first": (lambda t, m: f"WARN  [pool {t.second}] {t:%F %T},{ms(t)} {m}", 1e-3),
     "loguru": (lambda t, m: f"{t:%Y-%m-%d %H:%M:%S}.{ms(t)} | INFO | app:run:3 - {m}", 1e-3),
+    "coloured": (lambda t, m: f"\x1b[32m{t:%F}\u00a0{t:%T}\x1b[0m INFO {m}", 1),
+    "named file": (lambda t, m: f"api.log.2017-05-16_13:53:08 {t:%F %T}.{ms(t)} INFO {m}", 1e-3),
+    "cluster": (
+        lambda t, m: f"81 node-2 unix {t.replace(tzinfo=dt.UTC).timestamp() // 1:.0f} {m}",
+        1,
+    ),
+    "windows": (lambda t, m: f"{t:%F %T}, Info        CBS    {m}", 1),
     "logback": (lambda t, m: f"{t:%Y-%m-%d %H:%M:%S}.{ms(t)}  INFO 7 --- [main] {m}", 1e-3),
     "tomcat": (lambda t, m: f"{t:%d-%b-%Y %H:%M:%S}.{ms(t)} INFO [main] {m}", 1e-3),
     "java": (lambda t, m: f"{t:%b %d, %Y %I:%M:%S %p} org.a.B run\nINFO: {m}", 1),
@@ -176,6 +183,7 @@ def test_a_table_with_no_header_keeps_its_columns(read):
         ("Time,Level", lambda t: f"{t:%Y%m%d-%H:%M:%S}:{t.microsecond // 1000},INFO", 1e-3),
         ("Date,Time,Level", lambda t: f"{t:%y%m%d,%H%M%S},INFO", 1),
         ("Date,Time,Level", lambda t: f"{t:%y/%m/%d,%T},INFO", 1),
+        ("Date,Time,Level", lambda t: f"{t:%m-%d,%T},INFO", 1),
         ("Month,Date,Time,Level", lambda t: f"{t:%b},{t.day},{t:%T},INFO", 1),
     ],
 )

@@ -29,6 +29,7 @@ RANGES = {
     "causes": {"radius": (0.32, 0.48)},
     "causes_amazon": {"per_event": (2.48, 2.7)},
     "causes_hidden": {"warned": TRUE},
+    "devices": {"agrees": TRUE, "cpu_repeat": TIMED},
     "causes_checked": {"failed": TRUE},
     "command_line": {"events": (191, 191), "ratio": (0, 0.2), "converged": TRUE},
     "compilations": {"records_that_compiled": (1, 1)},

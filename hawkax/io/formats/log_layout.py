@@ -9,7 +9,7 @@ from hawkax.core.errors import InputError
 LEVEL = r"(?:TRACE|DEBUG|FINE[RST]*|INFO|NOTICE|WARN(?:ING)?|ERROR|SEVERE|CRIT(?:ICAL)?|FATAL)"
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-zA-Z]{0,6}"
 _WEEKDAY = r"(?:(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]{0,6},? +)?"
-_HALF = "(?:[ \u202f\u00a0]?[AaPp]\\.?[Mm](?:\\.|\\b))?"
+_HALF = r"(?: ?[AaPp]\.?[Mm](?:\.|\b))?"
 _ZONE = r"(?:Z\b| ?(?:UTC|GMT|[ECMP][SD]T|[CEW]ES?T|[JK]ST|AE[SD]T|NZ[SD]T|BST|IST)\b)?"
 _OFFSET = r"(?: ?[-+][01]\d:?(?:00|15|30|45)\b)?"
 _SECONDS = r":\d\d(?:[.,]\d{1,9}|:\d{3}\b)?"
@@ -38,7 +38,7 @@ _BARE = ("six digits", "glog", "epoch", "uptime")  # which count only at the sta
 DATED = "|".join(own for name, own in SPELLINGS.items() if name not in _BARE)
 OPENING = r"(?:<[0-9]+>(?:1 )?|[\[({\"'*~|]{1,2} *)?"
 _FIRST = {name: re.compile(rf"(?<![0-9]){own}") for name, own in SPELLINGS.items()}
-_SEARCHED = 200  # characters of a line
+_SEARCHED, _MOST_WORDS = 200, 8  # characters of a line; and words before a count since 1970
 
 
 class Layout(NamedTuple):
@@ -55,8 +55,31 @@ class Layout(NamedTuple):
 
 
 def find_layout(lines: list[str], source: str) -> Layout | None:
-    """The one that most entries among the first lines share; None if they have no times."""
-    found = [(own, line) for line in lines if (own := _layout_of(line[:_SEARCHED]))]
+    """That of the entries among the first lines, if any. An indented line is no entry."""
+    lines = [line[:_SEARCHED] for line in lines if line[:1].strip()]
+    best = _commonest(lines, source)
+    stamps = _stamps(best, lines)
+    if best is not None and best.before != OPENING and len(stamps) >= 10 * len(set(stamps)):
+        # A time that never changes is part of a name, such as that of the log's own file.
+        masked = [re.sub(SPELLINGS[best.spelling], "x", line, count=1) for line in lines]
+        if len(more := _stamps(later := _commonest(masked, source), lines)) >= len(stamps):
+            best, stamps = later, more
+    if 2 * len(stamps) > len(lines) or (best and (best.before == OPENING or _are_labels(best))):
+        return best
+    for words in range(1, _MOST_WORDS):
+        counted = Layout("epoch", rf"(?:\S+ +){{{words}}}", " ")
+        if len(set(_stamps(counted, lines))) > len(lines) / 4 > 1:
+            return counted
+    # Under half the lines have a time, among other words: those may be messages that quote one.
+    return None if best and best.before.endswith(r"\S*?") else best
+
+
+def _stamps(layout: Layout | None, lines: list[str]) -> list[str]:
+    return [own[1] for line in lines if layout and (own := re.match(layout.pattern, line))]
+
+
+def _commonest(lines: list[str], source: str) -> Layout | None:
+    found = [(own, line) for line in lines if (own := _layout_of(line))]
     counts = Counter(own for own, _ in found)
     if not counts:
         return None
@@ -87,9 +110,7 @@ def _are_labels(*layouts: Layout) -> bool:
 
 
 def _layout_of(line: str) -> Layout | None:
-    """By the line's first time. An indented line is taken to continue another."""
-    if line[:1].isspace():
-        return None
+    """By the line's first time."""
     opening = re.match(OPENING, line).end()  # type: ignore[union-attr]
     matches = {name: own.search(line) for name, own in _FIRST.items()}
     starts = {

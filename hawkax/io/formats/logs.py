@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections import Counter
 
 import numpy as np
 import polars as pl
@@ -16,7 +17,9 @@ from hawkax.io.formats.separators import SPACES, split
 from hawkax.io.time_names import Name
 
 _SAMPLE_LINES, _FEW_LINES = 400, 12
-_MARKS = "\u200e\u200f"  # of the direction of writing, which chat exports put before a line
+# A terminal's colours, and the marks of direction that chat exports put before a line.
+_UNSEEN = "\x1b\\[[0-9;]*[A-Za-z]|[\u200e\u200f]"
+_HARD_SPACE = "[\u00a0\u202f]"
 # For spellings that only a log has: a pattern, and what rewrites it as an ordinary date.
 _REWRITTEN = {
     "six digits": (r"^(..)(..)(..) (..)(..)(..)$", "20$1-$2-$3 $4:$5:$6"),
@@ -30,7 +33,9 @@ def read(file: File) -> Cells | None:
     A file whose times fill whole cells is a table, unless it cannot be read as one.
     """
     head = (own[0] for own in re.finditer(r"[^\n]+", file.text) if own[0].strip())
-    sample = [line.lstrip(_MARKS) for line in itertools.islice(head, _SAMPLE_LINES)]
+    sample = _plain(
+        pl.Series(list(itertools.islice(head, _SAMPLE_LINES)), dtype=pl.String)
+    ).to_list()
     if file.pattern is None and _has_header(sample):
         return None
     layout = None if "<time>" in str(file.pattern) else find_layout(sample, file.source)
@@ -39,15 +44,23 @@ def read(file: File) -> Cells | None:
     if file.pattern is None and layout is not None:
         entries = [own for line in sample if (own := re.match(layout.pattern, line))]
         separator = _separator(entries, layout)
+        if not entries:
+            return None
         if separator is not None:
             try:
                 return _as_table(file, entries)
             except InputError:
-                if separator not in " |" or not _are_prose(entries):
+                widths = Counter(len(split(line, separator)) for line in sample)
+                is_ragged = separator in " |" or max(widths.values()) < 0.9 * len(sample)
+                if not (is_ragged and _are_prose(entries)):
                     raise
         elif not _are_prose(entries) and layout.before == OPENING and not entries[0].start(1):
             return None
     return _entries(file, layout)
+
+
+def _plain(lines: pl.Series) -> pl.Series:
+    return lines.str.replace_all(_UNSEEN, "").str.replace_all(_HARD_SPACE, " ")
 
 
 def _has_header(lines: list[str]) -> bool:
@@ -109,8 +122,7 @@ def _is_named(found: Cells, file: File) -> bool:
 
 def _entries(file: File, layout: Layout | None) -> Cells:
     lines = pl.Series("line", [file.text]).str.split("\n").explode()
-    if any(mark in file.text for mark in _MARKS):
-        lines = lines.str.strip_chars_start(_MARKS)
+    lines = lines if file.text.isascii() and "\x1b" not in file.text else _plain(lines)
     rows = lines.to_frame().with_row_index("number", 1).filter(pl.col("line") != "")
     remarks = ["in a log"]
     if layout is not None:
