@@ -132,6 +132,7 @@ def select(
             *unrecorded.proposers(selection.leader.setup),
         ]
     )
+    selection.run([partial(outages.propose_none, setup)])
     if plane is None:
         selection.run([partial(own_shapes.propose, unit=events.unit)])
         selection.run([inhibition.propose])

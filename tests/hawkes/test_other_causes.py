@@ -1,11 +1,14 @@
 """Clustering that is not triggering: outages, each type's own shapes, and regular trains."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import hawkax as hx
 from experiments import causes
+from experiments.scorecard.measuring import CASES
 from hawkax import hawkes
 from tests.oracles import exp_kernel
 
@@ -126,3 +129,11 @@ def test_a_regular_train_goes_on_as_one(beat):
 @pytest.mark.slow
 def test_amazons_times(data_folder):
     assert causes.amazon(types=False, seed=0)["per_event"] > 2.48
+
+
+@pytest.mark.slow
+def test_a_cascades_slow_start_is_no_outage_and_main_shocks_do_not_move_the_ratio():
+    for case, seed in ("slow: explosive", 4), ("main shocks", 0):
+        with warnings.catch_warnings(action="ignore", category=hx.HawkaxWarning):
+            fit = hawkes.fit(CASES[case].make(seed).fitted)
+        assert fit.selection[-1].model in ("constant", "constant, already under way", "a drift")

@@ -23,6 +23,7 @@ from hawkax.hawkes.terms.products import Response, parts, product, scaled
 
 _LOGS = np.linspace(-4, 4, 321)
 _BLOCKS, _MOST_BLOCKS = 64, 1024  # in the length of the fitted window; and in all
+_LASTING = 1e9  # a timescale, for leaps that nothing pulls back
 _LEAPS, _LEAP = 0.5, 0.7  # in that length, and their spread: a level may jump as well
 
 
@@ -72,7 +73,7 @@ class Walk(NamedTuple):
         if found.unchecked is None:
             return None
         (start, end), levels = found.unchecked, found.draws.mean_background().sum(axis=1)
-        return cls(end, end - start, float(np.var(levels / levels.mean())), 0.0)
+        return cls(end, end - start, float(np.var(levels / levels.mean())), 0.0, timescale=_LASTING)
 
     def follow(self, process: FittedProcess, history: History) -> tuple[FittedProcess, Any]:
         """The process with its level filtered; and the last probabilities of `_LOGS`, if any."""

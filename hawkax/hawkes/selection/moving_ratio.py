@@ -85,7 +85,8 @@ def _is_hinted(leader: Candidate) -> bool:
     if setup.has_aftershocks or problem.has_many_types or problem.frame.detection:
         return False
     scores, variances = _efficient_scores(leader)
-    if not variances.sum() > 0:
+    # So where a few sequences of aftershocks hold most of the triggering, it is not tried either.
+    if not variances.sum() > 2 * np.sort(variances)[-_SCREENED // 16 :].sum():
         return False
     scores -= variances * scores.sum() / variances.sum()
     return any(_chance(scores, variances, count) < _NOTABLE for count in (2, 4, _SCREENED // 4))

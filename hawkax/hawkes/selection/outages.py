@@ -39,6 +39,19 @@ def proposers(events: Events, setup: Setup, setup_of: Callable[[Problem], Setup]
     return [propose]
 
 
+def propose_none(first: Setup, selection: Selection) -> Proposal | None:
+    """Against the record as it was given, once the leader has lost a shape that it began with.
+
+    A drift may have been what made a quiet stretch look too long.
+    """
+    leader = selection.leader
+    if not leader.has(NAME) or len(leader.shapes) >= len(first.shapes):
+        return None
+    names = {shape.name for shape in leader.shapes}
+    shapes = tuple(shape for shape in first.shapes if shape.name in names)
+    return Proposal([leader, Candidate(first, shapes)])
+
+
 def _without(spans: Spans, events: Events, problem: Problem) -> Problem:
     timeline = Timeline.of(as_gaps(events, spans))
     census = Census.of(timeline)
