@@ -27,7 +27,7 @@ def test_a_fit_of_each_family_at_the_default_optimisation_level():
     assert done.returncode == 0, done.stderr.decode()
 
 
-def test_small_hawkes_fits_share_their_programs_and_an_iv_fit_compiles_nothing():
+def test_small_hawkes_fits_share_their_programs_and_an_iv_fit_compiles_only_its_evidence():
     script = """
 import jax, numpy as np, hawkax as hx
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: print(event))
@@ -41,4 +41,4 @@ hx.iv.fit(z + hidden, z + 2 * hidden, z).summary()
 """
     parts = subprocess.check_output([sys.executable, "-c", script]).split(b"then")
     # One pass over the rows, and one solver.
-    assert [part.count(b"backend_compile") for part in parts] == [2, 0, 0]
+    assert [part.count(b"backend_compile") for part in parts] == [2, 0, 1]

@@ -17,7 +17,7 @@ from hawkax.kernels.host import Rows
 Orders = Int[np.ndarray, "count rows"]
 _BLOCK, _FEWEST_BLOCKS = 4, 5  # correlation times in a block; and blocks in a series
 _STRATUM = 8  # groups, at least, that are cut to one size so that they can change places
-_LONGEST_LAG = 8
+_LONGEST_LAG, _SCREENED = 8, 50  # the second in rows, at least
 
 
 class Arrangements(NamedTuple):
@@ -124,7 +124,7 @@ def warn_if_series(*samples: Rows, needs: Callable[[Any], bool]) -> None:
     is_sorted = (
         np.any(((own >= 0).all(axis=0) | (own <= 0).all(axis=0)) & own.any(axis=0)) for own in steps
     )
-    if min(map(len, samples)) < 4 * _FEWEST_BLOCKS or any(is_sorted):
+    if min(map(len, samples)) < _SCREENED or any(is_sorted):
         return
     found = [autocorrelations(own[:5000, :64], 1).max() for own in samples]
     if needs(r > max(0.25, 4.5 * len(own) ** -0.5) for r, own in zip(found, samples, strict=True)):

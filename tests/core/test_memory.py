@@ -97,6 +97,7 @@ def test_a_kernel_at_a_million_lags_has_a_mean_but_no_room_for_every_draw(machin
 @pytest.mark.parametrize(
     "columns", [{}, {"types": X > 0, "marks": Y}, {"locations": np.stack([X, Y], axis=1)}]
 )
+@pytest.mark.slow
 def test_a_fit_frees_its_designs_without_waiting_for_the_collector(columns):
     def designs():
         return sum(type(each) is BlockedDesign for each in gc.get_objects())

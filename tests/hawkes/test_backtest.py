@@ -68,6 +68,7 @@ def test_a_horizon_that_does_not_fit_is_named():
         hawkes.backtest(hx.Events(np.arange(100.0)), horizon=60)
 
 
+@pytest.mark.slow
 def test_forecasts_widen_for_shocks_that_the_model_cannot_make():
     rng = np.random.default_rng(0)
     starts = rng.uniform(0, 4000, 4000)

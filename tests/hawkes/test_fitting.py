@@ -123,6 +123,7 @@ def test_cascades_without_a_background(method):
 
 
 @every_method
+@pytest.mark.slow
 def test_an_explosive_record_is_fitted_as_explosive(method):
     events = hawkes.simulate(background=10, kernel=lambda t: 8 * np.exp(-5 * t), end=1.3, seed=1)
     with warnings.catch_warnings():

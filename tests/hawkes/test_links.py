@@ -89,6 +89,7 @@ def test_links_can_be_ruled_out():
         hawkes.fit(events, links=[True])
 
 
+@pytest.mark.slow
 def test_many_types_keep_only_the_links_that_are_on(tmp_path):
     matrix = 0.4 * np.eye(20, k=-1) * (np.arange(20) % 2)[:, None]
     events = links.network(matrix, 0.5, 0.2, 2500, 0)

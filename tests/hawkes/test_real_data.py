@@ -42,6 +42,7 @@ def test_default_fit_beats_a_poisson_process(data_folder, name):
     assert hx.hawkes.fit(events).log_likelihood(events) > poisson + 10
 
 
+@pytest.mark.slow
 def test_retweet_cascades_held_out_whole(data_folder):
     path = data_folder / "events" / "seismic_cascades.csv"
     events = hx.read_events(path, sequence="cascade", start=0, end=604_800)

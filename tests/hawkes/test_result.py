@@ -116,6 +116,7 @@ def test_forecasts_follow_the_seed_and_add_over_sequences(fit):
     assert abs(a.mean - quiet.mean - busy.mean) < 4 * np.sqrt(2) * stats.sem(a.counts)
 
 
+@pytest.mark.slow
 def test_an_explosive_forecast_stops_at_a_stated_limit():
     events = hawkes.simulate(background=10, kernel=lambda t: 8 * np.exp(-5 * t), end=1.3, seed=1)
     fit = hawkes.fit(events, method="exponential")

@@ -93,6 +93,7 @@ def test_each_layout_gives_the_times(read, name):
     assert np.all((errors(events, times) > -1e-4) & (errors(events, times) < resolution))
 
 
+@pytest.mark.slow
 def test_random_logs_are_never_misread_and_seldom_need_an_option(read):
     refused = 0
     for seed in range(300):

@@ -169,9 +169,16 @@ def _of_slow_tail(found: FittedPosterior, model: Candidate) -> list[str]:
 def _is_sure_of_slow_tail(found: FittedPosterior, model: Candidate, lag: float) -> bool:
     """Whether the intervals rule out a hidden rate that the record does not.
 
-    A hidden rate cannot give an echo at one lag, and sequences do not share one.
+    A hidden rate cannot give an echo at one lag, nor the tail of a power law that is seen over
+    decades of shorter lags. Sequences do not share one, and a type's own events are further apart.
     """
-    if len(model.setup.problem.history.timeline.lengths) > 1 or model.setup.plan.support:
+    problem = model.setup.problem
+    if len(problem.history.timeline.lengths) * len(problem.mix) > 1 or model.setup.plan.support:
+        return False
+    earliest, whole = found.centre.typical(
+        lambda curve: curve.integral(np.array([lag / 300, np.inf]))
+    )
+    if earliest > _SLIGHT / 2 * whole:
         return False
     lags = lag * np.append(2.0 ** np.arange(-2, 6), np.inf)
     masses = found.draws.typical(lambda curve: curve.integral(lags)).reshape(-1, len(lags))
