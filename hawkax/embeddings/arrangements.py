@@ -46,7 +46,9 @@ def of_samples(pooled: Rows, first: int, groups: Any, time: Any) -> Arrangements
         one, other = (_series_blocks(pooled[own], moments[own]) for own in (is_first, ~is_first))
         codes = np.append(one, other + one.max() + 1)
     else:
-        warn_if_series(pooled[is_first], pooled[~is_first], needs=any)
+        x, y = pooled[:first], pooled[first:]
+        # An order that both samples share, as of strata, does not make them seem to differ.
+        warn_if_series(*([x - y] if len(x) == len(y) and not _is_sorted(x) else [x, y]), needs=any)
         return free(len(pooled))
     in_x, in_y = (np.bincount(codes, own) > 0 for own in (is_first, ~is_first))
     if min(in_x.sum(), in_y.sum()) < 2:
@@ -120,11 +122,7 @@ def innovations(series: Rows) -> Rows:
 
 def warn_if_series(*samples: Rows, needs: Callable[[Any], bool]) -> None:
     """If neighbouring rows are alike in `any` or `all` samples, and not just by being sorted."""
-    steps = [np.diff(own, axis=0) for own in samples]
-    is_sorted = (
-        np.any(((own >= 0).all(axis=0) | (own <= 0).all(axis=0)) & own.any(axis=0)) for own in steps
-    )
-    if min(map(len, samples)) < _SCREENED or any(is_sorted):
+    if min(map(len, samples)) < _SCREENED or any(map(_is_sorted, samples)):
         return
     found = [autocorrelations(own[:5000, :64], 1).max() for own in samples]
     if needs(r > max(0.25, 4.5 * len(own) ** -0.5) for r, own in zip(found, samples, strict=True)):
@@ -133,6 +131,11 @@ def warn_if_series(*samples: Rows, needs: Callable[[Any], bool]) -> None:
             "them to be independent, so its p-value may be far too small; give time= for a series, "
             "or groups= for repeated measures"
         )
+
+
+def _is_sorted(rows: Rows) -> bool:
+    steps = np.diff(rows, axis=0)
+    return bool(np.any(((steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)) & steps.any(axis=0)))
 
 
 def _of_both(name: str, given: Any, first: int, rows: int) -> Codes:

@@ -150,9 +150,11 @@ def test_sequences_may_differ_in_their_triggering():
 
 
 @pytest.mark.slow
-def test_counts_of_unequal_sequences_are_not_triggering():
+@pytest.mark.parametrize("is_noisy", [False, True])
+def test_counts_of_unequal_sequences_are_not_triggering(is_noisy):
     rng = np.random.default_rng(0)
-    counts = rng.poisson(np.geomspace(1, 10, 20)[:, None], (20, 60))
+    noise = rng.gamma(4, 2.5, (20, 60)) if is_noisy else 1
+    counts = rng.poisson(np.geomspace(1, 10, 20)[:, None] * noise, (20, 60))
     fit = hawkes.fit(hx.Events([np.arange(60.0)] * 20, counts=list(counts), end=60))
     assert "sequence effects" in chosen(fit)
     assert fit.branching_ratio.mean < 0.08

@@ -75,6 +75,7 @@ def test_windows_that_do_start_empty_are_read_so():
     ("ratio", "lag", "events", "ongoing"),
     [(0.8, 0.01, 3000, True), (1.0, 1 / 16, 300, False), (1.5, 1 / 8, 700, False)],
 )
+@pytest.mark.filterwarnings("ignore:of the ratio.*A hidden rate")
 def test_slow_triggering_is_not_explained_away_as_drift(ratio, lag, events, ongoing):
     fits = [hawkes.fit(record(ratio, lag, events, ongoing, seed)) for seed in range(6)]
     lower, upper = np.median([fit.branching_ratio.interval() for fit in fits], axis=0)
@@ -91,6 +92,7 @@ def test_slow_triggering_is_not_explained_away_as_drift(ratio, lag, events, ongo
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:of the ratio.*A hidden rate")
 def test_intervals_on_slow_triggering_hold_the_truth_at_both_ends(lag):
     fits = [hawkes.fit(record(0.8, lag, 2000, True, seed)) for seed in range(8)]
     lower, upper = np.transpose([fit.branching_ratio.interval() for fit in fits])

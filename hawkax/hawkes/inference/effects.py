@@ -140,7 +140,7 @@ def _periods(steps: Steps) -> np.ndarray:
     """The period in which the time before each edge lies."""
     sequences, begun = np.cumsum(np.asarray(steps.is_first)), np.asarray(steps.period)
     latest = np.maximum.accumulate(sequences + 1j * begun).imag.astype(int)
-    return np.append(0, latest[:-1])
+    return np.where(steps.is_first, 0, np.append(0, latest[:-1]))
 
 
 def _merged(steps: Steps) -> Steps:

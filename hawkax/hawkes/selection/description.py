@@ -180,7 +180,8 @@ def _is_sure_of_slow_tail(found: FittedPosterior, model: Candidate, lag: float) 
     )
     if earliest > _SLIGHT / 2 * whole:
         return False
-    lags = lag * np.append(2.0 ** np.arange(-2, 6), np.inf)
+    # A slower rate is a drift, which has been weighed.
+    lags = np.append(lag * 2.0 ** np.arange(-2, 6), problem.census.duration / 32)
     masses = found.draws.typical(lambda curve: curve.integral(lags)).reshape(-1, len(lags))
     heights = np.diff(masses.mean(axis=0))[:-1] / np.diff(lags)[:-1]
     if heights[2:].max() > 2 * heights[:2].max():

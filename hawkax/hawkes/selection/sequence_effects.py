@@ -63,7 +63,10 @@ def _feature(found: Callable[[], Any], version: str) -> Feature:
 def _first_guess(leader: Candidate) -> SequenceEffects | None:
     parts, reference = _variances(leader), leader.fit.stage.process
     if leader.setup.plan.has_background:
-        parts &= _overdispersed(leader.fit.problem, reference)
+        # With counts, a ratio near 1 carries each sequence's level on, and leaves no residual.
+        is_counted = leader.fit.problem.frame.reporting is not None
+        screened = _without_triggering(leader, reference) if is_counted else reference
+        parts &= _overdispersed(leader.fit.problem, screened)
         if parts - {"strength"}:
             parts, reference = parts - {"strength"}, _without_triggering(leader, reference)
     return _learned(leader, reference, parts) if parts else None

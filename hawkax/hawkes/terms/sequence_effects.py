@@ -106,6 +106,9 @@ class SequenceEffects:
         is_first = np.diff(sequences, prepend=-1) > 0
         before = np.cumsum(counts) - counts
         sizes = before - before[is_first][np.cumsum(is_first) - 1] + 1  # with the given one
+        if (noise := history.reporting) is not None:  # a noisy count is worth fewer events
+            worth = 1 / (1 + np.mean(noise.dispersion * noise.before) * noise.step)
+            expected, counts = worth * expected, worth * counts
         steps = Steps(is_first, expected, counts, placed(rates, 1), placed(periods + 1, 2), sizes)
         return Edges(queries, sequences, steps)
 
