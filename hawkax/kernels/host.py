@@ -50,6 +50,12 @@ def times_gram(
     return in_blocks(Partial(_product, kernel, points, right), x, team=team)
 
 
+def times_small_gram(kernel: Kernel, x: Rows, points: Rows, right: np.ndarray) -> np.ndarray:
+    """`times_gram` in blocks that need no compiling, for some thousands of rows."""
+    blocks = np.array_split(x, 1 + len(x) // max(_SMALL // points.size - 1, 1))
+    return np.concatenate([times_gram(kernel, block, points, right) for block in blocks])
+
+
 def whitening(kernel: Kernel, points: Rows) -> Float[np.ndarray, "m m"]:
     """W such that `kernel(x, points) @ W` are Nyström features. Null directions get zeros."""
     values, vectors = np.linalg.eigh(gram(kernel, points))

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hawkax.kernels.base import Kernel
-from hawkax.kernels.host import gram, times_gram
+from hawkax.kernels.host import gram, times_small_gram
 
 _NULL_DRAWS = 4000
 
@@ -30,7 +30,7 @@ def moment_test(
     """
     sizes, axes = np.linalg.eigh(gram(kernel, landmarks))
     kept = sizes > 1e-6 * sizes[-1]
-    features = times_gram(kernel, z, landmarks, axes[:, kept] / np.sqrt(sizes[kept]))
+    features = times_small_gram(kernel, z, landmarks, axes[:, kept] / np.sqrt(sizes[kept]))
     scores = (features[:, :, None] * residuals[:, None]).reshape(len(z), -1)
     variances = np.linalg.eigvalsh(scores.T @ scores)
     null = rng.chisquare(1, (_NULL_DRAWS, len(variances))) @ variances

@@ -121,7 +121,7 @@ def fit(
         features, whiten = _leading(first, points, landmarks)
         deviation = noise or (first.noise if name == "l2" else first.deviation)
         scales, noises, mean, sampling = np.array([first.scale]), np.array([deviation]), None, None
-        is_sampled = rank != _RANK or features.shape[1] <= 2 * _RANK  # else it would take minutes
+        is_sampled = rank != _RANK or len(landmarks) <= _RANK  # more would take minutes
         if name == "l1" and selection == "evidence" and regularization is None and is_sampled:
             progress("sampling")
             draws, sampling = _sample(first, features, noise, *runs, seed)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hawkax.core.errors import warn
+from hawkax.hawkes.inference.refinement import PILOT_EVENTS
 from hawkax.hawkes.selection.candidates import Candidate
 from hawkax.hawkes.selection.loop import Weighted
 from hawkax.hawkes.terms.fitted import FittedPosterior
@@ -174,6 +175,10 @@ def _is_sure_of_slow_tail(found: FittedPosterior, model: Candidate, lag: float) 
     """
     problem = model.setup.problem
     if len(problem.history.timeline.lengths) * len(problem.mix) > 1 or model.setup.plan.support:
+        return False
+    if found.centre.frame.plane is not None:  # children lie near their parents, whatever the rate
+        return False
+    if problem.census.events > PILOT_EVENTS:  # a rough background's nodes would be too few
         return False
     earliest, whole = found.centre.typical(
         lambda curve: curve.integral(np.array([lag / 300, np.inf]))
