@@ -22,9 +22,7 @@ def rejected(*, test: str, rows: str, effect: float, seed: int) -> dict[str, boo
     variance. The `effect` is a shift for "mmd", and a slope for "hsic" and "conditional".
     """
     rng = np.random.default_rng(stream("dependent rows", test, rows, effect, seed))
-    labels = (
-        np.repeat(np.arange(40), rng.integers(3, 10, 40)) if rows == "groups" else np.arange(400)
-    )
+    labels = np.repeat(np.arange(40), 3 + np.arange(40) % 7) if rows == "groups" else np.arange(400)
     name = "groups" if rows == "groups" else "time"
 
     def draw() -> np.ndarray:
