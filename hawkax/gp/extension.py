@@ -12,9 +12,10 @@ from hawkax.gp.learning import Learned, Model, in_numpy, learn
 from hawkax.gp.propagation import Data, Settings
 from hawkax.gp.sized import Sized
 from hawkax.gp.structure import Column, NoiseCurve
-from hawkax.kernels.base import Kernel
+from hawkax.kernels.base import Kernel, Product
 from hawkax.kernels.host import Rows
 from hawkax.kernels.periodic import Periodic
+from hawkax.kernels.stationary import RBF
 
 _MOST_PARTS, _NOISE_ROUNDS = 3, 3
 
@@ -34,7 +35,7 @@ class Extension(NamedTuple):
         for _ in range(_MOST_PARTS):
             (kernel, likelihood), before = found.model, found
             for parts, price in structure.further_parts(self.points, *self._left_out(found)):
-                starts = [(_periods_held(kernel) + part, likelihood) for part in parts]
+                starts = [(_periods_held(kernel + part), likelihood) for part in parts]
                 if _gain(tried := self._learn(starts, data), before) > price:
                     found = tried
                     break
@@ -73,10 +74,16 @@ def _gain(tried: Learned, before: Learned) -> float:
 def _periods_held(kernel: Kernel) -> Kernel:
     """The evidence is far too sharp in a period for one search to move it with the rest."""
 
-    def held(part: Any) -> Any:
-        if not isinstance(part, Periodic):
-            return part
-        period = paramax.non_trainable(np.asarray(part.period))
-        return Periodic(period, part.smoothness, part.variance, part.column)
+    def is_season(part: Any) -> bool:
+        return isinstance(part, Product) and isinstance(part.left, Periodic)
 
-    return jax.tree.map(held, kernel, is_leaf=lambda part: isinstance(part, Periodic))
+    def held(part: Any) -> Any:
+        if not is_season(part):
+            return part
+        season, period = part.left, paramax.non_trainable(np.asarray(part.left.period))
+        change = RBF(
+            *(paramax.non_trainable(np.asarray(own)) for own in (part.right.lengthscale, 1.0))
+        )
+        return Periodic(period, season.smoothness, season.variance, season.column) * change
+
+    return jax.tree.map(held, kernel, is_leaf=is_season)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import paramax
 from jaxtyping import Float
 
 from hawkax.gp.propagation import Posterior
@@ -17,6 +16,7 @@ from hawkax.kernels.stationary import RBF
 Column = Float[np.ndarray, " n"]
 _MOST_FEATURES = 3  # beyond which no two rows are near enough to show a second scale
 _PRICE = 4.0  # nats that a further part must gain, besides those of any search for it
+_LASTING = 2.0  # the lengthscale of a season's own change, in spans of the data
 _LANDMARKS, _WIDTHS = 40, (2.0, 0.7, 0.25)
 
 
@@ -50,8 +50,9 @@ def further_parts(
     misses, found = np.clip(misses, -4, 4), list[tuple[list[Kernel], float]]()
     unexplained = 1 / max(np.mean(precision), 1e-300)
     if season := find_season(points, misses):
-        period = paramax.non_trainable(np.asarray(season.period))
-        part = Periodic(period, 1.0, season.share * unexplained, season.column)
+        part: Kernel = Periodic(season.period, 1.0, season.share * unexplained, season.column)
+        # The period is held, so a slow change of phase stands for the doubt about it.
+        part = part * RBF(_LASTING * np.ptp(points[:, season.column]))
         found.append(([part], _PRICE + np.log(len(points))))
     if (gap := neighbour_scale(points, misses)) is not None:
         found.append(([RBF(k * gap, unexplained / 2) for k in (2, 6)], _PRICE))
