@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -45,3 +46,13 @@ def data_folder():
     if not os.environ.get("HAWKAX_DATA"):
         pytest.skip("HAWKAX_DATA does not name a folder with the real data sets")
     return Path(os.environ["HAWKAX_DATA"])
+
+
+@pytest.fixture(autouse=True)
+def _free_compiled_code():
+    """Each compiled program maps some memory, and XLA crashes at Linux's limit of 65,530 maps."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
