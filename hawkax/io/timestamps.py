@@ -151,7 +151,7 @@ def _parse_quickly(cells: pl.Series) -> np.ndarray | None:
         if all(own.str.contains(f"^{spelling}$").all() for own in (cells[:1], cells)):
             if "T" in form:
                 cells = cells.str.strip_suffix("Z").str.replace(" ", "T", literal=True)
-                cells = cells.str.replace(",", ".", literal=True)
+                cells = cells.str.replace(",", ".", literal=True) if "," in cells[0] else cells
             stamps = cells.str.to_datetime(form, time_unit="us", strict=False, cache=False)
             return None if stamps.has_nulls() else stamps.to_numpy()
     return None
