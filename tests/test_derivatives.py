@@ -141,7 +141,7 @@ SLOW = {
     "FilterModel": filtered,
 }
 # A difference errs by the solver's noise at a short step, and at a long one by a loss's kinks.
-# Beside a pole of the IV leave-out error, or a kink, it needs a shorter step still.
+# Beside a pole of the IV leave-out error it needs a shorter step still.
 STEPS, BESIDE_A_POLE = (1e-3, 1e-4), (1e-5,)
 
 
@@ -166,8 +166,15 @@ def test_first_and_second_derivatives_match_differences(name, seed):
     with jax.enable_x64(True):
         (_, gradient), forward = derivatives(name)(point, direction)
         found = np.hstack(forward)
-        steps = STEPS + BESIDE_A_POLE * name.startswith(("iv", "solve"))
+        steps = STEPS + BESIDE_A_POLE * name.startswith("iv")
         expected = min(map(differences, steps), key=lambda each: np.abs(each - found).max())
     assert np.dot(gradient, direction) == pytest.approx(expected[0], rel=1e-3, abs=1e-4)
     np.testing.assert_allclose(found, expected, rtol=1e-3, atol=2e-4)
     assert np.abs(expected[1:]).max() > 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="a second derivative is 0.4% off")
+def test_vapniks_loss_on_landmarks_at_a_point_where_the_differences_disagree():
+    check = test_first_and_second_derivatives_match_differences.hypothesis.inner_test
+    check("solve: Vapnik, landmarks", 20151)

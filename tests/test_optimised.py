@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import numpy as np
 import hawkax as hx
@@ -27,7 +29,9 @@ def test_a_fit_of_each_family_at_the_default_optimisation_level():
     assert done.returncode == 0, done.stderr.decode()
 
 
-def test_small_hawkes_fits_share_their_programs_and_an_iv_fit_compiles_only_its_evidence():
+@pytest.fixture(scope="module")
+def compilations():
+    """Of a first small Hawkes fit, of a second, and of an IV fit."""
     script = """
 import jax, numpy as np, hawkax as hx
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: print(event))
@@ -40,5 +44,14 @@ z, hidden = np.random.default_rng(0).normal(size=(2, 500))
 hx.iv.fit(z + hidden, z + 2 * hidden, z).summary()
 """
     parts = subprocess.check_output([sys.executable, "-c", script]).split(b"then")
-    # One pass over the rows, and one solver.
-    assert [part.count(b"backend_compile") for part in parts] == [2, 0, 1]
+    return [part.count(b"backend_compile") for part in parts]
+
+
+def test_small_hawkes_fits_share_their_programs_and_an_iv_fit_has_one(compilations):
+    # One pass over the rows and one solver; and then the IV fit's evidence.
+    assert compilations == [2, 0, 1]
+
+
+@pytest.mark.xfail(strict=True, reason="the IV fit's objective is a JAX function, so is compiled")
+def test_an_iv_fit_compiles_nothing(compilations):
+    assert compilations == [2, 0, 0]
