@@ -7,7 +7,7 @@ import numpy as np
 from hawkax.core.errors import InputError
 
 _MOST_LABELS = 50
-_MISSING = ("", "nan", "None", "<NA>")  # as frames print their gaps
+MISSING = ("", "nan", "None", "<NA>")  # as frames print their gaps
 
 Labels = dict[str, list[str]]
 
@@ -37,7 +37,7 @@ def find_labels(name: str, columns: dict[str, Any]) -> Labels:
                 f"column {key!r} of {name} is text with {len(labels):,} values, too many for "
                 "categories; leave it out, or make it numbers"
             )
-        found[key] = [label for label in labels.tolist() if label not in _MISSING]
+        found[key] = [label for label in labels.tolist() if label not in MISSING]
     return found
 
 

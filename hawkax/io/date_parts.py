@@ -87,8 +87,7 @@ def assemble(table: Table, parts: Parts) -> np.ndarray:
     is_written = date is not None and table.kind(date) != "number"
     zoned = zones.local_days(table, date) if date and is_written and len(parts) > 1 else None
     if date and clock and is_written and zoned is None:
-        is_packed = table.kind(clock) == "number"
-        return table.joined(date, clock, _unpacked(table, clock) if is_packed else None)
+        return table.joined(date, clock, _unpacked(table, clock))
     values = {role: values_of(table, n, role) for role, n in parts.items() if role in RANGES}
     if zoned is not None:
         days = zoned
@@ -100,13 +99,14 @@ def assemble(table: Table, parts: Parts) -> np.ndarray:
         offsets = sum(values[role] * size for role, size in _MICROSECONDS.items() if role in values)
         stamps = days + np.rint(offsets).astype("timedelta64[us]")
     else:
-        is_packed = table.kind(clock) == "number"
-        stamps = table.at_clock(days, clock, _unpacked(table, clock) if is_packed else None)
+        stamps = table.at_clock(days, clock, _unpacked(table, clock))
     return stamps if zoned is None or date is None else zones.in_utc(table, date, stamps)
 
 
-def _unpacked(table: Table, clock: str) -> pl.Series:
-    """A column like 2130 or 213005, as text like 21:30:05."""
+def _unpacked(table: Table, clock: str) -> pl.Series | None:
+    """A column like 2130 or 213005, as text like 21:30:05; None if it is not numbers."""
+    if table.kind(clock) != "number":
+        return None
     packed, written = table.numbers(clock), table.spread(clock).str.len_bytes()
     has_seconds = packed.max() > 2400 or (packed.dtype.kind != "f" and (written == 6).all())
     hours, rest = np.divmod(packed * (1 if has_seconds else 100), 10_000)

@@ -67,10 +67,7 @@ def find_time(table: Table, told: Told) -> Times:
         values = date_parts.assemble(table, parts)
         lacks_year = table.lacks_year(parts["date"]) if "date" in parts else "year" not in parts
     elif table.kind(columns[0]) == "date":
-        values, lacks_year = (
-            table.times(columns[0]),
-            table.lacks_year(columns[0]),
-        )
+        values, lacks_year = table.times(columns[0]), table.lacks_year(columns[0])
     else:
         values, how, epoch = time_numbers.read(table, columns[0], told)
         return Times(values, columns, said + how, epoch)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from hawkax.core.categories import text_columns
+from hawkax.core.categories import MISSING, text_columns
 from hawkax.core.errors import InputError, NumericalError, warn
 from hawkax.core.grouping import Codes, group_codes, group_sums
 from hawkax.core.tabular import column_names, is_text, named_columns
@@ -48,7 +48,7 @@ def codes_of(text: dict[str, np.ndarray], rows: int) -> list[Codes]:
     """Each row's position among the labels of each control."""
     found = []
     for name, cells in text.items():
-        marked = np.where(np.isin(cells, ("", "nan", "None", "<NA>")), None, cells.astype(object))  # type: ignore[call-overload]
+        marked = np.where(np.isin(cells, MISSING), None, cells.astype(object))  # type: ignore[call-overload]
         found.append(codes := group_codes(f"control {name!r}", marked, rows))
         if codes.max() + 1 > 0.9 * rows:
             raise InputError(f"control {name!r} has a label for nearly every row; leave it out")

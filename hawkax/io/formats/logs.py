@@ -43,10 +43,9 @@ def read(file: File) -> Cells | None:
         return None
     if file.pattern is None and layout is not None:
         entries = [own for line in sample if (own := re.match(layout.pattern, line))]
-        separator = _separator(entries, layout)
         if not entries:
             return None
-        if separator is not None:
+        if (separator := _separator(entries, layout)) is not None:
             try:
                 return _as_table(file, entries)
             except InputError:
