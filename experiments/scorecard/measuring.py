@@ -46,7 +46,7 @@ def measure(case: str, seed: int, *, repeat: bool = True) -> dict[str, list[Any]
             found["repeat"] += [_timed_fit(record)[1]] if seconds < _REPEATED else []
         found["selected"].append(_selected(fit))
         found["radius"].append(float(fit.spectral_radius.mean))
-        found["held_out"] += _scores(fit, record)
+        found["held_out"] += held_out_scores(fit, record)
         judged = _by_residuals(fit, record) if record.ratio is None else _by_truth(fit, record)
         for name, values in judged.items():
             found[name] += values
@@ -67,7 +67,7 @@ def _selected(fit: hx.hawkes.Fit) -> str:
     return "; ".join(words + [name for phrase, name in _PHRASES.items() if phrase in summary])
 
 
-def _scores(fit: hx.hawkes.Fit, record: Record) -> list[float]:
+def held_out_scores(fit: hx.hawkes.Fit, record: Record) -> list[float]:
     """Each block's log-likelihood over the mean count of a block, so their mean is per event.
 
     A block that the fit finds impossible, or refuses, gets a score far below any other.

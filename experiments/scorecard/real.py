@@ -2,7 +2,7 @@
 
 The scorecard guides choices, so it never reads a benchmark's test period. The earthquake
 catalogues are fitted and scored early in their training years, and taxi and amazon within their
-development splits.
+development splits. Each case takes the `share` of its record that is to be fitted.
 """
 
 from functools import partial
@@ -14,37 +14,39 @@ import hawkax as hx
 from experiments import datasets, earthquakes
 from experiments.scorecard.records import Case, Record, split_by_sequence, split_in_time
 
-_BLOCKS = 10
-_CATALOGUE_EVENTS = 2500  # to fit, and half as many to score
+_BLOCKS, _FITTED = 10, 0.7
+_CATALOGUE_EVENTS = 3750
 
 
-def _last_part(name: str, kind: str, columns: dict[str, Any], _: int) -> Record:
-    """Fit the first 70% of the rows."""
+def _last_part(
+    name: str, kind: str, columns: dict[str, Any], _: int, share: float = _FITTED
+) -> Record:
+    """Fit the first rows."""
     events = hx.read_events(datasets.path_of(name, kind), **columns)
-    return split_in_time(events, np.sort(events.times)[int(0.7 * len(events)) - 1], _BLOCKS)
+    return split_in_time(events, np.sort(events.times)[int(share * len(events)) - 1], _BLOCKS)
 
 
 def _last_sequences(
-    name: str, kind: str, columns: dict[str, Any], _: int, **options: Any
+    name: str, kind: str, columns: dict[str, Any], _: int, share: float = _FITTED, **options: Any
 ) -> Record:
-    """Fit the first 70% of the sequences."""
+    """Fit the first sequences."""
     events = hx.read_events(datasets.path_of(name, kind), **columns)
-    fitted = int(0.7 * events.num_sequences)
+    fitted = int(share * events.num_sequences)
     parts = events.select(slice(fitted)), events.select(slice(fitted, None))
     return split_by_sequence(*parts, min(_BLOCKS, parts[1].num_sequences), options=options)
 
 
-def _catalogue(name: str, _: int) -> Record:
+def _catalogue(name: str, _: int, share: float = 2 / 3) -> Record:
     training = earthquakes.load(name)[0]
-    fitted, last = training.times[[_CATALOGUE_EVENTS, _CATALOGUE_EVENTS * 3 // 2]]
+    fitted, last = training.times[[round(share * _CATALOGUE_EVENTS), _CATALOGUE_EVENTS]]
     return split_in_time(training.until(last), fitted, _BLOCKS)
 
 
-def _first_session(_: int) -> Record:
+def _first_session(_: int, share: float = _FITTED) -> Record:
     """One day's trades. The second day is another sequence, which the fit never sees."""
     path = datasets.path_of("nyse_trades")
     events = hx.read_events(path, time="time", where={"day": "2018-01-02"}, types="side")
-    return split_in_time(events, events.times[int(0.7 * len(events)) - 1], _BLOCKS)
+    return split_in_time(events, events.times[int(share * len(events)) - 1], _BLOCKS)
 
 
 def _events(name: str, **columns: Any) -> Case:

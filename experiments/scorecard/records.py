@@ -39,7 +39,7 @@ class Record:
 class Case(NamedTuple):
     """A kind of record: how to make one from a seed, and how many the scorecard fits."""
 
-    make: Callable[[int], Record]
+    make: Callable[..., Record]
     records: int = 1
 
 

@@ -116,8 +116,11 @@ def select(
     counts = None if events.counts is None else overdispersion.Counts(events, problem, plan)
     setup = setup_of(counts.first_problem(problem) if counts else problem)._replace(problem=problem)
     first = Candidate(setup, setup.shapes, features=counts.features if counts else ())
-    if plain := (plane is None and hazard.at_once(first)) or inhibition.at_once(first):
-        return Selection(plain)
+    if plane is None and (renewal := hazard.at_once(first)):
+        (selection := Selection(renewal)).run([sequence_effects.propose])
+        return selection
+    if signed := inhibition.at_once(first):
+        return Selection(signed)
     selection = Selection(first)
     selection.run(outages.proposers(events, setup, setup_of))
     selection.run(restarted_clock.proposers(setup, setup_of) if plane is None else [])
@@ -138,6 +141,8 @@ def select(
         selection.run([inhibition.propose])
         if not counts:
             selection.run([hazard.propose])
+        if selection.leader.has(hazard.NAME):
+            selection.run([sequence_effects.propose])
         last = [moving_ratio.propose] * (
             not any(map(selection.leader.has, (inhibition.NAME, hazard.NAME)))
         )

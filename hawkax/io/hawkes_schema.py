@@ -31,7 +31,7 @@ from hawkax.hawkes.terms.spatial_baseline import SpatialBaseline
 _RECORD = ("events", "sequences", "duration", "unit", "has_background", "resolution", "seed")
 _RECORD_SINCE = ("merged", "span", "time_from")  # these may be absent
 _SOURCE = ("source", "typical_marks")
-_OPTIONAL = ("mark_unit", "by_any", "ending_rate")  # of a kernel
+_OPTIONAL = ("mark_unit", "by_any", "ending_rate", "basis")  # of a kernel
 _SERIES = ("times", "values", "offsets", "before", "baseline", "is_clipped")
 _POPULATION = ("shared", "own", "strength", "wander", "memory", "depletion", "profile")
 _REPORTING = ("step", "dispersion", "before", "weekdays", "phase", "correlation", "lapse_above")

@@ -88,7 +88,7 @@ def learned(problem: Problem, reference: FittedProcess, parts: set[str]) -> Sequ
         if rival.trace[-1] > peak.trace[-1] - _COST:
             form, peak = without, rival
     point = peak.point
-    population, first = form.population(point), len(reference.levels)
+    population = form.population(point)
     alike = evaluate(form._replace(is_on=0 * is_on), centre)
     if not (cost := neg_log_prior(population)) or peak.trace[-1] - cost < alike:
         return None
@@ -99,7 +99,7 @@ def learned(problem: Problem, reference: FittedProcess, parts: set[str]) -> Sequ
     level = np.log(gained / due) if due > 0 else 0.0
     profile = population.profile - (level if len(ages) else population.profile)
     profile[fitted:] -= np.log(2) * np.arange(1, len(profile) - fitted + 1)
-    factors = np.exp(np.where(np.arange(reference.rates.shape[1]) < first, point[6], level))
+    factors = np.exp(np.where(reference.is_baseline, point[6], level))
     reference = replace(reference, rates=reference.rates * factors)
     return SequenceEffects(reference, population._replace(profile=profile), ages)
 

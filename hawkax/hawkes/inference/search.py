@@ -171,7 +171,7 @@ class Search:
             self.targets.append(target := Target(self.priors, self.problem.shares[kind], sources))
             target.terms = self.terms[:first] + [self.terms[first + j] for j in sources]
             team, shared = self.problem.team, self.exposure[target.columns]
-            target.exposure = exposure_of_type(self.terms[:first], self.history, kind, shared, team)
+            target.exposure = exposure_of_type(target.terms, self.history, kind, shared, team)
             scored = self.history.scored(kind)
             target.design = BlockedDesign(target.terms, scored, target.exposure, team)
         widths = np.array([len(target.columns) for target in self.targets])
@@ -238,7 +238,7 @@ class Search:
 
     def _runs(self) -> list[tuple[int, slice]]:
         """The target and columns of each kernel in the lag alone, if it pays to flip them."""
-        if self.priors.size > self.priors.kernels.count or self.cost * self.on.sum() > 10:
+        if self.priors.size != self.priors.kernels.count or self.cost * self.on.sum() > 10:
             return []
         counts = enumerate(self.on.sum(axis=1))
         return [(k, self.priors.run(link)) for k, count in counts for link in range(count)]

@@ -64,7 +64,7 @@ def _continue(
         else:
             peaks = (np.maximum(rates, 0) @ np.asarray(shape.rows(grid)).T).max(axis=-1)
             highest = highest + peaks * (1 + 0.1 * bool(process.in_time))
-    highest = highest[own] * gains
+    highest, frailties = highest[own] * gains, gains if process.is_renewal else 1 + 0 * gains
 
     def weight(marks: Any, types: np.ndarray, draws: Any) -> np.ndarray:
         found = np.ones(len(types))
@@ -108,7 +108,8 @@ def _continue(
         )
         level = np.frexp(last - first + 1)[1] - 1
         sides = (tops[level, path, source, cell] for cell in (first, last + 1 - 2**level))
-        most = link(highest[paths] + np.einsum("pm,pmk->pk", live, np.maximum(*sides)))
+        most = np.einsum("pm,pmk->pk", live, np.maximum(*sides)) * frailties[paths]
+        most = link(highest[paths] + most)
         most = np.maximum(most.sum(axis=1), 1e-300)
         # The ceiling holds that far ahead. The next looks on for about two candidates.
         wait, ahead[paths] = rng.exponential(size=len(paths)) / most, np.sqrt(2 * holds / most)
@@ -120,6 +121,7 @@ def _continue(
         cell, x = locate(lags, term.nodes)
         drives = np.einsum("pm,pmk->pk", live * (1 - x), kernels[path, source, cell])
         drives += np.einsum("pm,pmk->pk", live * x, kernels[path, source, cell + 1])
+        drives *= frailties[paths]
         for shape, rates in blocks:
             rows = np.asarray(shape.rows(Instants(clock + now[paths], sequences[paths])))
             drives += gains[paths] * np.vecdot(rates[own[paths]], rows[:, None])

@@ -15,6 +15,11 @@ BACKGROUND, TRIGGERING = slice(-1), slice(-1, None)  # among the gains' columns
 _EDGES_AT_ONCE = 8192
 
 
+def is_triggering(term: Any) -> bool:
+    """Whether the triggering's gain multiplies a term, and not the background's."""
+    return hasattr(term, "source") and not getattr(term, "is_baseline", False)
+
+
 @dataclass(frozen=True, eq=False)
 class Gains:
     """What a sequence's past says of its effects, from each of some edges to the next.

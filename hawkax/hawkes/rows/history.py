@@ -20,7 +20,7 @@ from hawkax.hawkes.records.polygons import Places
 from hawkax.hawkes.records.ratio_path import RatioPath
 from hawkax.hawkes.records.reporting import CountTable, Reporting
 from hawkax.hawkes.records.timeline import Queries, Timeline
-from hawkax.hawkes.rows.gains import BACKGROUND, TRIGGERING, Gains
+from hawkax.hawkes.rows.gains import BACKGROUND, TRIGGERING, Gains, is_triggering
 from hawkax.hawkes.rows.hats import COUNT_UNITS, hat_integrals
 from hawkax.hawkes.rows.parents import Parents
 from hawkax.hawkes.rows.unseen import Unseen
@@ -253,7 +253,7 @@ class History:
     def gain_of(self, term: Any) -> slice:
         """Which of the gains multiplies a term. Without a target it is the first type's."""
         first = self.target or 0
-        return TRIGGERING if hasattr(term, "source") else slice(first, first + 1)
+        return TRIGGERING if is_triggering(term) else slice(first, first + 1)
 
     def total(self, integral: Any, term: Any) -> Any:
         """The rise of a term's antiderivative over all that was watched and recorded."""
@@ -354,7 +354,7 @@ class Points:
 
     def gains_by_type(self, term: Any) -> Any:
         """What multiplies a term, by [point, type] or in a shape that broadcasts to that."""
-        is_kernel, ratio = hasattr(term, "source"), self.history.ratio
+        is_kernel, ratio = is_triggering(term), self.history.ratio
         found = (
             1.0 if self.gains is None else self.gains[:, TRIGGERING if is_kernel else BACKGROUND]
         )

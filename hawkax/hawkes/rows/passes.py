@@ -18,6 +18,7 @@ from hawkax.core.precision import in_float64
 from hawkax.core.team import SOLO, Team
 from hawkax.hawkes.likelihood.expansion import Expansion, Rows, row_sums
 from hawkax.hawkes.likelihood.links import IDENTITY, LinkFunction, Moments
+from hawkax.hawkes.rows.gains import is_triggering
 from hawkax.hawkes.rows.history import History, Points
 
 BLOCK = 2048
@@ -45,10 +46,11 @@ def exposure(terms: Any, history: History) -> Float[np.ndarray, " p"]:
 def exposure_of_type(
     terms: Any, history: History, kind: int, shared: Float[np.ndarray, " p"], team: Team
 ) -> Float[np.ndarray, " p"]:
-    """The `shared` exposure, with that of the leading `terms` under one type's own gains."""
+    """The `shared` exposure, with that of the backgrounds, which lead, under one type's gains."""
     if not history.gains_differ:
         return shared
-    own = team.holders.sum(exposure(terms, history.of_type(kind)))
+    backgrounds = [term for term in terms if not is_triggering(term)]
+    own = team.holders.sum(exposure(backgrounds, history.of_type(kind)))
     return np.append(own, shared[len(own) :])
 
 
@@ -118,11 +120,10 @@ class BlockedDesign:
     ) -> list["BlockedDesign"]:
         """The design of each type of event."""
         total = team.holders.sum(exposure(terms, history))
-        backgrounds = [term for term in terms if not hasattr(term, "source")]
         return [
             cls(terms, history.scored(k, fading), own, team)
             for k in range(history.targets)
-            for own in [exposure_of_type(backgrounds, history, k, total, team)]
+            for own in [exposure_of_type(terms, history, k, total, team)]
         ]
 
     @property

@@ -4,7 +4,7 @@ It holds regular trains, sharp gaps and bursts, which no sum of kernels does.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -23,7 +23,7 @@ from hawkax.hawkes.terms.link import Link
 
 NAME = "a hazard since the last event"
 _FEWEST_WAITS, _MOST_TYPES = 30, 16
-_QUANTILES = 40, 16  # with one type, and with several
+_QUANTILES = 40
 _SHARP = 1.0  # nats a wait, by which their density beats every one that only falls
 _RARE = 3.0  # nats against it, as few processes forget all but their last event
 _NEAR = 5.0, 20.0  # nats below the leader at which a rough one is fitted: with one type, and more
@@ -52,23 +52,12 @@ def propose(selection: Selection) -> Proposal | None:
     )
 
 
-@dataclass(frozen=True, eq=False)
-class _Renewal:
+class _Renewal(Refinement):
     """A fit of hazards. Its result has a link, as events are then simulated one at a time."""
-
-    refinement: Refinement
-
-    @property
-    def problem(self) -> Problem:
-        return self.refinement.problem
-
-    @property
-    def score(self) -> float:
-        return self.refinement.score
 
     def fitted(self, method: Callable[[Refinement], FittedPosterior]) -> FittedPosterior:
         typical = self.problem.shares * self.problem.census.rate
-        return method(self.refinement).through(Link.linear(typical))
+        return method(self).through(Link.linear(typical))
 
 
 def _is_allowed(model: Candidate) -> bool:
@@ -103,7 +92,7 @@ def _model(other: Candidate) -> Candidate:
 
 
 def _count(problem: Problem) -> int:
-    return min(_QUANTILES[len(problem.mix) > 1], int(len(problem.census.gaps) ** 0.5))
+    return min(_QUANTILES, int(len(problem.census.gaps) ** 0.5))
 
 
 def _rough(problem: Problem) -> PiecewiseLinear:
@@ -113,7 +102,7 @@ def _rough(problem: Problem) -> PiecewiseLinear:
 def _as_hazards(fit: Refinement) -> _Renewal:
     problem = fit.problem
     kernels = Hazards.like(problem.kernels, _rough(problem))
-    return _Renewal(replace(fit, problem=replace(problem, backgrounds=[], kernels=kernels)))
+    return _Renewal(replace(problem, backgrounds=[], kernels=kernels), fit.prior)
 
 
 def _log_prior(problem: Problem) -> float:

@@ -40,6 +40,9 @@ def propose(selection: Selection) -> Proposal | None:
         return None
     first = cache(partial(_first_guess, leader))
     rough = leader.adding(_feature(first, " at a first guess"))
+    if leader.fit.stage.process.is_renewal:  # which has no triggering to mistake the effects for
+        models = [leader, leader.adding(_feature(first, ""))]
+        return Proposal(models, is_worth_trying=lambda: first() is not None)
     again = cache(lambda: _learned(rough, rough.fit.stage.process) or first())
     models = [leader, rough, last := leader.adding(_feature(again, ""))]
     if any(shape.is_doubted_drift for shape in leader.shapes):
@@ -67,7 +70,7 @@ def _first_guess(leader: Candidate) -> SequenceEffects | None:
         is_counted = leader.fit.problem.frame.reporting is not None
         screened = _without_triggering(leader, reference) if is_counted else reference
         parts &= _overdispersed(leader.fit.problem, screened)
-        if parts - {"strength"}:
+        if parts - {"strength"} and not reference.is_renewal:
             parts, reference = parts - {"strength"}, _without_triggering(leader, reference)
     return _learned(leader, reference, parts) if parts else None
 

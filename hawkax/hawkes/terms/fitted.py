@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.hawkes.records.events import Events
@@ -70,6 +70,16 @@ class FittedProcess:
     def blocks(self) -> Iterator[tuple[Any, np.ndarray]]:
         """The backgrounds, and then the kernels."""
         return itertools.chain(self.backgrounds, self.kernels)
+
+    @property
+    def baseline(self) -> list[tuple[Any, np.ndarray]]:
+        """The terms that a sequence's gains on its background multiply: those, or the hazards."""
+        return list(self.blocks) if self.is_renewal else self.backgrounds
+
+    @property
+    def is_baseline(self) -> Bool[np.ndarray, " p"]:
+        """Whether each column is of such a term."""
+        return np.arange(self.rates.shape[-1]) < sum(term.size for term, _ in self.baseline)
 
     @property
     def is_renewal(self) -> bool:
@@ -208,12 +218,13 @@ class FittedProcess:
 
     def immigrants(self, at: Points) -> Float[np.ndarray, "n types"]:
         """An antiderivative of each type's background, before any gain."""
-        parts = (np.asarray(term.integral(at)) @ rates.T for term, rates in self.backgrounds)
+        parts = (np.asarray(term.integral(at)) @ rates.T for term, rates in self.baseline)
         return sum(parts, np.zeros((len(at), len(self.mix))))
 
     def children(self, at: Points) -> Float[np.ndarray, "n 1"]:
         """An antiderivative of the triggering of all types, before any gain."""
-        return _total(list(self.kernels), "integral", at)[:, None]
+        kernels = [] if self.is_renewal else list(self.kernels)
+        return _total(kernels, "integral", at)[:, None]
 
     def _since(self, at: Points) -> Float[np.ndarray, " n"]:
         """The intensity's integral from the last event before each point."""
@@ -230,7 +241,7 @@ class FittedProcess:
         """
         scored = history.scored(fading=self.fading) if scored is None else scored
         each = np.concatenate([[*self._causes(at)] for at in scored.chunks()], axis=1)
-        both = np.array([each[: len(self.backgrounds)].sum(axis=0), each.sum(axis=0)])
+        both = np.array([each[: len(self.baseline)].sum(axis=0), each.sum(axis=0)])
         if self.link is not None:
             types = 0 if history.types is None else history.types[scored.queries.stop]
             both = Link(self.link.scale[types], self.link.typical[types])(both)
@@ -250,7 +261,10 @@ def _total(blocks: list[tuple[Any, np.ndarray]], method: str, at: Points) -> np.
     """Some terms' rows or integrals at their rates, summed over the terms and the types."""
     totals = [(getattr(term, method), rates.sum(axis=0)) for term, rates in blocks]
     return np.concatenate(
-        [sum(np.asarray(ask(part)) @ rates for ask, rates in totals) for part in at.chunks()]
+        [
+            sum((np.asarray(ask(part)) @ rates for ask, rates in totals), np.zeros(len(part)))
+            for part in at.chunks()
+        ]
     )
 
 

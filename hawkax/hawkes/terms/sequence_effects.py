@@ -154,8 +154,7 @@ class SequenceEffects:
         beliefs = np.ones((1, len(mean))), spread[None] / sequences
         rng = np.random.default_rng(sequences)
         gains = self.draw(beliefs, np.zeros(1), np.ones(1), 0.0, len(draws.rates), rng)
-        is_background = np.arange(draws.rates.shape[-1]) < len(draws.levels)
-        factors = np.where(is_background, gains.background.mT, gains.triggering)
+        factors = np.where(draws.is_baseline, gains.background.mT, gains.triggering)
         return replace(draws, rates=draws.rates * factors.astype(draws.rates.dtype))
 
     def _beliefs(self, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
