@@ -138,7 +138,7 @@ def select(
     selection.run([partial(outages.propose_none, setup)])
     if plane is None:
         selection.run([partial(own_shapes.propose, unit=events.unit)])
-        selection.run([inhibition.propose])
+        selection.run([inhibition.propose, inhibition.propose_drift])
         if not counts:
             selection.run([hazard.propose])
         if selection.leader.has(hazard.NAME):

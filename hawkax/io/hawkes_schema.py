@@ -92,6 +92,7 @@ def flatten(fit: Fit) -> dict[str, Any]:
         "link_probability": found.chances,
         "notes": list(found.notes),
         "unchecked": found.unchecked,
+        "steady": found.steady,
         "failed_checks": list(found.failed),
         "selection": [trial._asdict() for trial in found.selection],
     }
@@ -134,6 +135,7 @@ def build(values: dict[str, Any]) -> Fit:
         "chances": values.get("link_probability"),
         "notes": tuple(values.get("notes", ())),
         "unchecked": values.get("unchecked"),
+        "steady": values.get("steady"),
         "failed": tuple(values.get("failed_checks", ())),
         "selection": tuple(Trial(**trial) for trial in values.get("selection", ())),
     }

@@ -196,12 +196,22 @@ def swells(tally: Tally) -> bool:
     return not aftershocks.are_to_blame(tally)
 
 
-def _is_unsteady(tally: Tally, tests: int, runs: float = 256) -> bool:
-    """Whether the slowest changes in the counts are larger than the faster ones, by F tests."""
+def drift_of_regular_events(tally: Tally, rate: float) -> CandidateShape | None:
+    """A drift in doubt, if the counts hint at one once they may be steadier than Poisson's."""
+    if tally.counts.sum() < FEWEST_EVENTS or not _is_unsteady(tally, 1, least=1e-3):
+        return None
+    return doubted(drift(tally, rate), tally)
+
+
+def _is_unsteady(tally: Tally, tests: int, runs: float = 256, least: float = 1) -> bool:
+    """Whether the slowest changes in the counts are larger than the faster ones, by F tests.
+
+    The faster ones count as having at least `least` times the power that Poisson counts have.
+    """
     if len(power := tally.changes(runs)) < 6:
         return False
     fast, slow = power[len(power) // 3 :], 2 ** np.arange(int(np.log2(len(power) // 3 + 1)))
-    ratios = np.cumsum(power)[slow - 1] / slow / max(fast.mean(), 1)
+    ratios = np.cumsum(power)[slow - 1] / slow / max(fast.mean(), least)
     return bool(fdtrc(slow, len(fast), ratios).min() < _UNSTEADY / tests)
 
 

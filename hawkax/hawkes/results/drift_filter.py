@@ -2,7 +2,7 @@
 
 Its level goes on as a random walk in the logarithm, with steps as large as the fitted drift took,
 and is pulled back to the record's mean as quickly as that drift returned to it.
-Where aftershocks hid any drift, nothing says that the level is steady, so it may still leap.
+Where no drift was fitted, the level may yet leap, or begin to walk at one of a few paces.
 A filter on a grid follows that level through whatever history is given, using only the past.
 """
 
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import logsumexp, softmax
 
 from hawkax.hawkes.rows.hats import locate
 from hawkax.hawkes.rows.history import History, Points
@@ -25,6 +26,10 @@ _LOGS = np.linspace(-4, 4, 321)
 _BLOCKS, _MOST_BLOCKS = 64, 1024  # in the length of the fitted window; and in all
 _LASTING = 1e9  # a timescale, for leaps that nothing pulls back
 _LEAPS, _LEAP = 0.5, 0.7  # in that length, and their spread: a level may jump as well
+_PACES, _CHANCES = np.array([0, 0.3, 3.0]), np.array([0.6, 0.25, 0.15])  # of a level yet to move
+# The Bayes factor at which a steady level is given up. By Ville's inequality, one that is steady
+# is given up with a chance of at most its reciprocal, however long the history.
+_DECISIVE = 20.0
 
 
 class Walk(NamedTuple):
@@ -33,14 +38,17 @@ class Walk(NamedTuple):
     Attributes:
         home: the log of the record's mean level over its last.
         timescale: of the return to that, in lengths.
+        steady: the events in the window, if they showed the level to be steady. It is then held,
+            until that same record goes on to show that it has moved.
     """
 
     end: float
     length: float
     doubt: float
-    pace: float
+    paces: Float[np.ndarray, " paces"]
     home: float = 0.0
     timescale: float = 1.0
+    steady: int | None = None
 
     @classmethod
     def of(cls, found: FittedPosterior) -> "Walk | None":
@@ -67,18 +75,21 @@ class Walk(NamedTuple):
                 home = np.clip(np.log(levels.mean() / (levels[:, -1].mean() + 1e-300)), -3, 3)
                 mean = inner.by[place - 1] if place else (shape, rates.mean(axis=0))
                 timescale = _timescale(product([mean], np.linspace(times[0], times[-1], 257)))
-                return cls(
-                    times[-1], times[-1] - times[0], *map(float, (doubt, pace, home, timescale))
-                )
-        if found.unchecked is None:
+                length, paces = times[-1] - times[0], np.array([pace])
+                return cls(times[-1], length, float(doubt), paces, float(home), timescale)
+        if (span := found.unchecked if found.steady is None else found.steady) is None:
             return None
-        (start, end), levels = found.unchecked, found.draws.mean_background().sum(axis=1)
-        return cls(end, end - start, float(np.var(levels / levels.mean())), 0.0, timescale=_LASTING)
+        levels = found.draws.mean_background().sum(axis=1)
+        count = None if found.steady is None else int(span[2])
+        doubt = float(np.var(levels / levels.mean()))
+        return cls(span[1], span[1] - span[0], doubt, _PACES, 0.0, _LASTING, count)
 
     def follow(self, process: FittedProcess, history: History) -> tuple[FittedProcess, Any]:
-        """The process with its level filtered; and the last probabilities of `_LOGS`, if any."""
+        """The process with its level filtered; and the last belief by [pace, log], if any."""
         last = float(history.ends()[1].times.max())
         if last <= self.end + 1e-9 * self.length or process.frame.effects:  # which follow it
+            return process, None
+        if self.steady not in (None, np.count_nonzero(history.events().times <= self.end)):
             return process, None
         step = max(self.length / _BLOCKS, (last - self.end) / _MOST_BLOCKS)
         edges = np.append(np.arange(self.end, last - 1e-9 * step, step), last)
@@ -97,33 +108,44 @@ class Walk(NamedTuple):
             inside = np.linspace(edges[:-1], edges[1:], 32).T - history.offset
             shares = Points(history, history.timeline.at(inside.ravel(), 0)).shares
             due *= shares.reshape(inside.shape).mean(axis=1)
-        belief, levels, means = _normal(self.doubt), np.exp(_LOGS), [1.0]
+        belief = np.outer(_CHANCES if len(self.paces) > 1 else 1, _normal(self.doubt))
+        levels, means = np.exp(_LOGS), [1.0]
+        lead = np.inf if self.steady is None else -np.log(_DECISIVE)  # over a level of 1
         for k in range(len(due)):  # the last is spread in full, however early the history ends
             belief = self._spread(belief, step / self.length)
-            means.append(belief @ levels)
-            logs = np.log(belief + 1e-300) - due[k] * levels * (history.reports is None)
+            means.append(belief.sum(axis=0) @ levels if lead > 0 else 1.0)
+            logs = -due[k] * levels * (history.reports is None)
             for rows in np.array_split(own := order[cuts[k] : cuts[k + 1]], 1 + len(own) // 4096):
                 rates = whole[rows] + np.outer(levels - 1, background[rows]) + 1e-300
                 logs += scored.take(rows).log_probabilities(rates).sum(axis=1)
-            belief = np.exp(logs - logs.max())
-            belief /= belief.sum()
-        path = Response.series(np.append(self.end - step, edges), np.append(means, belief @ levels))
+            joint = np.log(belief + 1e-300) + logs[None]
+            belief = softmax(joint)
+            lead = np.inf if lead > 0 else lead + logsumexp(joint) - logs[len(logs) // 2]
+        if lead <= 0:
+            return process, None
+        means.append(belief.sum(axis=0) @ levels)
+        path = Response.series(np.append(self.end - step, edges), np.array(means))
         count = len(process.backgrounds)
         layout = [scaled(t, [path], self.end) if _follows(t) else t for t in process.layout[:count]]
         return replace(process, layout=layout + process.layout[count:]), belief
 
     def paths(
         self, belief: Any, start: float, horizon: float, count: int, rng: np.random.Generator
-    ) -> Float[np.ndarray, "count steps"]:
+    ) -> Float[np.ndarray, "count steps"] | None:
         """Draws of the level through even steps of a horizon, from a belief or else from 1."""
+        if belief is None and self.steady is not None:
+            return None
+        paces, last = np.full(count, self.paces[0]), np.zeros(count)
+        if belief is not None:
+            rows, cells = np.divmod(rng.choice(belief.size, count, p=belief.ravel()), len(_LOGS))
+            paces, last = self.paces[rows], _LOGS[cells]
         ahead = np.maximum(start + np.linspace(0, horizon, 17)[1:] - horizon / 32 - self.end, 0)
         widths = np.diff(ahead, prepend=max(start - self.end, 0)) / self.length
         kept, settled = self._kept(widths)
-        variances = self.pace * settled[None] + _LEAP**2 * rng.poisson(
+        variances = paces[:, None] * settled[None] + _LEAP**2 * rng.poisson(
             _LEAPS * settled, (count, 16)
         )
         logs = rng.normal(-variances / 2 / (1 + kept), np.sqrt(variances))
-        last = np.zeros(count) if belief is None else rng.choice(_LOGS, count, p=belief)
         for k, share in enumerate(kept):
             logs[:, k] = last = logs[:, k] + self.home + share * (last - self.home)
         return np.exp(np.minimum(logs, _LOGS[-1]))
@@ -133,18 +155,16 @@ class Walk(NamedTuple):
         kept = np.exp(-widths / self.timescale)
         return kept, self.timescale * (1 - kept**2) / 2
 
-    def _spread(self, belief: np.ndarray, width: float) -> np.ndarray:
+    def _spread(self, belief: Float[np.ndarray, "paces logs"], width: float) -> np.ndarray:
         kept, width = self._kept(width)
         cell, x = locate(self.home + kept * (_LOGS - self.home), _LOGS)
-        belief = np.bincount(
-            np.append(cell, cell + 1), np.append(1 - x, x) * np.tile(belief, 2), len(_LOGS)
-        )
-        leap = -np.expm1(-_LEAPS * width)
-        step = (1 - leap) * _normal(self.pace * width) + leap * _normal(
-            self.pace * width + _LEAP**2
-        )
-        belief = np.convolve(belief, step, "same")
-        return belief / belief.sum()
+        leap, found = -np.expm1(-_LEAPS * width), []
+        for own, variance in zip(belief, self.paces * width, strict=True):
+            shares = np.append(1 - x, x) * np.tile(own, 2)
+            step = (1 - leap) * _normal(variance) + leap * _normal(variance + _LEAP**2)
+            pulled = np.bincount(np.append(cell, cell + 1), shares, len(_LOGS))
+            found.append(np.convolve(pulled, step, "same"))
+        return np.array(found) / np.sum(found)
 
 
 def _timescale(levels: Float[np.ndarray, " 257"]) -> float:

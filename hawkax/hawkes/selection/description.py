@@ -33,8 +33,7 @@ def described(
         settings["terms"] = [type(term).__name__ for term in setup.plan.terms]
     periods = [shape.family.length for shape in model.shapes if shape.family.kind == "periodic"]
     settings["periods"] = periods or None
-    if setup.has_aftershocks and found.chances is not None:  # a baseline stands as it is defined
-        found = replace(found, unchecked=np.array(setup.problem.census.extent, float))
+    found = _with_a_level_that_may_move(found, model)
     if marks is not None and (missing := np.isnan(marks).sum()):
         notes.append(f"Marks are missing for {missing:,} events, which count as average ones.")
     if marks is not None and (unit := mark_unit(marks)):
@@ -61,6 +60,20 @@ def described(
             notes.append(f"The ratio is {one:.2f} with it and {other:.2f} without.")
         notes.append(_DOUBT[averaged > 1])
     return replace(found, hyperparameters=settings | found.hyperparameters, notes=tuple(notes))
+
+
+def _with_a_level_that_may_move(found: FittedPosterior, model: Candidate) -> FittedPosterior:
+    """With the span after which a background that was fitted as steady may cease to be."""
+    problem, plan, *_ = model.setup
+    if found.chances is None:  # a baseline stands as it is defined
+        return found
+    span = np.array(problem.census.extent, float)
+    is_free = plan.kind == "auto" and not plan.is_binned and not problem.team.apart
+    if model.setup.has_aftershocks or (is_free and found.centre.frame.ratio):
+        return replace(found, unchecked=span)
+    if is_free and len(problem.history.timeline.lengths) == 1:
+        return replace(found, steady=np.append(span, len(problem.history.timeline.times)))
+    return found
 
 
 def _responses(model: Candidate) -> list[str]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from hawkax.hawkes.backgrounds.shapes import drift_of_regular_events
 from hawkax.hawkes.inference.inhibition_screen import is_hinted, is_plain, may_take_turns
 from hawkax.hawkes.inference.signed import Signed
 from hawkax.hawkes.selection.candidates import Candidate, Feature
@@ -37,6 +38,20 @@ def propose(selection: Selection) -> Proposal | None:
     return Proposal(
         [leader, *signed], is_worth_trying=lambda: is_hinted(problem, leader.posterior.centre)
     )
+
+
+def propose_drift(selection: Selection) -> Proposal | None:
+    """A signed leader with a drift. Regular events show one that is lost in Poisson's noise."""
+    leader, setup = selection.leader, selection.leader.setup
+    has_drift = any(shape.family.kind == "smooth" for shape in leader.shapes)
+    if has_drift or setup.plan.kind != "auto" or leader.parent is None or not leader.has(NAME):
+        return None
+    tally = setup.tally(None).given([shape.fixed for shape in leader.shapes])
+    if (drift := drift_of_regular_events(tally, setup.problem.census.rate)) is None:
+        return None
+    shapes = (*leader.parent.fitted_shapes(), drift)
+    rival = leader.parent.changed(shapes=shapes, learned=-1).adding(leader.features[-1])
+    return Proposal([leader, rival])
 
 
 def at_once(first: Candidate) -> Candidate | None:

@@ -329,7 +329,8 @@ class FittedPosterior:
         parameters: each named parameter's estimate, followed by its draws.
         chances: that each kernel is on, if the method weighed that.
         notes: sentences for the summary.
-        unchecked: the fitted span, if aftershocks hid whether the background drifts in it.
+        unchecked: the fitted span, if aftershocks or a moving ratio may hide a drift in it.
+        steady: the fitted span and its events, if a drift was looked for there and not found.
         model, posterior: the likeliest `Model`, and its Gaussian posterior, if the method has them.
         selection: a `Trial` for each model that was tried.
         failed: the reason of each check that failed on the fitted record.
@@ -348,6 +349,7 @@ class FittedPosterior:
     posterior: Any = None
     selection: tuple["Trial", ...] = ()
     failed: tuple[str, ...] = ()
+    steady: Float[np.ndarray, " 3"] | None = None
 
     def shuffled(self, rng: np.random.Generator) -> "FittedPosterior":
         """With its draws in another order, unless they are chains.

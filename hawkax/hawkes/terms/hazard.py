@@ -22,7 +22,7 @@ _LENGTHSCALES = 0.15, 0.6, 3.0  # on an axis that runs from the first node to th
 _SUDDEN = 5.0  # times its neighbour's width, at which a cell gets a node of its own beside that one
 _COLUMNS, _EACH = 96, (4, 12)  # with types: in all, and the fewest and most for each source
 _BESIDE, _CLIFF, _MOST_CLIFFS = 8, 8.0, 6  # waits; times their span; and in all
-_EM_STEPS = 20
+_EM_STEPS, _ROUNDING = 20, 1e-7
 _PARTS = 8  # of a cell, within which survival is taken to be exponential
 
 
@@ -123,12 +123,12 @@ class Hazard(Trigger):
 def rough_hazard(waits: Float[np.ndarray, " n"], count: int, longest: float) -> PiecewiseLinear:
     """That of some sorted waits, on nodes at about `count` of their quantiles, up to `longest`."""
     levels = np.sin(np.linspace(0, np.pi / 2, count)) ** 2
-    nodes = np.unique([0, *np.quantile(waits, levels), *_cliffs(waits)])
+    nodes = _distinct([0, *np.quantile(waits, levels), *_cliffs(waits)], waits)
     nodes = np.append(nodes, max(longest, 2 * nodes[-1]))
     widths = np.diff(nodes)
     early, late = widths[1:] > _SUDDEN * widths[:-1], widths[:-1] > _SUDDEN * widths[1:]
     beside = (nodes[1:-1] + widths[:-1])[early], (nodes[1:-1] - widths[1:])[late]
-    nodes = np.unique(np.concatenate([nodes, *beside]))
+    nodes = _distinct(np.concatenate([nodes, *beside]), waits)
     hats, watched = hat_values(waits, nodes), hat_integrals(waits, nodes).sum(axis=0)
     values = np.ones(len(nodes))
     for _ in range(_EM_STEPS):
@@ -138,12 +138,20 @@ def rough_hazard(waits: Float[np.ndarray, " n"], count: int, longest: float) -> 
     )
 
 
+def _distinct(lags: Any, waits: Float[np.ndarray, " n"]) -> Float[np.ndarray, " distinct"]:
+    """In order, less those that only rounding sets apart, as it does waits on a clock's ticks."""
+    lags = np.sort(lags)
+    return lags[np.diff(lags, prepend=-np.inf) > _ROUNDING * lags + _ROUNDING**2 * waits[-1]]
+
+
 def _cliffs(waits: Float[np.ndarray, " n"]) -> Float[np.ndarray, " nodes"]:
     """Two lags at each edge of a stretch that no wait ends in, though many end just outside it.
 
     By chance, about one spacing in forty million is so much longer than those beside it.
     """
-    lags = np.append(0, waits)
+    lags = _distinct(np.append(0, waits), waits)
+    if len(lags) <= 2 * _BESIDE:
+        return np.zeros(0)
     spacings, spans = np.diff(lags), lags[_BESIDE:] - lags[:-_BESIDE]
     edges = np.append(lags[_BESIDE:-1], lags[1:-_BESIDE])
     margins = np.append(spans[:-1], -spans[1:])
