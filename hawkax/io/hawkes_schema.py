@@ -92,7 +92,7 @@ def flatten(fit: Fit) -> dict[str, Any]:
         "link_probability": found.chances,
         "notes": list(found.notes),
         "unchecked": found.unchecked,
-        "steady": found.steady,
+        "window": found.window,
         "failed_checks": list(found.failed),
         "selection": [trial._asdict() for trial in found.selection],
     }
@@ -135,7 +135,7 @@ def build(values: dict[str, Any]) -> Fit:
         "chances": values.get("link_probability"),
         "notes": tuple(values.get("notes", ())),
         "unchecked": values.get("unchecked"),
-        "steady": values.get("steady"),
+        "window": values.get("window"),
         "failed": tuple(values.get("failed_checks", ())),
         "selection": tuple(Trial(**trial) for trial in values.get("selection", ())),
     }

@@ -29,7 +29,7 @@ _LEAPS, _LEAP = 0.5, 0.7  # in that length, and their spread: a level may jump a
 _PACES, _CHANCES = np.array([0, 0.3, 3.0]), np.array([0.6, 0.25, 0.15])  # of a level yet to move
 # The Bayes factor at which a steady level is given up. By Ville's inequality, one that is steady
 # is given up with a chance of at most its reciprocal, however long the history.
-_DECISIVE = 20.0
+DECISIVE = 20.0
 
 
 class Walk(NamedTuple):
@@ -38,8 +38,8 @@ class Walk(NamedTuple):
     Attributes:
         home: the log of the record's mean level over its last.
         timescale: of the return to that, in lengths.
-        steady: the events in the window, if they showed the level to be steady. It is then held,
-            until that same record goes on to show that it has moved.
+        steady: the fitted window, if its events showed the level to be steady. That is then held,
+            until the same record goes on to show that it has moved.
     """
 
     end: float
@@ -48,7 +48,7 @@ class Walk(NamedTuple):
     paces: Float[np.ndarray, " paces"]
     home: float = 0.0
     timescale: float = 1.0
-    steady: int | None = None
+    steady: Float[np.ndarray, " 3"] | None = None
 
     @classmethod
     def of(cls, found: FittedPosterior) -> "Walk | None":
@@ -77,19 +77,19 @@ class Walk(NamedTuple):
                 timescale = _timescale(product([mean], np.linspace(times[0], times[-1], 257)))
                 length, paces = times[-1] - times[0], np.array([pace])
                 return cls(times[-1], length, float(doubt), paces, float(home), timescale)
-        if (span := found.unchecked if found.steady is None else found.steady) is None:
+        if (span := found.window if found.unchecked is None else found.unchecked) is None:
             return None
         levels = found.draws.mean_background().sum(axis=1)
-        count = None if found.steady is None else int(span[2])
+        steady = found.window if found.unchecked is None else None
         doubt = float(np.var(levels / levels.mean()))
-        return cls(span[1], span[1] - span[0], doubt, _PACES, 0.0, _LASTING, count)
+        return cls(span[1], span[1] - span[0], doubt, _PACES, 0.0, _LASTING, steady)
 
     def follow(self, process: FittedProcess, history: History) -> tuple[FittedProcess, Any]:
         """The process with its level filtered; and the last belief by [pace, log], if any."""
         last = float(history.ends()[1].times.max())
         if last <= self.end + 1e-9 * self.length or process.frame.effects:  # which follow it
             return process, None
-        if self.steady not in (None, np.count_nonzero(history.events().times <= self.end)):
+        if self.steady is not None and not continues(self.steady, history):
             return process, None
         step = max(self.length / _BLOCKS, (last - self.end) / _MOST_BLOCKS)
         edges = np.append(np.arange(self.end, last - 1e-9 * step, step), last)
@@ -110,7 +110,7 @@ class Walk(NamedTuple):
             due *= shares.reshape(inside.shape).mean(axis=1)
         belief = np.outer(_CHANCES if len(self.paces) > 1 else 1, _normal(self.doubt))
         levels, means = np.exp(_LOGS), [1.0]
-        lead = np.inf if self.steady is None else -np.log(_DECISIVE)  # over a level of 1
+        lead = np.inf if self.steady is None else -np.log(DECISIVE)  # over a level of 1
         for k in range(len(due)):  # the last is spread in full, however early the history ends
             belief = self._spread(belief, step / self.length)
             means.append(belief.sum(axis=0) @ levels if lead > 0 else 1.0)
@@ -165,6 +165,19 @@ class Walk(NamedTuple):
             pulled = np.bincount(np.append(cell, cell + 1), shares, len(_LOGS))
             found.append(np.convolve(pulled, step, "same"))
         return np.array(found) / np.sum(found)
+
+
+def continues(window: Float[np.ndarray, " 3"] | None, history: History) -> bool:
+    """Whether a history is the fitted record grown longer, by its events up to the window's end.
+
+    Tied times that were spread may have crossed that.
+    """
+    if window is None or len(history.timeline.lengths) > 1 or history.weights is not None:
+        return False
+    if history.ends()[1].times.max(initial=-np.inf) <= window[1]:
+        return False
+    earlier = np.count_nonzero(history.events().times <= window[1])
+    return bool(abs(earlier - window[2]) <= 1 + window[2] / 1000)
 
 
 def _timescale(levels: Float[np.ndarray, " 257"]) -> float:

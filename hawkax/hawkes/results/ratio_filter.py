@@ -14,6 +14,7 @@ from scipy.special import softmax
 from hawkax.core.estimate import Estimate
 from hawkax.core.memory import require_memory
 from hawkax.hawkes.records.ratio_path import DRAWS_KEY, RatioPath
+from hawkax.hawkes.results.productivity_filter import with_productivity
 from hawkax.hawkes.rows.hats import locate
 from hawkax.hawkes.rows.history import History, Reports
 from hawkax.hawkes.terms.fitted import FittedPosterior, FittedProcess
@@ -63,9 +64,9 @@ def followed(found: FittedPosterior, plain: History) -> tuple[RatioPath, Any]:
 
 
 def history_of(found: FittedPosterior, events: Any, background: bool) -> History:
-    """A record as a fit reads it, with any moving ratio followed through it."""
+    """A record as a fit reads it, with any moving ratio or productivity followed through it."""
     if (frame := found.centre.frame).ratio is None:
-        return found.history(events, background)
+        return with_productivity(found, found.history(events, background))
     plain = History.of(events, replace(frame, ratio=None), background, timed=True)
     ratio, belief = followed(found, plain)
     return replace(plain.under(ratio), followed=(ratio, belief))

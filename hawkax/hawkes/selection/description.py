@@ -63,16 +63,16 @@ def described(
 
 
 def _with_a_level_that_may_move(found: FittedPosterior, model: Candidate) -> FittedPosterior:
-    """With the span after which a background that was fitted as steady may cease to be."""
+    """With the span after which what was fitted as steady may cease to be."""
     problem, plan, *_ = model.setup
     if found.chances is None:  # a baseline stands as it is defined
         return found
     span = np.array(problem.census.extent, float)
     is_free = plan.kind == "auto" and not plan.is_binned and not problem.team.apart
     if model.setup.has_aftershocks or (is_free and found.centre.frame.ratio):
-        return replace(found, unchecked=span)
+        found = replace(found, unchecked=span)
     if is_free and len(problem.history.timeline.lengths) == 1:
-        return replace(found, steady=np.append(span, len(problem.history.timeline.times)))
+        return replace(found, window=np.append(span, len(problem.history.timeline.times)))
     return found
 
 

@@ -330,7 +330,7 @@ class FittedPosterior:
         chances: that each kernel is on, if the method weighed that.
         notes: sentences for the summary.
         unchecked: the fitted span, if aftershocks or a moving ratio may hide a drift in it.
-        steady: the fitted span and its events, if a drift was looked for there and not found.
+        window: the start, end and events of the fitted record, if it is to be followed beyond that.
         model, posterior: the likeliest `Model`, and its Gaussian posterior, if the method has them.
         selection: a `Trial` for each model that was tried.
         failed: the reason of each check that failed on the fitted record.
@@ -349,7 +349,7 @@ class FittedPosterior:
     posterior: Any = None
     selection: tuple["Trial", ...] = ()
     failed: tuple[str, ...] = ()
-    steady: Float[np.ndarray, " 3"] | None = None
+    window: Float[np.ndarray, " 3"] | None = None
 
     def shuffled(self, rng: np.random.Generator) -> "FittedPosterior":
         """With its draws in another order, unless they are chains.
