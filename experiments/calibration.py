@@ -24,16 +24,17 @@ def trial(
     fit = hx.hawkes.fit(past, support=given, seed=seed, **(options or {}))
     forecast = fit.forecast(past, horizon=horizon, seed=seed)
 
-    def covers(estimate: Any, value: Any, slack: float = 0.0) -> float:
+    def covers(estimate: Any, value: Any) -> float:
         lower, upper = estimate.interval(0.9)
-        return float(np.mean((lower - slack <= value) & (value <= upper + slack)))
+        return float(np.mean((lower <= value) & (value <= upper)))
 
+    fine = truth.lags(100_000)
+    high = fine[truth(fine) >= truth(fine).max() / 20]
+    high = np.quantile(high, (np.arange(100) + 0.5) / 100, method="nearest")
     return {
-        "kernel_covered": covers(
-            band := fit.kernel(truth.lags(100)), values := truth(truth.lags(100))
-        ),
-        # A band of zeros misses a normal curve's far tail, by less than could ever matter.
-        "kernel_nearly": covers(band, values, 1e-6 * truth(truth.lags(10_000)).max()),
+        "kernel_covered": covers(fit.kernel(truth.lags(100)), truth(truth.lags(100))),
+        # Where the truth is above a twentieth of its peak, and so could matter.
+        "high_covered": covers(fit.kernel(high), truth(high)),
         "background_covered": covers(fit.background, 1.0),
         "ratio_covered": covers(fit.branching_ratio, truth.branching_ratio),
         "forecast_covered": covers(forecast, len(whole) - len(past)),

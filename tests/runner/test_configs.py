@@ -42,6 +42,7 @@ RANGES = {
     "counts_moving": {"mean_error": (0, 0.15), "covered": (0.7, 1)},
     "counts_regions": {"fit": TIMED, "false_links": (0, 0)},
     "criteria": FIT,
+    "cuts": {"shortfall": (0, 0.05)},
     "earthquakes": {"default_time": (-0.1, 0.2), "default_space": (-0.6, 0.4)},
     "earthquakes_cost": {"events": (373, 373), "seconds": TIMED},
     "earthquakes_csep": {"passed": TRUE},
@@ -114,7 +115,7 @@ RANGES = {
 NEED_DATA = {"held_out", "spikes", "backtests", "command_line", "cascades", "gp_table"}
 NEED_DATA |= {"gp_variances", "iv_vitamin_d", "test_ozone", "features_catalogues"}
 NEED_DATA |= {"robust_motorcycle", "gp_classes", "sequences_odours", "sequences_records"}
-NEED_DATA |= {"sequences_retweets", "counts_backtest", "counts_measles", "causes_amazon"}
+NEED_DATA |= {"sequences_retweets", "counts_backtest", "counts_measles", "causes_amazon", "cuts"}
 # These repeat another config's function, or a fit that is slow to compile and has its own test.
 REPEATS = {"features_speed", "gp_sparse", "iv_mnist_gpu", "bayes_convergence", "calibration_hard"}
 REPEATS |= {"sampler_check", "test_laplace", "features_space", "earthquakes_simulated", "taxi"}

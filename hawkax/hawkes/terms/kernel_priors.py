@@ -162,7 +162,19 @@ class Kernels(Family):
                 found += [short] * bool(4 * self.nodes[cut] < self.nodes[setting["cut"]])
                 delayed = setting.moved(start=int(start), cut=cut, warp=0, tilt=0, scale=3)
                 found += [delayed] * bool(start and "scale" in setting)
-        return found or [setting.moved(start=0, scale=6)] * bool(setting["start"])
+        found = found or [setting.moved(start=0, scale=6)] * bool(setting["start"])
+        return found + self._plateaus(setting, values)
+
+    def _plateaus(self, setting: Setting, values: Float[np.ndarray, " g"]) -> list[Setting]:
+        """Flat kernels with sharp edges, if most of the mass lies where this one is high."""
+        masses = values * hat_masses(self.nodes)
+        high = np.flatnonzero(values >= values @ masses / (masses.sum() + 1e-300) / 2)
+        is_one_run = len(high) == high[-1] - high[0] + 1
+        if "scale" not in setting or not is_one_run or masses[high].sum() < 0.85 * masses.sum():
+            return []
+        cuts = sorted(self.axes["cut"], key=lambda cut: abs(cut - high[-1] + 0.25))[:2]
+        flat = setting.moved(start=int(high[0]), warp=0, tilt=0, scale=SCALES[0])
+        return [own for cut in cuts if self.allows(own := flat.moved(cut=cut))]
 
     def shapes(self) -> tuple[Float[np.ndarray, "s k"], Float[np.ndarray, " s"]]:
         """Decays and bumps of unit mass that these nodes resolve, and the log of each one's prior.
