@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from hawkax.core.errors import warn
-from hawkax.hawkes.inference.refinement import PILOT_EVENTS
 from hawkax.hawkes.selection.candidates import Candidate
 from hawkax.hawkes.selection.loop import Weighted
 from hawkax.hawkes.terms.fitted import FittedPosterior
@@ -166,7 +165,7 @@ def _of_slow_tail(found: FittedPosterior, model: Candidate) -> list[str]:
         or setup.plan.kernel
     ):
         return []
-    lag = _FEW_WAITS / setup.problem.census.rate
+    lag = _FEW_WAITS / (setup.problem.census.rate * centre.mix @ centre.mix)  # of a typical type
     short, whole = centre.typical(lambda curve: curve.integral(np.array([lag, np.inf])))
     if setup.plan.kind != "auto" or setup.plan.is_baseline or whole - short < 2 * _SLIGHT:
         return []
@@ -184,14 +183,12 @@ def _is_sure_of_slow_tail(found: FittedPosterior, model: Candidate, lag: float) 
     """Whether the intervals rule out a hidden rate that the record does not.
 
     A hidden rate cannot give an echo at one lag, nor the tail of a power law that is seen over
-    decades of shorter lags. Sequences do not share one, and a type's own events are further apart.
+    decades of shorter lags. Sequences do not share one.
     """
     problem = model.setup.problem
-    if len(problem.history.timeline.lengths) * len(problem.mix) > 1 or model.setup.plan.support:
+    if len(problem.history.timeline.lengths) > 1 or model.setup.plan.support:
         return False
     if found.centre.frame.plane is not None:  # children lie near their parents, whatever the rate
-        return False
-    if problem.census.events > PILOT_EVENTS:  # a rough background's nodes would be too few
         return False
     earliest, whole = found.centre.typical(
         lambda curve: curve.integral(np.array([lag / 300, np.inf]))
