@@ -18,6 +18,20 @@ TASKS = {
     fit = hx.iv.fit(z + hidden, np.sin(z + hidden) + hidden + 0.3 * noise, z)
     return fit.summary(), fit.interval(np.linspace(-2, 2, 50))
 """,
+    "regression": """
+    x, noise = rng.normal(size=(2, 300))
+    fit = hx.gp.fit(x, np.sin(2 * x) + 0.3 * noise, likelihood="gaussian")
+    return fit.summary(), fit.interval(x)
+""",
+    "tests": """
+    x, y = rng.normal(size=(2, 300, 2))
+    return hx.embeddings.mmd_test(x, y), hx.embeddings.hsic_test(x, y)
+""",
+    "robust": """
+    x, noise = rng.normal(size=300), rng.standard_t(2, size=300)
+    fit = hx.robust.fit(x, np.sin(2 * x) + 0.3 * noise)
+    return fit.summary(), fit.interval(x)
+""",
 }
 _SCRIPT = """
 import json, sys, time
@@ -40,6 +54,7 @@ def trial(*, task: str, seed: int, beside: str = "") -> dict[str, float]:
     if beside:
         before = _timed(task, seed, beside)
         found |= {"first_beside": before[0], "repeat_beside": before[1], "share": first / before[0]}
+        found["repeat_share"] = repeat / before[1]
     return found
 
 

@@ -240,7 +240,8 @@ def _refine(split: _Split, peak: int, noise: float | None) -> tuple[float, float
     values = _profile(split, places, noise)
     k = int(np.clip(values.argmax(), 1, _GRID - 2))
     bend, slope, _ = np.polyfit(places[k - 1 : k + 2] - places[k], values[k - 1 : k + 2], 2)
-    return float(values.max()), float(np.clip(places[k] - slope / (2 * bend), *places[[0, -1]]))
+    place = float(np.clip(places[k] - slope / (2 * bend), *places[[0, -1]]))
+    return float(_profile(split, np.full(_GRID, place), noise)[0]), place
 
 
 @eqx.filter_jit

@@ -154,10 +154,9 @@ def _average(
     shared, components = jax.device_put((np.pad(moments, (0, more)), padded, loadings)), []
     for component, covariance, odds in candidates:
         own = np.pad(covariance, (0, more)), component.variances
-        logs, whiten = jax.device_get(quick_jit(_evidence, light=True)(*shared, *own))
+        logs, axes, gains = jax.device_get(quick_jit(_evidence, light=True)(*shared, *own))
         logs = np.nan_to_num(logs, nan=-np.inf) + more * np.log(2 * np.pi) / 2 + _PRIOR + odds
-        gains, axes = np.linalg.eigh((whiten := whiten[:size, :size]) @ covariance @ whiten.T)
-        axes, gains = whiten.T @ axes, np.maximum(gains, 0)
+        axes = axes[:size]
         fields = {"axes": axes, "chances": logs, "gains": gains, "scores": moments @ axes}
         components.append(dataclasses.replace(component, **fields))
     total = logsumexp([component.chances for component in components])
@@ -168,10 +167,9 @@ def _average(
     return dataclasses.replace(template, components=kept), float(score)
 
 
-def _evidence(moments: Any, noise: Any, loadings: Any, *prior: Any) -> tuple[Any, Any]:
-    return evidence.log_evidence(moments, noise, loadings, *prior), evidence.whitening(
-        noise, loadings
-    )
+def _evidence(moments: Any, noise: Any, loadings: Any, covariance: Any, variances: Any) -> Any:
+    logs = evidence.log_evidence(moments, noise, loadings, covariance, variances)
+    return logs, *evidence.independent_axes(noise, loadings, covariance)
 
 
 def _robust_covariance(problem: Problem, values: Rows, residuals: np.ndarray) -> np.ndarray:

@@ -34,6 +34,19 @@ def log_evidence(
     return jax.vmap(at)(jnp.asarray(variances)) + jnp.log(jnp.abs(jnp.diag(whiten))).sum()
 
 
+@exact_products
+def independent_axes(
+    noise: Float[Array, "k k"], loadings: Float[Array, "k t"], covariance: Float[Array, "k k"]
+) -> tuple[Float[Array, "k k"], Float[Array, " k"]]:
+    """Axes along which the moments are independent, with variances `1 + variance * gains`; gains.
+
+    They give the posterior in closed form, at every variance at once.
+    """
+    whiten = whitening(noise, loadings)
+    gains, axes = jnp.linalg.eigh(whiten @ covariance @ whiten.T)
+    return whiten.T @ axes, jnp.maximum(gains, 0)
+
+
 def whitening(noise: Float[Array, "k k"], loadings: Float[Array, "k t"]) -> Float[Array, "k k"]:
     """The inverse factor of noise + loadings loadings^T. Forming that sum would lose the noise."""
     stacked = jnp.hstack([jnp.linalg.cholesky(noise), loadings])

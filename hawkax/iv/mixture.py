@@ -26,13 +26,13 @@ class Component:
     kernel: Kernel
     points: Float[np.ndarray, "m d"]
     projection: Float[np.ndarray, "m k"]
-    axes: Float[np.ndarray, "k k"]
+    axes: Float[np.ndarray, "k a"]
     variances: Float[np.ndarray, " t"]
     chances: Float[np.ndarray, " t"]
-    gains: Float[np.ndarray, " k"]
-    scores: Float[np.ndarray, " k"]
+    gains: Float[np.ndarray, " a"]
+    scores: Float[np.ndarray, " a"]
 
-    def precisions(self) -> Float[np.ndarray, "t k"]:
+    def precisions(self) -> Float[np.ndarray, "t a"]:
         """Of the moments along `axes`, at each variance."""
         return 1 / (1 + np.outer(self.variances, self.gains))
 

@@ -23,9 +23,15 @@ class MLP(eqx.Module):
         return cls(*_initial(shapes, key))
 
     def __call__(self, row: Float[Array, "..."]) -> Float[Array, ""]:
+        return self._output(self._hidden(row))
+
+    def _hidden(self, row: Float[Array, "..."]) -> Float[Array, " units"]:
         hidden = row.ravel()
         for weight, bias in zip(self.weights[:-1], self.biases, strict=False):
             hidden = jax.nn.leaky_relu(weight @ hidden + bias)
+        return hidden
+
+    def _output(self, hidden: Float[Array, " units"]) -> Float[Array, ""]:
         return (self.weights[-1] @ hidden + self.biases[-1])[0]
 
 
@@ -47,11 +53,14 @@ class CNN(eqx.Module):
         return cls(*filters, MLP.create(depths[-1] * area, second, widths=(64,)))
 
     def __call__(self, image: Float[Array, "... height width"]) -> Float[Array, ""]:
+        return self.head._output(self._hidden(image))
+
+    def _hidden(self, image: Float[Array, "... height width"]) -> Float[Array, " units"]:
         hidden = image.reshape(1, -1, *image.shape[-2:])
         for weight, bias in zip(self.filters, self.biases, strict=True):
             hidden = jax.lax.conv(hidden, weight, (2, 2), "SAME") + bias[None, :, None, None]
             hidden = jax.nn.leaky_relu(hidden)
-        return self.head(hidden)
+        return self.head._hidden(hidden)
 
 
 def _initial(

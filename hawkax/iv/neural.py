@@ -17,11 +17,14 @@ from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import InputError
 from hawkax.iv import risks
 from hawkax.iv.networks import CNN, MLP
+from hawkax.iv.pretraining import pretrained
 from hawkax.iv.problem import Column, Outcome, Problem, Rows
 from hawkax.kernels.base import Kernel, require_kernel
 from hawkax.kernels.host import times_gram, whitening
 
 _CHECK_EVERY, _MOST_HELD, _LANDMARKS, _WARM_STEPS = 25, 4000, 200, 150
+_PIXELS = 100  # instruments, above which they are treated as an image is
+_GENTLER = 0.1  # the learning rate after pretraining, as a share of that within it
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +56,14 @@ def fit_neural(
     learning_rate: float = 2e-3,
     regularization: float = 1e-6,
     batch_size: int | None = None,
-    patience: int = 1000,
+    patience: int | None = None,
     max_steps: int = 10_000,
 ) -> Outcome:
     """Train on four fifths of the rows, until the risk on the rest stops falling.
 
     That risk is noisy, and least for a fit that has hardly begun about as often as not. So the
-    weights kept are the last that it cannot tell from the best.
+    weights kept are the last that it cannot tell from the best. Where x or z is an image, a new
+    network is pretrained instead, and that start is given up only for clearly better weights.
     """
     shape = problem.row_shape if len(problem.row_shape) > 1 else problem.inputs.shape[1:]
     if math.prod(shape) != problem.inputs.shape[1]:
@@ -67,8 +71,11 @@ def fit_neural(
     rate = validate.positive("learning_rate", learning_rate)
     penalty = validate.positive("regularization", regularization, or_zero=True)
     size = validate.integer("batch_size", batch_size or (512 if shape[1:] else 4096), least=2)
-    patience = validate.integer("patience", patience)
+    is_new = not isinstance(model, eqx.Module)
     model, rng = _model(model, shape, problem.seed), np.random.default_rng(problem.seed)
+    is_pretrained = is_new and (len(shape) > 1 or problem.z.shape[1] > _PIXELS)
+    patience = (200 if is_pretrained else 1000) if patience is None else patience
+    patience = validate.integer("patience", patience)
     order = problem.sample(len(problem.y))
     held, fitted = np.split(order, [np.clip(len(order) // 5, 2, _MOST_HELD)])
     x, y = problem.inputs.reshape(-1, *shape).astype(np.float32), problem.y
@@ -83,7 +90,10 @@ def fit_neural(
 
     state, data = _adam().init(eqx.filter(model, eqx.is_inexact_array)), batch()
     settings, tests = jnp.array([rate, penalty, 1 / len(fitted)]), features[held].astype(float)
-    for _ in range(_WARM_STEPS if shape[1:] else 0):
+    if is_pretrained:
+        model = pretrained(model, x[fitted], y[fitted], features[fitted], rate, rng)
+        settings = settings.at[0].multiply(_GENTLER)
+    for _ in range(_WARM_STEPS if shape[1:] and not is_pretrained else 0):
         # A few moments cannot teach a network to see, so plain least squares does that first.
         model, state = _step(model, state, settings.at[2].set(1), *batch())
     state = _adam().init(eqx.filter(model, eqx.is_inexact_array))
@@ -98,7 +108,7 @@ def fit_neural(
         problem.progress(f"step {step}: held-out risk {trace[-1]:.3g}")
         rise = _shares(now - best, now + best, tests)
         error = 2 * rise.std() / math.sqrt(len(held))
-        if rise.mean() <= 2 * error:
+        if rise.mean() <= (-error if is_pretrained else 2 * error):
             kept, kept_step = model, step
         if rise.mean() < 0:
             best, improved = now, step if rise.mean() < -error else improved

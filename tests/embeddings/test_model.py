@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 import hawkax as hx
 from experiments.kernel_tests import blob_samples
 from hawkax import embeddings as e
+from hawkax.embeddings import learning
 from hawkax.embeddings.learning import _split
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -82,6 +83,16 @@ def test_learning_finds_the_blobs_own_scale_in_any_units_and_order():
     assert e.learn_kernel(moved).lengthscale == pytest.approx(1e3 * learned.lengthscale)
     with pytest.warns(hx.HawkaxWarning, match="distinct rows"):
         assert e.learn_kernel(3.0 * (np.arange(100) < 5)).lengthscale == 3
+
+
+def test_the_reported_objective_is_the_public_pseudolikelihood(monkeypatch):
+    samples, prepare = [], learning._prepare
+    monkeypatch.setattr(learning, "_prepare", lambda *own: samples.extend(own) or prepare(*own))
+    learned = e.learn_kernel(x := np.random.default_rng(0).normal(size=(200, 2)))
+    lengthscale = learned.lengthscale / np.sqrt(x.var(axis=0).sum())  # the sample has unit spread
+    with jax.enable_x64():
+        expected = float(e.log_pseudolikelihood(lengthscale, *samples))
+    assert learned.diagnostics.trace[-1] == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.slow

@@ -50,6 +50,14 @@ def test_learning_ends_at_a_maximum_of_qps_own_evidence(classifier):
         assert nearby.log_evidence < classifier.log_evidence
 
 
+@pytest.mark.parametrize("method", ["qp", "ep"])
+def test_the_reported_objective_is_that_of_propagate(method, x64):
+    fit = gp.fit(X, POSITIVE, method=method, standardize=False)
+    labels = np.where(POSITIVE, 1.0, -1.0)
+    pure = gp.propagate(fit.kernel, fit.likelihood, X, labels, method=method, mean=fit.mean)
+    assert fit.diagnostics.trace[-1] == pytest.approx(float(pure.log_evidence), abs=1e-4)
+
+
 def test_ard_finds_the_idle_feature():
     lengthscale = gp.fit(X, POSITIVE, method="ep", ard=True).kernel.lengthscale
     assert lengthscale[1] > 3 * lengthscale[0]

@@ -159,6 +159,17 @@ def test_an_instrument_with_no_linear_effect_is_not_weak():
 
 
 @pytest.mark.slow
+def test_a_network_on_images_is_not_confounded():
+    rng = np.random.default_rng(0)
+    z, hidden = rng.uniform(-3, 3, 4000), rng.normal(size=4000)
+    level = np.rint(np.clip(z + hidden, -3, 3))
+    images = rng.normal(size=(7, 8, 8))[level.astype(int)] + rng.normal(0, 0.3, (4000, 8, 8))
+    fit = iv.fit(images, np.abs(level) + 2 * hidden, z, patience=25)
+    direct = np.array([2 * hidden[level == k].mean() for k in range(-3, 4)])[level.astype(int) + 3]
+    assert np.mean((fit.predict(images) - np.abs(level)) ** 2) < np.mean(direct**2) / 4
+
+
+@pytest.mark.slow
 def test_images_get_a_cnn_and_any_equinox_model_trains():
     images = np.multiply.outer(X, np.eye(6))
     with pytest.warns(hx.ConvergenceWarning):
