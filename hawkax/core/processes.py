@@ -4,9 +4,12 @@ Every method is a collective call, which all processes must make in the same ord
 its own gets the plain NumPy answer. "The whole" of an array is every process's part, in order.
 """
 
+import atexit
 import contextlib
 import functools
 import hashlib
+import os
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -131,10 +134,24 @@ class Processes:
         assert self.mesh is not None
         sharding = NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
         stacked = jax.make_array_from_process_local_data(sharding, value[None])
-        return np.array(_collective(self.mesh, add)(stacked).addressable_data(0))
+        try:
+            return np.array(_collective(self.mesh, add)(stacked).addressable_data(0))
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            atexit.register(_exit_at_once)
+            raise ConnectionError(
+                f"process {self.rank} lost touch with another of the {self.count} that share this "
+                "fit, which has probably died; start them all again"
+            ) from error
 
 
 ALONE = Processes()
+
+
+def _exit_at_once() -> None:
+    """At its own exit JAX would wait minutes for the lost process, and then abort this one."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(1)
 
 
 @functools.cache

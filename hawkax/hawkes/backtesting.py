@@ -115,7 +115,7 @@ def backtest(
     progress: Progress | None = None,
     **options: Any,
 ) -> Backtest:
-    """Refit at a series of times, forecast the count that follows each, and score the forecasts.
+    """Update a fit at a series of times, forecast the count after each, and score the forecasts.
 
     Args:
         horizon: the length of each period, in the events' unit or as a duration.
@@ -130,6 +130,7 @@ def backtest(
     origins = _origins(events, length, start, periods)
     rival = "exponential" if events.counts is None else "last"
     observed, found = [], dict[str, list]({"hawkes": [], rival: [], "poisson": []})
+    latest, again = None, {name: options[name] for name in options.keys() & {"devices"}}
     for k, origin in enumerate(origins):
         (progress or silent)(f"forecast {k + 1} of {len(origins)}")
         past, watched = events.until(origin), _watched(events, origin, length)
@@ -140,7 +141,8 @@ def backtest(
             "draws": draws,
             "seed": int(rng.integers(2**31)),
         }
-        found["hawkes"].append(fit(past, seed=seed, **options).forecast(history, **ahead).counts)
+        latest = fit(past, seed=seed, **options) if latest is None else latest.update(past, **again)
+        found["hawkes"].append(latest.forecast(history, **ahead).counts)
         if events.counts is None:
             found[rival].append(_exponential(past, history, options, seed, ahead))
         else:

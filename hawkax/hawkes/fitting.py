@@ -17,7 +17,7 @@ from hawkax.core.diagnostics import Progress, silent
 from hawkax.core.errors import HawkaxWarning, InputError, warn
 from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.team import Team
-from hawkax.hawkes import planning, stated
+from hawkax.hawkes import planning, stated, updating
 from hawkax.hawkes.inference.em import fit_em
 from hawkax.hawkes.inference.etas import fit_etas
 from hawkax.hawkes.inference.gibbs import fit_gibbs
@@ -157,6 +157,7 @@ def fit(
         decay: fixes the decay rate of "exponential".
         components, decays: the number of terms of "sum_exponential", or their fixed rates.
     """
+    asked = _options_given(dict(locals()))
     team, radius = Team.of(devices), options.pop("radius", None)
     with team.processes.together():
         events = require_events(events)
@@ -234,19 +235,55 @@ def fit(
         problem = planning.problem_of(moved, plan, max_steps, rng, progress or silent, team)
         try:
             if model is not None:
-                return Fit(method, record, stated.fit_stated(model, problem, padded(moved, None)))
+                found = stated.fit_stated(model, problem, padded(moved, None))
+                return Fit(method, record, found, asked)
             prior = {k: v for k, v in options.items() if k in PriorOptions.__dataclass_fields__}
             selection = planning.select(problem, plan, prior, partial(run, **options), moved)
             # Only the default averages; the other methods are defined under one prior.
             found = _concluded(selection, averages=not _beyond_default(method, options))
+            start, (first, *rivals) = None, selection.weighted()
+            if not (rivals or _beyond_default(method, options)):
+                start = updating.start_of(first.model, found, events)
         finally:
             problem.history.forget()
     if selection.leader.fit.problem.has_many_types and found.centre.link is None:
         shapes = {"background": background, "period": period, "covariates": covariates}
         missed = _missed_links(moved, found, shapes | {"terms": terms, "inputs": inputs})
         found = replace(found, notes=(*found.notes, *missed))
-    result = Fit(method, record, found.shuffled(_fingerprint(problem.census)))
+    result = Fit(method, record, found.shuffled(_fingerprint(problem.census)), asked, start)
     return result if team.apart else _with_failed_checks(result, moved)
+
+
+def _options_given(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Those of a call to `fit` that say what to fit, and are not at their defaults."""
+    given = arguments.pop("options") | arguments
+    return {
+        name: value
+        for name, value in given.items()
+        if name not in ("events", "progress", "devices") and not _is_default(name, value)
+    }
+
+
+def _is_default(name: str, value: Any) -> bool:
+    default = getattr(inspect.signature(fit).parameters.get(name), "default", None)
+    value = tuple(value) if isinstance(value, list) else value
+    return type(value) is type(default) and value == default
+
+
+def _update(old: Fit, events: Events, options: dict[str, Any]) -> Fit:
+    """`Fit.update`."""
+    if not options.keys() - {"progress"} and (found := updating.resumed(old, events)):
+        return found
+    if (known := old._options) is None:
+        known = {"method": old.method, "background": old.record.has_background}
+        if not options:
+            warn("this fit was saved without its options; give update any that it was made with")
+    if missing := [k for k, value in known.items() if value is Ellipsis and k not in options]:
+        raise InputError(f"a saved fit does not keep {missing[0]}=; give it to update again")
+    return fit(events, **known | options)
+
+
+Fit._update = _update  # results stand below this module, so they cannot import it
 
 
 def _with_failed_checks(result: Fit, events: Events) -> Fit:
@@ -296,10 +333,8 @@ def _concluded(selection: Selection, averages: bool) -> FittedPosterior:
 
 def _refuse_beside_model(options: dict[str, Any]) -> None:
     """Raise if a model comes with an option that would describe another, unless at its default."""
-    defaults = {name: own.default for name, own in inspect.signature(fit).parameters.items()}
     for name, value in options.items():
-        value = tuple(value) if isinstance(value, list) else value
-        if type(value) is not type(defaults.get(name)) or value != defaults.get(name):
+        if not _is_default(name, value):
             raise InputError(f"model= is fitted as it stands, on one device; leave out {name}=")
 
 

@@ -55,7 +55,7 @@ from hawkax.hawkes.terms.sources import sources_of
 _DRIFTS = "smooth", "rough"
 _MOST_TURNS = 10_000
 _TYPES_SCREENED = 12
-_FLOATS_IN_SPACE = 1000  # at least, for an event's row and its pairs
+_FLOATS_IN_SPACE = 3500  # for an event's row and its pairs
 _STRENGTH_SPREAD = 3.0  # the prior's, per standard deviation of the marks
 
 

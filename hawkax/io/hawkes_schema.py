@@ -62,8 +62,11 @@ def flatten(fit: Fit) -> dict[str, Any]:
     ground = getattr(
         centre.layout[-1], "spatial_baseline", None
     )  # every source's kernel has the same
+    options = fit._plain_options
     return {
         "method": fit.method,
+        "options": options and {name: own for name, own in options.items() if own is not ...},
+        "options_not_kept": [name for name, own in (options or {}).items() if own is ...],
         "record": {name: getattr(fit.record, name) for name in _RECORD + _RECORD_SINCE},
         "types": list(frame.labels),
         "origin": None if frame.origin is None else str(frame.origin),
@@ -140,7 +143,9 @@ def build(values: dict[str, Any]) -> Fit:
         "selection": tuple(Trial(**trial) for trial in values.get("selection", ())),
     }
     record = Record(**{k: v for k, v in values["record"].items() if k in _RECORD + _RECORD_SINCE})
-    return Fit(values["method"], record, FittedPosterior(centre, draws, *rest, **extras))
+    if (options := values.get("options")) is not None:
+        options |= dict.fromkeys(values["options_not_kept"], ...)
+    return Fit(values["method"], record, FittedPosterior(centre, draws, *rest, **extras), options)
 
 
 def _describe_effects(effects: SequenceEffects) -> dict[str, Any]:

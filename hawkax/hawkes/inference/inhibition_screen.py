@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.likelihood.axis import LagAxis
@@ -12,7 +13,7 @@ from hawkax.hawkes.terms.fitted import FittedProcess
 from hawkax.hawkes.terms.trigger import Trigger
 
 _SAMPLE = 16_384  # events
-_DEFICIT, _PLAIN = 4.0, 12.0  # standard errors
+_NOTABLE, _DEFICIT, _PLAIN = 3.0, 4.0, 12.0  # standard errors
 
 
 def is_hinted(problem: Problem, process: FittedProcess) -> bool:
@@ -33,6 +34,12 @@ def is_plain(problem: Problem) -> bool:
     """Whether one is so much rarer than its mean rate that no exciting fit is worth making."""
     gaps, longest = problem.census.gaps, problem.census.longest
     return len(gaps) > 0 and _deficit(problem, None, np.median([*gaps, longest])) > _PLAIN
+
+
+def notable_links(problem: Problem) -> Bool[np.ndarray, "types sources"]:
+    """Each type's own, and those after whose source the target is rarer or commoner than usual."""
+    found = np.abs(_deficits(problem, None, _few_waits(problem))).max(axis=2) > _NOTABLE
+    return found | np.eye(len(found), dtype=bool)
 
 
 def may_take_turns(problem: Problem) -> bool:
@@ -63,7 +70,14 @@ def _typical_rates(problem: Problem) -> np.ndarray:
 
 def _deficit(problem: Problem, process: FittedProcess | None, reach: float) -> float:
     """The greatest at lags up to `reach`, in standard errors: from a fit, or from the mean rate."""
-    whole, census, worst = problem.history, problem.census, 0.0
+    return float(_deficits(problem, process, reach).max(initial=0))
+
+
+def _deficits(
+    problem: Problem, process: FittedProcess | None, reach: float
+) -> Float[np.ndarray, "types sources ranges"]:
+    """Each of them, over some ranges of lags. An excess is negative."""
+    whole, census, found = problem.history, problem.census, []
     sample = whole.over(whole.timeline.thinned(_SAMPLE if process else _SAMPLE // 4, census.span))
     scored, anywhere = sample.scored(), sample.evenly(_SAMPLE // 8)
     types = np.zeros(len(scored), int) if whole.types is None else whole.types[scored.queries.stop]
@@ -87,8 +101,8 @@ def _deficit(problem: Problem, process: FittedProcess | None, reach: float) -> f
         )
         sums = due - own @ shares, own @ shares**2, unseen, due / typical[:, None]
         missing, *noises = problem.team.holders.sum(sums)
-        worst = max(worst, np.max(missing / np.sqrt(np.maximum.reduce(noises) + 1e-300)))
-    return float(worst)
+        found.append(missing / np.sqrt(np.maximum.reduce(noises) + 1e-300))
+    return np.stack(found, axis=1)
 
 
 def coarse_kernels(

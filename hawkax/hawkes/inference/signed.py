@@ -1,22 +1,23 @@
 """The fit of kernels that may be negative: the same ELBO and solver, under a softplus link."""
 
 import copy
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.special import log_softmax, logsumexp
 
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.memory import require_memory
 from hawkax.core.team import Team
 from hawkax.hawkes.inference.edges import link_chances
-from hawkax.hawkes.inference.inhibition_screen import coarse_kernels
+from hawkax.hawkes.inference.inhibition_screen import coarse_kernels, notable_links
 from hawkax.hawkes.inference.natural_gradient import LOG_VARIANCE_SPREAD, TYPICAL_VARIANCE
 from hawkax.hawkes.inference.priors import Priors
-from hawkax.hawkes.inference.problem import Problem, normal_draws
+from hawkax.hawkes.inference.problem import DRAWS, Problem, normal_draws
 from hawkax.hawkes.inference.solve import Guess, Posterior
 from hawkax.hawkes.inference.targets import Target, as_model, summed
 from hawkax.hawkes.likelihood.expansion import Expansion
@@ -32,7 +33,7 @@ from hawkax.hawkes.terms.signed_priors import SignedKernels
 
 _GENTLE, _SHARP = 1.5, 0.15  # the link's scales, as multiples of a type's rate
 _POINTS, _CURVED = 150_000, 20_000  # of quadrature; and of those, the ones that give the curvature
-_MOST_POINTS = 16  # between two events
+_FEWEST_POINTS, _MOST_POINTS = 3, 16  # between two events
 _IN_A_COLUMN = 200  # of those. A column with a gradient and no curvature would run away.
 _BACKGROUND_SPREAD = 10.0  # times a type's rate, as it must also make up for what inhibits
 _RIVAL_STEPS = 40  # passes, in which the sharp scale must overtake the gentle one
@@ -122,9 +123,11 @@ class Signed:
         diagnostics = Diagnostics(converged, len(trace), "ELBO", trace)
         diagnostics.check()
         pairs = list(zip(targets, found, strict=True))
-        rates = np.stack(
-            [_draws(target, setting, own, problem.rng) for target, own in pairs], axis=1
-        )
+        rates = np.zeros((1 + DRAWS, len(targets), sum(targets[0].priors.widths)))
+        odds = np.full(self._on.shape, -np.inf)
+        for k, (target, own) in enumerate(pairs):
+            rates[:, k, target.columns] = _draws(target, setting, own, problem.rng)
+            odds[k, target.sources] = _log_odds(target, own)
         scales = np.array([target.link.scale for target in targets])  # type: ignore[union-attr]
         shape = {name: np.full(len(rates), value) for name, value in self._shape.items()}
         chosen = {"inhibition": True, "link_scale": scales[:10].tolist()}
@@ -136,7 +139,7 @@ class Signed:
         model, posterior = as_model(problem, targets, setting, {}, list(found), function)
         return replace(
             fitted.through(link),
-            chances=_chances(np.array([_log_odds(*own) for own in pairs]), problem.allowed),
+            chances=_chances(odds, problem.allowed & self._on),
             parameters=exciting.parameters if exciting else {},
             model=model,
             posterior=posterior,
@@ -160,7 +163,15 @@ class Signed:
 
     @property
     def _order(self) -> int:
-        return int(np.clip(_POINTS // self._spans, 3, _MOST_POINTS))
+        """Among many types, the events lie far closer together than a kernel is long."""
+        most = _FEWEST_POINTS if self.problem.has_many_types else _MOST_POINTS
+        return int(np.clip(_POINTS // self._spans, _FEWEST_POINTS, most))
+
+    @cached_property
+    def _on(self) -> Bool[np.ndarray, "types sources"]:
+        """The links that have columns: all, unless there are many types."""
+        problem = self.problem
+        return notable_links(problem) if problem.has_many_types else np.ones_like(problem.allowed)
 
     @cached_property
     def _optima(self) -> tuple[Setting, list[_Optimum]]:
@@ -170,14 +181,16 @@ class Signed:
         count, first, steps = problem.history.targets, priors.starts()[0], problem.max_steps
         optima = []
         for k, rate in enumerate(self._typical):
-            if not k or problem.history.gains_differ:
-                at_points, sample = self._quadrature(priors, problem.history.of_type(k))
+            is_used = np.append(np.ones(len(priors.backgrounds), bool), self._on[k])
+            terms = list(itertools.compress(priors.terms, is_used))
+            if not k or problem.history.gains_differ or (self._on[k] != self._on[k - 1]).any():
+                at_points, sample = self._quadrature(terms, problem.history.of_type(k))
             at_events = BlockedDesign(
-                priors.terms, problem.history.scored(k), at_points.exposure, problem.team
+                terms, problem.history.scored(k), at_points.exposure, problem.team
             )
             design = SignedDesign(Softplus(_GENTLE * rate), at_events, at_points, sample)
             optima.append(gentle := self._begin(priors, k, design))
-            if at_points.count * count < 4 * _POINTS:
+            if at_points.count * count < 4 * _POINTS and not problem.has_many_types:
                 target = copy.copy(gentle.target)
                 target.link = Softplus(_SHARP * rate)
                 target.design = design._replace(link=target.link)
@@ -228,28 +241,26 @@ class Signed:
         return Priors(backgrounds, SignedKernels(kernels, problem.census.rate, prior))  # type: ignore[arg-type]
 
     def _quadrature(
-        self, priors: Priors, history: History
+        self, terms: list[Any], history: History
     ) -> tuple[BlockedDesign, BlockedDesign | None]:
         """The design at every point, and at a sample of them if it is long."""
-        problem, order, none = self.problem, self._order, np.zeros(sum(priors.widths))
+        problem, order, none = self.problem, self._order, np.zeros(sum(t.size for t in terms))
         work = f"a fit of {self._spans:,} events by {len(none):,} signed columns"
         floats = (self._spans * (order + 2) + 3000 * problem.history.targets) * len(none)
         floats *= history.targets if history.gains_differ else 1
         require_memory(floats, work, "give inhibition=False", problem.team.devices)
-        points = between_events(history, order, priors.kernels.terms[0].nodes[1])
-        whole = BlockedDesign(priors.terms, points, none, problem.team)
+        points = between_events(history, order, terms[-1].nodes[1])
+        whole = BlockedDesign(terms, points, none, problem.team)
         if not whole.is_long or whole.count < 2 * _CURVED:
             return whole, None
-        return whole, BlockedDesign(
-            priors.terms, _sample(priors.terms, points, problem.team), none, problem.team
-        )
+        return whole, BlockedDesign(terms, _sample(terms, points, problem.team), none, problem.team)
 
     def _begin(self, priors: Priors, kind: int, design: SignedDesign) -> _Optimum:
         """One type's optimum under the first prior, from a steady rate."""
         share, setting = self.problem.shares[kind], priors.starts()[0]
-        target = _SignedTarget(priors, share, list(range(self.problem.history.targets)))
+        target = _SignedTarget(priors, share, np.flatnonzero(self._on[kind]).tolist())
         target.link, target.design = design.link, design
-        allowed = np.repeat(self.problem.allowed[kind], priors.size)
+        allowed = np.repeat(self.problem.allowed[kind, target.sources], priors.size)
         sizes = np.append(np.full(len(target.scales) - len(allowed), _BACKGROUND_SPREAD), allowed)
         target.scales = share * sizes / np.sqrt(TYPICAL_VARIANCE) ** target.groups.any(axis=0)
         mean = np.zeros(len(target.columns))
@@ -305,7 +316,7 @@ def _best_way(optimum: _Optimum, kind: int, setting: Setting) -> _Optimum:
     if not isinstance(term := priors.kernels.terms[0], Resetting):
         return optimum
     is_summed = np.tile(np.arange(term.size) < len(term.nodes), sources)
-    is_own = is_summed & (np.repeat(np.arange(sources), term.size) == kind)
+    is_own = is_summed & (np.repeat(optimum.target.sources, term.size) == kind)
 
     def keeping(kept: np.ndarray) -> _Optimum:
         target = copy.copy(optimum.target)

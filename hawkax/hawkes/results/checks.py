@@ -44,6 +44,15 @@ class Residuals(NamedTuple):
         found = stats.kstest(self.values, "expon")
         return GoodnessOfFit(self.values, float(found.statistic), float(found.pvalue))
 
+    def chance(self) -> float:
+        """That test's p-value by the approximation of Stephens (1970), which is quick to import."""
+        from scipy.special import kolmogorov
+
+        count = len(self.values)
+        gaps = np.sort(-np.expm1(-self.values)) - (np.arange(count) + 0.5) / count
+        distance = np.abs(gaps).max() + 0.5 / count
+        return float(kolmogorov((count**0.5 + 0.12 + 0.11 / count**0.5) * distance))
+
 
 class Parts(NamedTuple):
     """A log-likelihood in three parts, which add up to it."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
@@ -52,6 +52,9 @@ class Fit:
     method: str
     record: Record
     _found: FittedPosterior
+    _options: dict[str, Any] | None = None  # of `fit`, where known; `...` for one that was not kept
+    _start: Any = None  # what an update may go on from
+    _update: ClassVar[Callable[["Fit", Events, dict[str, Any]], "Fit"]]
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -456,6 +459,20 @@ class Fit:
         process = given.for_simulation(self._found, start, end, sequences, inputs)
         return simulation.simulate_process(process, start, end, *options)
 
+    @in_float64
+    def update(self, events: Events, **options: Any) -> "Fit":
+        """A new fit to the same record grown longer, started from this one.
+
+        While the record has grown by at most a tenth since its model was chosen, and the new events
+        are as this fit expects, only they are passed over. Otherwise the model is chosen again, as
+        it always is with a drift, inhibition, places, counts, a saved fit or another method.
+
+        Args:
+            options: for `fit`, in place of those that this fit was made with. Give any covariates
+                or inputs again, with their later values.
+        """
+        return type(self)._update(self, events, options)
+
     def summary(self) -> str:
         """The estimates with their 90% intervals, and what was chosen, as a small table."""
         return describe(self._report)
@@ -465,6 +482,18 @@ class Fit:
             f"<Hawkes fit ({self.method}) of {self.record.events:,} events: "
             f"{'spectral radius' if self.types else 'branching ratio'} {self.spectral_radius!r}>"
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_options": self._plain_options, "_start": None}
+
+    @property
+    def _plain_options(self) -> dict[str, Any] | None:
+        """With `...` in place of each that is not a plain value, such as a function."""
+        return self._options and {
+            name: value if isinstance(value, str | int | float | None) else ...
+            for name, own in self._options.items()
+            for value in [own.item() if isinstance(own, np.number | np.bool_) else own]
+        }
 
     @property
     def _frame(self) -> Frame:

@@ -26,6 +26,7 @@ from hawkax.hawkes.terms.run import DrawnGains, Offspring, Run, tabulated
 
 _GENERATIONS = 1e4
 _MOST_WORK, _FEWEST_DRAWS = 2e8, 20  # the first in events, over all the draws
+_THINNING_COST = 50  # of an event that is simulated by thinning, in those that are not
 _FARTHEST = 1e10  # events in a draw
 _MAX_COUNTS, _FLOATS = 10**12, 4_000_000  # in a draw by bin; and in a batch of those
 
@@ -99,7 +100,8 @@ def forecast(
         bins = by_bin.BinsToCome.of(step, horizon, clocks)
         return _of_counts(bins, history, drawn, draws, max_events or _MAX_COUNTS, rng, events)
     typical = span * record.events / record.duration * len(ends)
-    if draws > (most := max(int(_MOST_WORK / typical), _FEWEST_DRAWS)):
+    work = typical * (1 if centre.link is None else _THINNING_COST)
+    if draws > (most := max(int(_MOST_WORK / work), _FEWEST_DRAWS)):
         warn(
             f"the horizon holds about {typical:.2g} events, so the forecast has {most} draws and "
             f"not {draws:,}" + "; it is far longer than the record" * (span > 10 * record.duration)
@@ -144,8 +146,8 @@ def forecast(
         shock = 1.0 if shocks is None else rng.choice(shocks[0], run.paths, p=shocks[1])
         return continued(chosen, run, marks and marks.take(batch), None, drift, shock), run.stopped
 
-    work = list(zip(batches, rng.spawn(len(batches)), strict=True))
-    pairs = (in_threads(simulated, work[k : k + 2]) for k in range(0, len(work), 2))
+    jobs = list(zip(batches, rng.spawn(len(batches)), strict=True))
+    pairs = (in_threads(simulated, jobs[k : k + 2]) for k in range(0, len(jobs), 2))
     for batch, (offspring, ended) in zip(batches, chain.from_iterable(pairs), strict=True):
         stopped[batch] = ended
         if 2 * stopped.sum() > min(batch.stop, draws) >= min(20, draws):

@@ -49,5 +49,5 @@ def residual_checks(
 ) -> Checks:
     """The time-rescaling test, and those of its residuals that a record has enough events for."""
     name = "waits" if history.margins is None else "counts"
-    first = Check(name, rescaled.test().p_value, REASONS[name])
+    first = Check(name, rescaled.chance(), REASONS[name])
     return Checks(level, (first, *residual_tests(process, rescaled.at, rescaled.values, rng)))

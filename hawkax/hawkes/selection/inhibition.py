@@ -41,32 +41,46 @@ def propose(selection: Selection) -> Proposal | None:
 
 
 def propose_drift(selection: Selection) -> Proposal | None:
-    """A signed leader with a drift. Regular events show one that is lost in Poisson's noise."""
+    """A signed leader with and without a drift, which exciting kernels could not judge.
+
+    Bursts that end by inhibition pass for one, and regular events show one that Poisson's noise
+    would hide.
+    """
     leader, setup = selection.leader, selection.leader.setup
-    has_drift = any(shape.family.kind == "smooth" for shape in leader.shapes)
-    if has_drift or setup.plan.kind != "auto" or leader.parent is None or not leader.has(NAME):
+    if setup.plan.kind != "auto" or leader.parent is None or not leader.has(NAME):
         return None
-    tally = setup.tally(None).given([shape.fixed for shape in leader.shapes])
-    if (drift := drift_of_regular_events(tally, setup.problem.census.rate)) is None:
-        return None
-    shapes = (*leader.parent.fitted_shapes(), drift)
+    if leader.shapes and leader.shapes[-1].is_doubted_drift:
+        shapes = leader.shapes[:-1]
+    else:
+        tally = setup.tally(None).given([shape.fixed for shape in leader.shapes])
+        if (drift := drift_of_regular_events(tally, setup.problem.census.rate)) is None:
+            return None
+        shapes = (*leader.parent.fitted_shapes(), drift)
+    if len(shapes) + len(leader.shapes) > 1 and len(shapes) < len(leader.shapes):
+        return None  # beside a cycle, the two scores would not hold the same shapes
     rival = leader.parent.changed(shapes=shapes, learned=-1).adding(leader.features[-1])
     return Proposal([leader, rival])
 
 
 def at_once(first: Candidate) -> Candidate | None:
-    """The signed model, where many types so plainly shut one another out that no other is tried.
+    """The signed model, where types so plainly shut one another out that no other is tried.
 
-    A search for exciting kernels would be in vain, and would make the fit four times as long.
+    A search for exciting kernels would be in vain, and would make the fit four times as long. So
+    it would among many types, if the user asks for inhibition.
     """
     problem, plan, *_ = first.setup
-    many = problem.history.targets > _SOME_TYPES and not first.fit.problem.has_many_types
-    simple = not (problem.shapes or first.setup.inputs) and all(
+    is_simple = not (problem.shapes or first.setup.inputs) and all(
         shape.is_doubted_drift for shape in first.shapes
     )
-    if not (plan.inhibition is None and many and simple and is_plain(problem)):
+    if problem.history.targets <= _SOME_TYPES or not is_simple:
         return None
-    return first.adding(_feature(lambda: None, may_take_turns(problem)))
+    if first.fit.problem.has_many_types:
+        is_signed = (
+            plan.inhibition and not first.shapes and len(problem.history.timeline.lengths) == 1
+        )
+    else:
+        is_signed = plan.inhibition is None and is_plain(problem)
+    return first.adding(_feature(lambda: None, may_take_turns(problem))) if is_signed else None
 
 
 def _feature(exciting: Callable[[], Any], take_turns: bool) -> Feature:
