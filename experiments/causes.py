@@ -59,6 +59,15 @@ def renewal(shape: float, seed: int, count: int = 1000) -> hx.Events:
     return hx.Events(np.cumsum(rng.gamma(shape, 1 / shape, count)))
 
 
+def reviewers(count: int, seed: int, reviews: int = 40) -> hx.Events:
+    """Waits that are even on two narrow ranges, and four types that each sequence favours apart."""
+    rng = np.random.default_rng(stream("reviewers", count, seed))
+    is_short = rng.random((count, reviews)) < 0.3
+    waits = np.where(is_short, *rng.uniform([0.01, 0.7], [0.015, 0.8], (count, reviews, 2)).T.mT)
+    types = [rng.choice(4, reviews, p=rng.dirichlet(np.ones(4))) for _ in range(count)]
+    return hx.Events(list(np.cumsum(waits, axis=1)), types=types)
+
+
 def found(*, cause: str, ratio: float, seed: int, background: Any = True) -> dict[str, Any]:
     """The default fit's radius, and its children within five mean lags."""
     with warnings.catch_warnings(record=True) as caught:

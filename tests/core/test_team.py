@@ -1,5 +1,9 @@
 """Real processes on loopback and several host devices, against the fit of one plain process."""
 
+import socket
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -58,6 +62,30 @@ def test_what_one_process_refuses_every_process_refuses(two_processes):
 @pytest.mark.slow
 def test_order_statistics_across_processes_are_exact(two_processes):
     assert two_processes[0][2] == [*np.sort(cases.NUMBERS), np.median(cases.NUMBERS)]
+
+
+_LOSES_A_PROCESS = """
+import os, sys, jax, numpy as np
+from hawkax.core.team import Team
+jax.config.update("jax_platforms", "cpu")
+address, rank = sys.argv[1], int(sys.argv[2])
+jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
+processes = Team.of(jax.devices()).processes
+processes.sum(np.ones(3))
+if rank:
+    os._exit(9)
+processes.sum(np.ones(3))
+"""
+
+
+@pytest.mark.slow
+def test_a_process_that_dies_gives_the_other_a_clear_error_and_no_abort():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        command = [sys.executable, "-c", _LOSES_A_PROCESS, f"127.0.0.1:{probe.getsockname()[1]}"]
+    with subprocess.Popen([*command, "1"]):
+        left = subprocess.run([*command, "0"], capture_output=True, text=True)
+    assert left.returncode == 1
+    assert "ConnectionError: process 0 lost touch" in left.stderr
 
 
 def test_devices_are_checked_and_never_ignored():

@@ -10,6 +10,7 @@ from scipy import integrate, stats
 
 import hawkax as hx
 from experiments.backgrounds import END, LAG, SHAPES, record
+from experiments.features import cluster
 from hawkax import hawkes
 from hawkax.hawkes.backgrounds.jumps import find_jumps
 from hawkax.hawkes.terms.base import Instants
@@ -264,3 +265,11 @@ def test_events_after_a_baselines_rate_has_fallen_to_zero_are_impossible():
     )
     with pytest.warns(hx.HawkaxWarning, match="stays above 0"):
         assert fit.log_likelihood(hx.Events([*times, 550], start=0, end=600)) == -np.inf
+
+
+@pytest.mark.slow
+def test_a_hopeless_model_of_a_long_record_is_rejected_on_a_sample():
+    events = cluster(0.4, 30_000, 0, background=lambda t: 1 + 0.6 * np.sin(t / 4000))
+    fit = hx.hawkes.fit(events, support=2.0)
+    assert {trial.model for trial in fit.selection if "on a sample" in trial.reason} >= {"constant"}
+    assert fit.branching_ratio.mean == pytest.approx(0.4, abs=0.02)

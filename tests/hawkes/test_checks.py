@@ -35,6 +35,25 @@ def test_records_of_the_fit_itself_seldom_fail(fit):
     assert "A check failed" not in fit.summary()
 
 
+def test_short_sequences_of_the_fit_itself_seldom_fail(fit):
+    records = (fit.simulate(end=15, sequences=30, seed=k) for k in range(60))
+    failed = sum(not fit.checks(events).passed for events in records)
+    assert stats.binomtest(failed, 60, 0.05, alternative="greater").pvalue > 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the kernel is cut short")
+@pytest.mark.parametrize("withheld", ["cycle", "effects"])
+def test_a_cause_that_a_long_kernel_mimics_is_caught(withheld):
+    assert sum(causes.checked(withheld=withheld, seed=k)["failed"] for k in range(5)) >= 4
+
+
+def test_the_quick_p_value_is_near_the_exact_one(fit):
+    residuals = fit._residuals(PLAIN, 300, None)
+    exact = stats.kstest(residuals.values, "expon").pvalue
+    assert residuals.chance() == pytest.approx(exact, abs=0.02)
+
+
 def test_each_departure_is_named(fit):
     def failed(events):
         return {check.name: check.reason for check in fit.checks(events).failed}

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import hawkax as hx
+from experiments import synthetic
 from hawkax import hawkes
 from hawkax.hawkes.fitting import METHODS
 from hawkax.hawkes.inference import targets
@@ -165,3 +166,12 @@ def test_bad_options_are_named(options, message):
 def test_a_bare_array_is_refused_with_the_remedy():
     with pytest.raises(hx.InputError, match=r"Events\(times"):
         hawkes.fit(TIMES)
+
+
+@pytest.mark.slow
+def test_a_flat_kernel_is_covered_up_to_its_edge():
+    lags, covered = np.linspace(0.75, 0.9, 10), []
+    for seed in range(6):
+        lower, upper = hx.hawkes.fit(synthetic.record("box", 3000, seed)).kernel(lags).interval()
+        covered.append((lower < 0.5) & (upper > 0.5))
+    assert np.mean(covered) > 0.7

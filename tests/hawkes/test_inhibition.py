@@ -112,3 +112,15 @@ def test_a_long_record_gains_nothing_from_its_quadrature():
     fit = hawkes.fit(events, background="constant", inhibition=True)
     assert fit.kernel(0.0).mean == pytest.approx(2, rel=0.3)
     assert fit.log_likelihood(events) > fit.diagnostics.trace[-1] - 50
+
+
+@pytest.mark.slow
+def test_among_many_types_only_notable_links_are_fitted():
+    rng = np.random.default_rng(0)
+    trains = np.cumsum(0.4 + rng.exponential(0.6, (18, 400)), axis=1)
+    trains[1] = trains[0] + rng.uniform(0.05, 0.15, 400)
+    times, types = trains[kept := trains < 200], np.nonzero(kept)[0]
+    fit = hx.hawkes.fit(hx.Events(times, types=types, start=0, end=200), inhibition=True)
+    assert fit.link_probability[1, 0] > 0.99
+    assert np.all(fit.kernel(0.2).mean.diagonal() < -0.3)
+    assert np.mean(fit.branching_ratio.mean == 0) > 0.8

@@ -7,9 +7,10 @@ import pytest
 from scipy import stats
 
 import hawkax as hx
-from experiments import causes
+from experiments import causes, earthquakes
 from experiments.scorecard.measuring import CASES
 from hawkax import hawkes
+from hawkax.hawkes.terms.hazard import rough_hazard
 from tests.oracles import exp_kernel
 
 PLAIN = hawkes.simulate(background=1, kernel=exp_kernel, end=200)
@@ -127,8 +128,51 @@ def test_a_regular_train_goes_on_as_one(beat):
 
 
 @pytest.mark.slow
-def test_amazons_times(data_folder):
-    assert causes.amazon(types=False, seed=0)["per_event"] > 2.48
+def test_sharp_gaps_and_each_sequences_own_types():
+    fit, other = hawkes.fit(causes.reviewers(100, 0)), causes.reviewers(100, 1)
+    parts = fit.log_likelihood(other, start=other.start, parts=True)
+    count = len(other) - other.num_sequences
+    assert parts.time / count > 0.3 * np.log(0.3 / 0.005) + 0.7 * np.log(0.7 / 0.1) - 0.1
+    # Dirichlet's rule, which is the best prediction of a sequence's types from its past.
+    seen = np.cumsum(np.eye(4)[np.array(other.types, int)].reshape(100, 40, 4), axis=1)
+    chances = np.sum(np.diff(seen, axis=1) * (seen[:, :-1] + 1), axis=2) / np.arange(5, 44)
+    assert parts.type / count > np.log(chances).mean() - 0.05
+    new = fit.simulate(end=20, sequences=100)
+    favourites = [np.bincount(np.array(new.select(k).types, int)).max() for k in range(100)]
+    assert sum(favourites) / len(new) == pytest.approx(seen[:, -1].max(axis=1).mean() / 40, abs=0.1)
+
+
+def test_waits_on_a_clocks_ticks_get_no_spikes_in_their_hazard():
+    waits = np.sort(np.diff(np.round(causes.renewal(100, 0).times, 2)))
+    assert np.diff(rough_hazard(waits, 31, 1000).nodes).min() > 1e-4
+
+
+@pytest.mark.slow
+def test_a_regular_train_that_slows_down_gets_a_drift():
+    steady = causes.renewal(4, 0, 700).times
+    fit = hawkes.fit(hx.Events(steady * (1 + steady / 4000)), inhibition=True)
+    assert fit.hyperparameters["background"] == "a drift"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("types", "least"), [(False, 2.48), (True, 0.556)])
+def test_amazon(data_folder, types, least):
+    assert causes.amazon(types=types, seed=0)["per_event"] > least
+
+
+@pytest.mark.slow
+def test_aftershocks_without_their_magnitudes_are_not_left_to_a_drift():
+    for seed in range(3):
+        events = hx.Events(earthquakes.simulate(3000, seed, strength=1.4).times, start=0, end=3000)
+        steady = hawkes.fit(events, background="constant").branching_ratio.mean
+        assert hawkes.fit(events).branching_ratio.mean == pytest.approx(steady, abs=0.05)
+
+
+@pytest.mark.slow
+def test_a_hidden_rate_is_warned_of_among_types_too():
+    times = causes.record("hidden rate", 0.0, 1).times
+    with pytest.warns(hx.HawkaxWarning, match="A hidden rate"):
+        hawkes.fit(hx.Events(times, types=np.random.default_rng(0).random(len(times)) < 0.5))
 
 
 @pytest.mark.slow

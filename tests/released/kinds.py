@@ -136,9 +136,17 @@ def _sessions():
     return _small_fit(hx.Events(times, start=starts, watched=2))
 
 
+def _frailties():
+    events = causes.reviewers(30, 0)
+    labels = np.where(np.array(events.types, int) % 2, "a", "b")
+    return _small_fit(
+        hx.Events(list(events.times.reshape(30, -1)), types=list(labels.reshape(30, -1)))
+    )
+
+
 def makers():
-    mailed = sequences.mailed("signal", 0.3, 0, 200)
     """For each file's name, the call that makes its result."""
+    mailed = sequences.mailed("signal", 0.3, 0, 200)
     z, hidden, age, noise = np.random.default_rng(0).normal(size=(4, 30))
     x, key = z + hidden / 3, jax.random.key(0)
     y, images = (
@@ -172,6 +180,7 @@ def makers():
         "hawkes_inputs": (_small_fit, [mailed[0]], {"inputs": {"mail": mailed[1]}}),
         "hawkes_epidemic": (_small_fit, [counts_.outbreak("step", 0)], {"kernel": counts_.COVID}),
         "hawkes_hazard": (_small_fit, [causes.renewal(100, 0, 200)], {}),
+        "hawkes_frailties": (_frailties, (), {}),
         "hawkes_outages": (_small_fit, [causes.record("outages", 0.4, 0)], {}),
         "hawkes_restarts": (_sessions, (), {}),
         "iv_curved_control": (iv.fit, (x, y + 3 * age**2, z), {"controls": age, "rank": 9}),

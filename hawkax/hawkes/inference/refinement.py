@@ -132,6 +132,21 @@ class Refinement:
         return _choose_with_observation(self) if frame.reporting or frame.ratio else _choose(self)
 
     @cached_property
+    def on_sample(self) -> Stage | None:
+        """The first search of a long record, if its sample of the events can rank the models.
+
+        It cannot unless the support is given, as it is too short to show a long tail.
+        """
+        problem, frame = self.problem, self.problem.frame
+        kernels, sample = problem.kernels.given(self.prior), _pilot(problem)
+        is_direct = problem.prior_types is None and not (
+            problem.shapes or frame.reporting or frame.ratio
+        )
+        if sample is problem.history or kernels.learns_support or self.times or not is_direct:
+            return None
+        return _search(problem, sample, kernels, None)
+
+    @cached_property
     def pilot_history(self) -> History:
         """The part of a record with places that its pilot fit sees."""
         return _pilot(self.problem, _PILOT_IN_SPACE)
@@ -183,7 +198,9 @@ def _choose(refinement: Refinement, thorough: bool = True) -> Stage:
             ),
         )
         return Stage(stage.search, [best], peak, best.score, _chances(stage.search, best))
-    if refinement.times is None:
+    if (first := refinement.on_sample) is not None:
+        stage = _search(problem, problem.history, first.place(first.kernels), first)
+    elif refinement.times is None:
         stage = _reshape(_locate(problem, problem.kernels.given(refinement.prior)))
     else:
         stage = _reshape(_in_space(problem, refinement.pilot))

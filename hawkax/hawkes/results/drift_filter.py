@@ -27,9 +27,10 @@ _BLOCKS, _MOST_BLOCKS = 64, 1024  # in the length of the fitted window; and in a
 _LASTING = 1e9  # a timescale, for leaps that nothing pulls back
 _LEAPS, _LEAP = 0.5, 0.7  # in that length, and their spread: a level may jump as well
 _PACES, _CHANCES = np.array([0, 0.3, 3.0]), np.array([0.6, 0.25, 0.15])  # of a level yet to move
-# The Bayes factor at which a steady level is given up. By Ville's inequality, one that is steady
-# is given up with a chance of at most its reciprocal, however long the history.
-DECISIVE = 20.0
+# Nats by which a filter must have predicted better, before what was steady is given up. The first
+# bounds the chance of that in a steady record, by Ville's inequality. The second is for each fitted
+# length since, as a filter also gains by making up for the fit's own error.
+_DECISIVE, _FITS_ERROR = 5.0, 4.0
 
 
 class Walk(NamedTuple):
@@ -110,18 +111,19 @@ class Walk(NamedTuple):
             due *= shares.reshape(inside.shape).mean(axis=1)
         belief = np.outer(_CHANCES if len(self.paces) > 1 else 1, _normal(self.doubt))
         levels, means = np.exp(_LOGS), [1.0]
-        lead = np.inf if self.steady is None else -np.log(DECISIVE)  # over a level of 1
+        lead, is_followed = 0.0, self.steady is None  # the lead is over a level of 1
         for k in range(len(due)):  # the last is spread in full, however early the history ends
             belief = self._spread(belief, step / self.length)
-            means.append(belief.sum(axis=0) @ levels if lead > 0 else 1.0)
+            means.append(belief.sum(axis=0) @ levels if is_followed else 1.0)
             logs = -due[k] * levels * (history.reports is None)
             for rows in np.array_split(own := order[cuts[k] : cuts[k + 1]], 1 + len(own) // 4096):
                 rates = whole[rows] + np.outer(levels - 1, background[rows]) + 1e-300
                 logs += scored.take(rows).log_probabilities(rates).sum(axis=1)
             joint = np.log(belief + 1e-300) + logs[None]
             belief = softmax(joint)
-            lead = np.inf if lead > 0 else lead + logsumexp(joint) - logs[len(logs) // 2]
-        if lead <= 0:
+            lead += logsumexp(joint) - logs[len(logs) // 2]
+            is_followed = is_followed or lead > decisive(self.steady, edges[k + 1])
+        if not is_followed:
             return process, None
         means.append(belief.sum(axis=0) @ levels)
         path = Response.series(np.append(self.end - step, edges), np.array(means))
@@ -165,6 +167,11 @@ class Walk(NamedTuple):
             pulled = np.bincount(np.append(cell, cell + 1), shares, len(_LOGS))
             found.append(np.convolve(pulled, step, "same"))
         return np.array(found) / np.sum(found)
+
+
+def decisive(window: Any, times: Any) -> Any:
+    """The lead, in nats, that a filter needs by each time beyond a fitted window."""
+    return _DECISIVE + _FITS_ERROR * (times - window[1]) / (window[1] - window[0])
 
 
 def continues(window: Float[np.ndarray, " 3"] | None, history: History) -> bool:

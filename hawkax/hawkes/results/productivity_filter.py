@@ -12,7 +12,7 @@ from jaxtyping import Float
 from scipy.special import logsumexp, softmax
 
 from hawkax.hawkes.records.timeline import Queries
-from hawkax.hawkes.results.drift_filter import DECISIVE, continues
+from hawkax.hawkes.results.drift_filter import continues, decisive
 from hawkax.hawkes.rows.gains import Gains
 from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.terms.fitted import FittedPosterior
@@ -35,7 +35,7 @@ def with_productivity(found: FittedPosterior, history: History) -> History:
 
     shares = np.clip(1 - process.background_at(at.times) / (process.intensity(at) + 1e-300), 0, 1)
     due = np.maximum(np.diff(children(at.queries)), 0)
-    if (factors := _filtered(shares[1:], due)) is None:
+    if (factors := _filtered(shares[1:], due, decisive(found.window, at.times))) is None:
         return history
     # A first edge opens the window, and each factor holds from one event until the next.
     ones, later = Gains.ones(history.timeline), at.queries.take(slice(-len(factors[0]), None))
@@ -49,11 +49,11 @@ def with_productivity(found: FittedPosterior, history: History) -> History:
 
 
 def _filtered(
-    shares: Float[np.ndarray, " n"], due: Float[np.ndarray, " n"]
+    shares: Float[np.ndarray, " n"], due: Float[np.ndarray, " n"], needed: Float[np.ndarray, " n+1"]
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """After each event, the factor's mean, and how fast that falls while no child comes.
 
-    They begin where the factor's lead over a factor of 1 is decisive, if it ever is.
+    They begin where the factor's lead over a factor of 1 first passes what is `needed`, if it ever does.
 
     Args:
         shares: the chance that each event was triggered.
@@ -67,7 +67,7 @@ def _filtered(
     gains = np.log1p(shares[None] * (shapes / (rates + due[None]) - 1))
     gains += due[None] - shapes * np.log1p(due[None] / rates)
     leads = np.cumulative_sum(gains, axis=1, include_initial=True)
-    if not (is_decisive := logsumexp(leads, axis=0) > np.log(DECISIVE * len(leads))).any():
+    if not (is_decisive := logsumexp(leads, axis=0) > needed + np.log(len(leads))).any():
         return None
     weights, later = softmax(leads, axis=0), slice(np.argmax(is_decisive), None)
     means, decays = (np.sum(weights * own / expected, axis=0)[later] for own in (seen, 1))

@@ -149,9 +149,18 @@ class Candidate:
     @property
     def score(self) -> float:
         """The log evidence plus the log prior: the one score by which models are compared."""
+        return float(self.fit.score + self.offset() + self._log_prior)
+
+    @property
+    def sample_score(self) -> float | None:
+        """The same for a sample of a long record, if the model is first fitted to one."""
+        first = getattr(self.fit, "on_sample", None) if self.offset is float else None
+        return None if first is None else first.found[0].score + self._log_prior
+
+    @property
+    def _log_prior(self) -> float:
         neg_log_prior = sum(shape.neg_log_prior for shape in self.shapes if shape.is_doubted)
-        log_prior = sum(own.log_prior() for own in self.features) - neg_log_prior
-        return float(self.fit.score + self.offset() + log_prior)
+        return sum(own.log_prior() for own in self.features) - neg_log_prior
 
     @cached_property
     def posterior(self) -> FittedPosterior:

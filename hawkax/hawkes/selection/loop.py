@@ -1,7 +1,7 @@
 """The one selection: proposals offer models, and one score accepts, rejects or averages them."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.special import softmax
@@ -15,6 +15,7 @@ _IDLE = 0.03
 # Nats by which a drift's prior odds may be too high, with the intervals still right. It is what
 # lets them cover a slow kernel five times in eight, and not three.
 LEEWAY = 3.0
+_HOPELESS, _EACH_COLUMN = 20.0, 3.0  # nats
 
 
 class Proposal(NamedTuple):
@@ -97,8 +98,9 @@ class Selection:
         models = [self._known.get(model.key, model) for model in proposal.models]
         if not proposal.is_worth_trying():
             return False
+        is_known, models = self.leader in models, self._not_hopeless(models)
         winner = models[0] if len(models) == 1 else self._best(models)
-        if self.leader in models:  # the others are never met again, so their designs are freed
+        if is_known:  # the others are never met again, so their designs are freed
             self._known |= {model.key: model for model in models}
         before, self.leader = self.leader, self.known(proposal.then(winner))
         if proposal.averages:
@@ -106,6 +108,27 @@ class Selection:
         elif self.leader is not before:
             self.rivals = [self.leader]
         return self.leader is not before
+
+    def _not_hopeless(self, models: list[Candidate]) -> list[Candidate]:
+        """Less any that a sample of a long record puts so far behind that the whole would too.
+
+        A model's complexity weighs more in a sample, so it is allowed some nats for each column.
+        """
+        if len(models) == 1 or len({id(own.fit.problem.history.timeline) for own in models}) > 1:
+            return models
+        if any(own.sample_score is None for own in models):
+            return models
+        scores = {own: cast(float, own.sample_score) for own in models}
+        best, kept = max(models, key=scores.__getitem__), []
+        for model, score in scores.items():
+            columns = sum(term.size for term in model.fit.problem.background_terms)
+            if (lag := scores[best] - score) > _HOPELESS + _EACH_COLUMN * columns:
+                reason = f"{lag:.1f} nats below {best.name}, on a sample of the events"
+                self._log[model.key] = Trial(model.name, score, "rejected", reason)
+                self.rivals = [own for own in self.rivals if own is not model]
+            else:
+                kept.append(model)
+        return kept
 
     def _best(self, models: list[Candidate]) -> Candidate:
         for model in models:

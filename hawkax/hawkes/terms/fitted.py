@@ -308,7 +308,8 @@ class Trial(NamedTuple):
     Attributes:
         model: its background, and what else it has, in words.
         score: the log of its evidence plus its log prior, in nats. With places, that is of a
-            pilot fit, and does not compare with a score of the times alone.
+            pilot fit, and does not compare with a score of the times alone. Nor does that of a
+            model which was rejected on a sample.
         outcome: "chosen"; "averaged" with that one; "rejected"; or "extended" to a later model.
         reason: what it lost to and by how much, or its weight in the average.
     """
