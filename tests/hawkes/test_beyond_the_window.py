@@ -8,13 +8,15 @@ from experiments.features import cluster
 from experiments.synthetic import with_descendants
 from hawkax import hawkes
 
-WHOLE = cluster(0.5, 1000, 0)
+WHOLE = cluster(0.5, 1000, 2)
 FITTED = WHOLE.until(500)
 
 
 @pytest.fixture(scope="module")
 def fit():
-    return hawkes.fit(FITTED)
+    found = hawkes.fit(FITTED)
+    assert [trial.model for trial in found.selection] == ["constant"]  # any drift is followed
+    return found
 
 
 def held(fit, events):

@@ -35,7 +35,10 @@ def with_productivity(found: FittedPosterior, history: History) -> History:
 
     shares = np.clip(1 - process.background_at(at.times) / (process.intensity(at) + 1e-300), 0, 1)
     due = np.maximum(np.diff(children(at.queries)), 0)
-    if (factors := _filtered(shares[1:], due, decisive(found.window, at.times))) is None:
+    # Aftershocks show already that events differ. Otherwise the lead must be twice that of a level,
+    # as most of a fit's own error is in its kernel, which this factor makes up for.
+    needed = 2 * decisive(found.window, at.times) * (found.unchecked is None) - 1e-9
+    if (factors := _filtered(shares[1:], due, needed)) is None:
         return history
     # A first edge opens the window, and each factor holds from one event until the next.
     ones, later = Gains.ones(history.timeline), at.queries.take(slice(-len(factors[0]), None))
@@ -53,7 +56,7 @@ def _filtered(
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """After each event, the factor's mean, and how fast that falls while no child comes.
 
-    They begin where the factor's lead over a factor of 1 first passes what is `needed`, if it ever does.
+    They begin where its lead over a factor of 1 first passes what is `needed`, if it ever does.
 
     Args:
         shares: the chance that each event was triggered.
