@@ -103,5 +103,5 @@ def _digest(events: Events) -> bytes:
     digest = hashlib.blake2b(repr((events.origin, events.type_labels)).encode())
     types = None if events.types is None else np.unique(events.types, return_inverse=True)[1]
     for part in (events.times, events.offsets, events.windows, gaps, types, events.marks):
-        digest.update(b"" if part is None else np.ascontiguousarray(part))
+        digest.update(b"" if part is None else np.ascontiguousarray(part).data)
     return digest.digest()

@@ -94,9 +94,8 @@ def residual_tests(
     yield _cycle(residuals[read], at.times[read], fitted)
     yield test("past", both, past, 0.4)
     if len(timeline.lengths) > 1:
-        yield _by_sequence(
-            process, *((at, residuals) if is_binned else _spells(process, ends)), rng
-        )
+        spells, surprises = (at, residuals) if is_binned else _spells(process, ends)
+        yield _by_sequence(process, spells, surprises, rng)
     if history.types is not None and not is_binned:
         rates, (elapsed, first, stop) = process.by_type(ends), ends.queries
         shares = rates / (rates.sum(axis=1, keepdims=True) + 1e-300)
