@@ -91,7 +91,7 @@ def test_blocks_score_each_held_out_event_once():
     record = records.split_in_time(events, 70, 4)
     fit = hx.hawkes.fit(record.fitted)
     expected = fit.log_likelihood(events, start=70) / np.sum(events.times > 70)
-    assert np.mean(measuring._scores(fit, record)) == pytest.approx(expected)
+    assert np.mean(measuring.held_out_scores(fit, record)) == pytest.approx(expected)
 
 
 @pytest.mark.slow

@@ -56,7 +56,7 @@ def fit_neural(
     learning_rate: float = 2e-3,
     regularization: float = 1e-6,
     batch_size: int | None = None,
-    patience: int | None = None,
+    patience: int = 1000,
     max_steps: int = 10_000,
 ) -> Outcome:
     """Train on four fifths of the rows, until the risk on the rest stops falling.
@@ -71,11 +71,10 @@ def fit_neural(
     rate = validate.positive("learning_rate", learning_rate)
     penalty = validate.positive("regularization", regularization, or_zero=True)
     size = validate.integer("batch_size", batch_size or (512 if shape[1:] else 4096), least=2)
+    patience = validate.integer("patience", patience)
     is_new = not isinstance(model, eqx.Module)
     model, rng = _model(model, shape, problem.seed), np.random.default_rng(problem.seed)
     is_pretrained = is_new and (len(shape) > 1 or problem.z.shape[1] > _PIXELS)
-    patience = (200 if is_pretrained else 1000) if patience is None else patience
-    patience = validate.integer("patience", patience)
     order = problem.sample(len(problem.y))
     held, fitted = np.split(order, [np.clip(len(order) // 5, 2, _MOST_HELD)])
     x, y = problem.inputs.reshape(-1, *shape).astype(np.float32), problem.y

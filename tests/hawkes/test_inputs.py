@@ -77,6 +77,18 @@ def test_a_forecast_follows_the_inputs_to_come(mailed):
         fit.forecast(events, horizon=30.0)
 
 
+def test_a_level_that_moves_after_the_fit_leaves_the_inputs_as_they_were(mailed):
+    events, _, fit = mailed
+    more = sequences.with_descendants(
+        np.linspace(1000, 1200, 400), 0.4, sequences.LAG, 1200, np.random.default_rng(0)
+    )
+    busier = hx.Events(np.append(events.times, more), start=0, end=1200)
+    ask = lambda e, coming: fit.forecast(e, horizon=30.0, inputs={"mail": coming}, draws=4000)  # noqa: E731
+    quiet, mailed = (ask(busier, coming).mean for coming in ([], np.full(20, 1205.0)))
+    assert quiet == pytest.approx(30 * 2.5 / 0.6, rel=0.2)
+    assert mailed - quiet == pytest.approx(20 * 2 / 0.6, rel=0.2)
+
+
 def test_scores_and_simulations_take_other_inputs(mailed, tmp_path):
     events, _, fit = mailed
     other, mail = sequences.mailed("events", 0.4, 1, 1200)

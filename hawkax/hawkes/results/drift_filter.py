@@ -95,14 +95,15 @@ class Walk(NamedTuple):
         step = max(self.length / _BLOCKS, (last - self.end) / _MOST_BLOCKS)
         edges = np.append(np.arange(self.end, last - 1e-9 * step, step), last)
         scored = (scored := history.scored(fading=process.fading)).take(scored.times > self.end)
-        background, whole, _ = process.causes(history, scored)
+        moving = np.array([follows_level(term) for term, _ in process.backgrounds], bool)
+        background, whole, _ = process.causes(history, scored, moving)
         times = scored.times
         order = np.argsort(times, kind="stable")
         cuts = np.searchsorted(times[order], edges, side="right")
         due = sum(
             np.diff(term.integral(Instants(edges)), axis=0) @ rates.sum(axis=0)
             for term, rates in process.backgrounds
-            if _follows(term)
+            if follows_level(term)
         )
         due = due * np.diff(history.timeline.watched(edges - history.offset)) / np.diff(edges)
         if history.blind is not None and len(history.timeline.lengths) == 1:
@@ -128,7 +129,9 @@ class Walk(NamedTuple):
         means.append(belief.sum(axis=0) @ levels)
         path = Response.series(np.append(self.end - step, edges), np.array(means))
         count = len(process.backgrounds)
-        layout = [scaled(t, [path], self.end) if _follows(t) else t for t in process.layout[:count]]
+        layout = [
+            scaled(t, [path], self.end) if follows_level(t) else t for t in process.layout[:count]
+        ]
         return replace(process, layout=layout + process.layout[count:]), belief
 
     def paths(
@@ -200,6 +203,6 @@ def _normal(variance: float) -> Float[np.ndarray, " logs"]:
     return density / density.sum()
 
 
-def _follows(term: Any) -> bool:
-    """A user's own term is left as it is."""
+def follows_level(term: Any) -> bool:
+    """Whether the level multiplies a term. Inputs and a user's own term are left as they are."""
     return isinstance(parts(term)[0], Constant | Drift)

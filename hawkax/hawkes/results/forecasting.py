@@ -17,7 +17,13 @@ from hawkax.hawkes.results.drift_filter import Walk
 from hawkax.hawkes.results.forecast import STEPS, Counts, Forecast, Futures, running_counts
 from hawkax.hawkes.results.marks import Marks
 from hawkax.hawkes.results.overdispersion import find_shocks
-from hawkax.hawkes.results.simulation import MAX_EVENTS, continued, over_limit, with_moving_ratio
+from hawkax.hawkes.results.simulation import (
+    MAX_EVENTS,
+    continued,
+    joint_factor,
+    over_limit,
+    with_moving_ratio,
+)
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.passes import in_threads
 from hawkax.hawkes.terms.fitted import FittedPosterior, FittedProcess
@@ -85,11 +91,11 @@ def forecast(
             sizes = np.diff(timeline.offsets)
             gains = effects.draw(beliefs, timeline.lengths, sizes, horizon, count, rng)
         drift = walk and walk.paths(belief, clocks.mean(), horizon, count, rng)
-        if silent := _silent_for(centre, history, clocks.max()):
-            drift = _resumed(silent / horizon, count, rng) * (1 if drift is None else drift)
+        silent = _silent_for(centre, history, clocks.max())
+        watched = _resumed(silent / horizon, count, rng) if silent else None
         until = clocks.max() + horizon
         ratio = centre.frame.ratio and ratio_filter.drawn(chosen, history.followed, until, rng)
-        return _Draws(chosen, gains, drift, ratio)
+        return _Draws(chosen, gains, drift, ratio, watched)
 
     if step and (centre.frame.reporting or _has_few_bins(centre, step, horizon)):
         require_memory(
@@ -138,13 +144,14 @@ def forecast(
     @in_float64
     def simulated(work: tuple[slice, np.random.Generator]) -> tuple[Offspring, np.ndarray]:
         batch, rng = work
-        chosen, gains, drift, ratio = drawn(batch, rng)
+        chosen, gains, drift, ratio, watched = drawn(batch, rng)
         chosen = chosen.tabulated(horizon - past.times.min(initial=0))
         run = Run(len(chosen.rates), horizon, max_events, rng, clocks, past)
         if gains := with_moving_ratio(gains, ratio, clocks):
             run.follow(gains)
         shock = 1.0 if shocks is None else rng.choice(shocks[0], run.paths, p=shocks[1])
-        return continued(chosen, run, marks and marks.take(batch), None, drift, shock), run.stopped
+        law = marks and marks.take(batch)
+        return continued(chosen, run, law, None, drift, shock, watched), run.stopped
 
     jobs = list(zip(batches, rng.spawn(len(batches)), strict=True))
     pairs = (in_threads(simulated, jobs[k : k + 2]) for k in range(0, len(jobs), 2))
@@ -175,6 +182,7 @@ class _Draws(NamedTuple):
     gains: DrawnGains | None
     drift: Any
     ratio: Any
+    watched: Any
 
 
 def _silent_for(process: FittedProcess, history: History, now: float) -> float:
@@ -230,7 +238,8 @@ def _of_counts(
     size = max(_FLOATS // (cells + (len(bins.middles) + process.kernels[0][0].size) * types**2), 1)
     for begin in range(0, draws, size):
         own = drawn(slice(begin, begin + size), rng)
-        parts.append(by_bin.simulated(own.process, bins, rows, bins.gains(*own[1:]), limit, rng))
+        gains = bins.gains(own.gains, joint_factor(own.drift, own.watched), own.ratio)
+        parts.append(by_bin.simulated(own.process, bins, rows, gains, limit, rng))
     counts = np.concatenate(parts)
     paths = np.cumulative_sum(counts.sum(axis=(2, 3)), axis=1, include_initial=True)
     if 2 * (stopped := paths[:, -1] > limit).sum() > draws:

@@ -13,6 +13,7 @@ from hawkax.hawkes.records.detection import Detection
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.results import by_bin
+from hawkax.hawkes.results.drift_filter import follows_level
 from hawkax.hawkes.results.marks import Marks
 from hawkax.hawkes.results.thinning import thinned
 from hawkax.hawkes.rows.hats import hat_values
@@ -133,11 +134,12 @@ def continued(
     first: Offspring | None = None,
     levels: Any = None,
     shock: Any = 1.0,
+    watched: Any = None,
 ) -> Offspring:
     """Every event of a run, under one set of tabulated parameters or one for each path.
 
-    `levels` multiplies each path's background through even steps of the run, and `shock` its whole
-    first generation.
+    Through even steps of the run, `levels` multiplies the part of each path's background that may
+    drift, and `watched` all of it. `shock` multiplies its whole first generation.
     """
     if process.link is not None:
         return thinned(process, run, marks)
@@ -146,7 +148,13 @@ def continued(
     if first is None:
         count, shock = len(process.backgrounds), np.reshape(shock, (-1, 1, 1))
         generations = [
-            _immigrants(term, shock * rates, run, levels) for term, rates in blocks[:count]
+            _immigrants(
+                term,
+                shock * rates,
+                run,
+                joint_factor(watched, levels if follows_level(term) else None),
+            )
+            for term, rates in blocks[:count]
         ]
         generations += (
             [] if run.past is None else [t._draw(shock * rates, run) for t, rates in kernels]
@@ -196,6 +204,11 @@ def _new_run(rate: float, start: float, end: float, sequences: int, seed: int, l
             f"of {limit:,}; shorten the window or raise max_events"
         )
     return Run(sequences, length, limit, rng, np.array([start], float), pooled=True)
+
+
+def joint_factor(one: Any, other: Any) -> Any:
+    """The product of two factors, either of which may be None."""
+    return other if one is None else one if other is None else one * other
 
 
 def _immigrants(term: Term, rates: np.ndarray, run: Run, levels: Any) -> Offspring:

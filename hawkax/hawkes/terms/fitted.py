@@ -136,7 +136,7 @@ class FittedProcess:
     def take(self, draws: Any) -> "FittedProcess":
         """Some of the draws."""
         shape = {name: values[draws] for name, values in self.shape.items()}
-        return replace(self, rates=self.rates[draws], shape=shape)
+        return replace(self, rates=np.ascontiguousarray(self.rates[draws]), shape=shape)
 
     def only(self, target: int | None) -> "FittedProcess":
         """With the rates of every other type at zero, if a type is given."""
@@ -234,14 +234,17 @@ class FittedProcess:
             found.append(np.vecdot(self.intensity(points).reshape(weights.shape), weights))
         return np.concatenate(found)
 
-    def causes(self, history: History, scored: Any = None) -> tuple[np.ndarray, np.ndarray, Any]:
+    def causes(
+        self, history: History, scored: Any = None, counted: Any = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray, Any]:
         """At each scored event, the background and the whole intensity of its type at its place.
 
-        Both are multiplied by the exponential of the third result.
+        Both are multiplied by the exponential of the third result. `counted` picks the terms of
+        the background that the first is to hold.
         """
         scored = history.scored(fading=self.fading) if scored is None else scored
         each = np.concatenate([[*self._causes(at)] for at in scored.chunks()], axis=1)
-        both = np.array([each[: len(self.baseline)].sum(axis=0), each.sum(axis=0)])
+        both = np.array([each[: len(self.baseline)][counted].sum(axis=0), each.sum(axis=0)])
         if self.link is not None:
             types = 0 if history.types is None else history.types[scored.queries.stop]
             both = Link(self.link.scale[types], self.link.typical[types])(both)
