@@ -138,6 +138,8 @@ def forecast(
     size = int(np.clip(MAX_EVENTS // max(max_events, len(recent) * is_weighted), 1, 250))
     if effects is not None and effects.population.depletion:  # which keeps draws from the limit
         size = int(np.clip(MAX_EVENTS // max(len(recent), max_events // 5), 1, 500))
+    if centre.link is not None:  # each step of thinning has a cost that its draws share
+        size = min(3 * size, 250)
     size = min(size, 1 + 2 * 10**7 // (len(process.mix) ** 2 * process.kernels[0][0].size))
     batches = [slice(begin, begin + size) for begin in range(0, draws, size)]
 

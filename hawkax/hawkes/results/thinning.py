@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from hawkax.hawkes.likelihood.links import Softplus
 from hawkax.hawkes.results.marks import Marks
 from hawkax.hawkes.rows.hats import locate
 from hawkax.hawkes.terms.base import Instants
+from hawkax.hawkes.terms.constant import Constant
 from hawkax.hawkes.terms.fitted import FittedProcess
 from hawkax.hawkes.terms.inputs import Input
 from hawkax.hawkes.terms.run import Offspring, Run
@@ -44,11 +46,16 @@ def _continue(
         halves = [np.concatenate([0 * half, half], axis=2) for half in halves]
     kernels = np.stack(halves, axis=1).transpose(0, 3, 1, 4, 2)
     kernels = kernels.reshape(len(kernels), -1, *kernels.shape[3:])
+    # Each source keeps only the targets that it acts on, so that the cost follows the links.
+    is_linked = kernels.any(axis=(0, 2))
+    width = max(is_linked.sum(axis=1).max(), 1)
+    targets = np.argsort(~is_linked, axis=1, kind="stable")[:, :width]
+    kernels = np.take_along_axis(kernels, targets[None, :, None], axis=3)
     # The greatest value over runs of 1, 2, 4, ... cells. Past the last node there is a cell of 0.
     ceilings = [np.maximum(kernels, np.concatenate([kernels[:, :, 1:], 0 * kernels[:, :, :1]], 2))]
     for shift in 2 ** np.arange(int(np.log2(len(term.nodes)))):
         ceilings.append(np.maximum(ceilings[-1], np.roll(ceilings[-1], -shift, axis=2)))
-    tops = np.array(ceilings)
+    tops, values = np.reshape(ceilings, (-1, width)), kernels.reshape(-1, width)
     blocks = [(t, np.reshape(r, (-1, count, t.size))) for t, r in process.backgrounds]
     clock, gains, strengths = run.clocks[sequence], np.ones((run.paths, 1)), np.ones(run.paths)
     if run.gains is not None:
@@ -64,7 +71,11 @@ def _continue(
         else:
             peaks = (np.maximum(rates, 0) @ np.asarray(shape.rows(grid)).T).max(axis=-1)
             highest = highest + peaks * (1 + 0.1 * bool(process.in_time))
-    highest, frailties = highest[own] * gains, gains if process.is_renewal else 1 + 0 * gains
+    is_renewal, nodes, rate_of = process.is_renewal, term.nodes, Softplus(link.scale).__call__
+    highest, frailties = highest[own] * gains, gains if is_renewal else 1 + 0 * gains
+    steady = sum((r[..., 0] for t, r in blocks if type(t) is Constant), np.zeros((1, count)))
+    steady = np.broadcast_to(steady, (len(kernels), count))[own] * gains
+    blocks = [(shape, rates) for shape, rates in blocks if type(shape) is not Constant]
 
     def weight(marks: Any, types: np.ndarray, draws: Any) -> np.ndarray:
         found = np.ones(len(types))
@@ -84,51 +95,57 @@ def _continue(
         else weight(marks, types.ravel(), np.repeat(own, times.shape[1])).reshape(times.shape)
     )
     now, paths, generations = np.zeros(run.paths), np.arange(run.paths), []
-    ahead = np.full(run.paths, term.nodes[1])
+    ahead, latest = np.full(run.paths, nodes[1]), np.full((run.paths, count), -np.inf)
+    np.maximum.at(latest.T, kinds, past.times[:, None])
+    has_latest, by_any = kernels.shape[1] > count, getattr(term, "by_any", False)
 
-    def recent() -> tuple[Any, ...]:
-        """Each event's path and source, its weight if in reach, and its lag."""
-        lags, sources, live = now[paths, None] - times[paths], types[paths], weights[paths]
-        if kernels.shape[1] > count:
-            own_lags = np.where(sources[..., None] == np.arange(count), lags[..., None], np.inf)
-            latest, kinds = own_lags.min(axis=1), np.tile(count + np.arange(count), (len(paths), 1))
-            if term.by_any:
-                rows = np.arange(len(paths))[:, None], latest.argmin(axis=1, keepdims=True)
-                latest, kinds = latest[rows], kinds[rows]
-            lags, sources = np.hstack([lags, latest]), np.hstack([sources, kinds])
-            live = np.hstack([live, np.ones(latest.shape)])
-        live = live * strengths[paths, None] * (lags <= term.nodes[-1])
-        return own[paths, None], sources, live, lags
+    def recent(paths: np.ndarray) -> tuple[Any, ...]:
+        """For each event in reach: its path's position, source, first row, weight and lag."""
+        then, sources, live = times[paths], types[paths], weights[paths]
+        if has_latest:
+            last, kinds = latest[paths], np.tile(count + np.arange(count), (len(paths), 1))
+            if by_any:
+                last, kinds = last.max(axis=1)[:, None], count + last.argmax(axis=1)[:, None]
+            then, sources = np.hstack([then, last]), np.hstack([sources, kinds])
+            live = np.hstack([live, np.ones(last.shape)])
+        lags = now[paths, None] - then
+        near = np.flatnonzero(lags <= nodes[-1])
+        path, sources = near // lags.shape[1], sources.take(near)
+        rows = (own[paths][path] * kernels.shape[1] + sources) * len(nodes)
+        return path, sources, rows, live.take(near) * strengths[paths][path], lags.take(near)
+
+    def summed(paths: np.ndarray, path: np.ndarray, source: np.ndarray, effects: Any) -> np.ndarray:
+        """The effects of those events on their targets, added up by [path, type]."""
+        cells = path[:, None] * count + targets.take(source, axis=0)
+        totals = np.bincount(cells.ravel(), effects.ravel(), len(paths) * count)
+        return totals.reshape(-1, count) * frailties[paths]
 
     while True:
-        path, source, live, lags = recent()
+        path, source, rows, live, lags = recent(paths)
         holds = ahead[paths]
-        first, last = (
-            np.searchsorted(term.nodes[1:], lag) for lag in (lags, lags + holds[:, None])
-        )
-        level = np.frexp(last - first + 1)[1] - 1
-        sides = (tops[level, path, source, cell] for cell in (first, last + 1 - 2**level))
-        most = np.einsum("pm,pmk->pk", live, np.maximum(*sides)) * frailties[paths]
-        most = link(highest[paths] + most)
-        most = np.maximum(most.sum(axis=1), 1e-300)
+        first, last = (np.searchsorted(nodes[1:], lag) for lag in (lags, lags + holds[path]))
+        level = np.frexp(last - first + 1)[1].astype(int) - 1
+        rows += level * len(values)
+        sides = (tops.take(rows + cell, axis=0) for cell in (first, last + 1 - 2**level))
+        most = summed(paths, path, source, live[:, None] * np.maximum(*sides))
+        most = np.maximum(rate_of(highest[paths] + most).sum(axis=1), 1e-300)
         # The ceiling holds that far ahead. The next looks on for about two candidates.
         wait, ahead[paths] = rng.exponential(size=len(paths)) / most, np.sqrt(2 * holds / most)
         now[paths] += np.minimum(wait, holds)
-        most = np.where(wait < holds, most, np.inf)
         going = (now[paths] <= run.length) & ~run.stopped[paths]
-        paths, most = paths[going], most[going]
-        path, source, live, lags = recent()
-        cell, x = locate(lags, term.nodes)
-        drives = np.einsum("pm,pmk->pk", live * (1 - x), kernels[path, source, cell])
-        drives += np.einsum("pm,pmk->pk", live * x, kernels[path, source, cell + 1])
-        drives *= frailties[paths]
-        for shape, rates in blocks:
-            rows = np.asarray(shape.rows(Instants(clock + now[paths], sequences[paths])))
-            drives += gains[paths] * np.vecdot(rates[own[paths]], rows[:, None])
-        kinds = np.sum(
-            np.cumsum(link(drives), axis=1) < (rng.random(len(paths)) * most)[:, None], axis=1
-        )
-        new, kinds = paths[kinds < count], kinds[kinds < count]
+        paths, is_candidate = paths[going], (wait < holds)[going]
+        heights = (rng.random(len(paths)) * most[going])[is_candidate]
+        tried = paths[is_candidate]
+        path, source, rows, live, lags = recent(tried)
+        cell, x = locate(lags, nodes)
+        effects = (live * (1 - x))[:, None] * values.take(rows + cell, axis=0)
+        effects += (live * x)[:, None] * values.take(rows + cell + 1, axis=0)
+        drives = summed(tried, path, source, effects) + steady[tried]
+        for shape, rates in blocks if len(tried) else ():
+            rows = np.asarray(shape.rows(Instants(clock + now[tried], sequences[tried])))
+            drives += gains[tried] * np.vecdot(rates[own[tried]], rows[:, None])
+        kinds = np.sum(np.cumsum(rate_of(drives), axis=1) < heights[:, None], axis=1)
+        new, kinds = tried[kinds < count], kinds[kinds < count]
         marks = law and law.draw(kinds, new, rng)[0]
         generations.append(
             run.admit(Offspring(new, now[new], kinds, marks, sequences=0 * new + sequence))
@@ -136,7 +153,7 @@ def _continue(
         marks = law and law.effective(marks, kinds)
         if not len(paths):
             return Offspring.join(generations)
-        kept_for = -1 if process.is_renewal else term.nodes[-1]  # only the latest event matters
+        kept_for = -1 if is_renewal else nodes[-1]  # only the latest event matters
         if np.any(now[new] - times[new].min(axis=1) <= kept_for):
             more = ((0, 0), (0, 1 + times.shape[1] // 4))
             times, types, weights = (
@@ -144,5 +161,5 @@ def _continue(
                 np.pad(types, more),
                 np.pad(weights, more),
             )
-        slot = new, times[new].argmin(axis=1)
+        slot, latest[new, kinds] = (new, times[new].argmin(axis=1)), now[new]
         times[slot], types[slot], weights[slot] = now[new], kinds, weight(marks, kinds, own[new])
