@@ -51,6 +51,6 @@ def test_swarms_are_followed_by_an_intensity_that_looks_only_back(fit, x64):
     assert fit.log_likelihood(events, start=500) > held(fit, events) + 50
     edges = np.union1d(np.linspace(900, 1000, 40_001), times := events.times[events.times > 900])
     integral = fit.intensity(events, (edges[1:] + edges[:-1]) / 2) @ np.diff(edges)
-    expected = np.log(fit.intensity(events, times)).sum() - integral
+    expected = np.log(fit.intensity(events, times - 1e-9)).sum() - integral
     assert fit.log_likelihood(events, start=900) == pytest.approx(expected, abs=0.1)
     assert fit.intensity(events.until(950), 949.0) == pytest.approx(fit.intensity(events, 949.0))
