@@ -89,6 +89,7 @@ def test_times_on_a_lattice_are_not_a_cycle():
     assert fit.hyperparameters["background"] == "constant"
 
 
+@pytest.mark.slow
 def test_where_drift_and_a_tail_look_alike_the_interval_holds_both():
     fits = (hawkes.fit(hx.Events(poisson(lambda t: t / 500, 2, 1000, seed))) for seed in range(8))
     doubtful = next(fit for fit in fits if "cannot tell a drift" in fit.summary())

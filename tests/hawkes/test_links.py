@@ -25,6 +25,7 @@ def test_a_poisson_record_has_no_link_and_an_interval_that_holds_zero():
     assert np.mean(fit.branching_ratio.draws > 0) == pytest.approx(fit.link_probability, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_many_idle_types_trigger_nothing():
     fit = hawkes.fit(idle(12))
     assert fit.spectral_radius.interval()[1] < 0.08
@@ -40,6 +41,7 @@ def test_the_exponential_interval_for_idle_types_holds_its_estimate():
     assert lower < found.mean < upper
 
 
+@pytest.mark.slow
 def test_links_of_different_time_scales_are_told_from_absent_ones():
     found = links.sparse(seed=0)
     assert found["wrong"] <= 1

@@ -99,6 +99,7 @@ def test_a_known_kernel_says_that_events_trigger_within_a_bin():
     assert abs(found.branching_ratio.mean - 0.5) < 3 * found.branching_ratio.std < 0.15
 
 
+@pytest.mark.slow
 def test_the_ratio_of_event_times_is_found_to_move_and_is_forecast_from_its_end():
     found = hawkes.fit(events := counts.switching(0))
     ratios = found.branching_ratio_at([500, 1500])

@@ -29,6 +29,7 @@ class Opening(hawkes.Term):
         return np.ones((1, 1))
 
 
+@pytest.mark.slow
 def test_cycles_and_drifts_are_still_found_beside_a_users_term():
     cyclic = hx.Events(backgrounds.record("sine", 0.0, 0), unit="hour")
     fit = hawkes.fit(cyclic, terms=[Opening()])

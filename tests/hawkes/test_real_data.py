@@ -36,6 +36,7 @@ def test_held_out_earthquakes(data_folder, name, where, published):
 
 
 @pytest.mark.parametrize("name", ["miyagi_2003_aftershocks", "cockroach_spikes", "coal_disasters"])
+@pytest.mark.slow
 def test_default_fit_beats_a_poisson_process(data_folder, name):
     events = hx.read_events(data_folder / "events" / f"{name}.csv")
     poisson = len(events) * (np.log(len(events) / events.duration) - 1)

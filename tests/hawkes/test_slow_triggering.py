@@ -100,6 +100,7 @@ def test_intervals_on_slow_triggering_hold_the_truth_at_both_ends(lag):
     assert np.median(upper - lower) < 0.5
 
 
+@pytest.mark.slow
 def test_a_method_that_cannot_mix_takes_no_drift_on_a_narrow_win():
     events = hawkes.simulate(background=1, kernel=lambda lag: 1.5 * np.exp(-lag), end=12)
     lower, upper = hawkes.fit(events, method="exponential").branching_ratio.interval()
