@@ -70,9 +70,9 @@ def test_finds_a_delayed_echo():
 @pytest.mark.slow
 def test_finds_a_faint_slow_tail_that_the_pilot_cannot_see(monkeypatch):
     monkeypatch.setattr(refinement, "PILOT_EVENTS", 512)
-    fit = hawkes.fit(
-        simulate(lambda t: exp_kernel(t) + 0.004 * np.exp(-t / 50), 30_000, support=500)
-    )
+    events = simulate(lambda t: exp_kernel(t) + 0.004 * np.exp(-t / 50), 30_000, support=500)
+    with pytest.warns(hx.HawkaxWarning, match="A hidden rate that changes as slowly"):
+        fit = hawkes.fit(events)
     assert fit.support > 50
     assert fit.branching_ratio.mean == pytest.approx(0.7, abs=0.08)
 
