@@ -98,12 +98,12 @@ RULES = {
     ),
     "short supports are dropped": Rule(
         "inference/refinement.py",
-        "if explodes else _drop_short_supports(",
-        "if True else _drop_short_supports(",
+        "if explodes else drop_short_supports(",
+        "if True else drop_short_supports(",
         _TAILS,
     ),
     "a heavy tail is carried on": Rule(
-        "inference/refinement.py",
+        "inference/kernel_end.py",
         "if not is_heavy(stage):",
         "if True:",
         ("kernel: omori", "marks", "ogata", "miyagi", "comcat"),

@@ -273,7 +273,7 @@ def _is_default(name: str, value: Any) -> bool:
 def _update(old: Fit, events: Events, options: dict[str, Any]) -> Fit:
     """`Fit.update`."""
     if not options.keys() - {"progress"} and (found := updating.resumed(old, events)):
-        return found
+        return _with_failed_checks(found, found._spread(events)[0])
     if (known := old._options) is None:
         known = {"method": old.method, "background": old.record.has_background}
         if not options:

@@ -81,7 +81,8 @@ def resumed(old: Fit, events: Events) -> Fit | None:
         hyperparameters=last.hyperparameters | new.hyperparameters,
         unchecked=None if last.unchecked is None else window[:2],
         window=None if last.window is None else window,
-        **{name: getattr(last, name) for name in ("notes", "selection", "failed")},
+        notes=last.notes,
+        selection=last.selection,
     )
     span = " to ".join(map(events._clock.describe, (events.windows.min(), events.windows.max())))
     record = replace(record, events=len(events), duration=events.duration, span=span)

@@ -124,3 +124,20 @@ def test_among_many_types_only_notable_links_are_fitted():
     assert fit.link_probability[1, 0] > 0.99
     assert np.all(fit.kernel(0.2).mean.diagonal() < -0.3)
     assert np.mean(fit.branching_ratio.mean == 0) > 0.8
+
+
+@pytest.mark.slow
+def test_a_ratio_above_one_is_not_called_an_explosion_where_a_dead_time_bounds_the_rate():
+    rng, times, drive = np.random.default_rng(0), [0.0], 0.0
+    while len(times) < 1500:  # by thinning, with 4 ms dead after each spike
+        now, most = times[-1] + 0.004, 20 + drive * np.exp(-0.4)
+        while True:
+            now += rng.exponential(1 / most)
+            if rng.random() * most < 20 + (left := drive * np.exp(-100 * (now - times[-1]))):
+                break
+        times.append(now)
+        drive = left + 400
+    fit = hawkes.fit(hx.Events(times), inhibition=True)
+    assert fit.branching_ratio.mean > 1
+    assert "does not mean an explosion" in " ".join(fit.summary().split())
+    assert len(fit.simulate(end=5 * times[-1])) == pytest.approx(5 * 1500, rel=0.25)

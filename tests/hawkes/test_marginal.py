@@ -13,6 +13,7 @@ from hawkax.hawkes.model.elbo import LatentPrior, Objective
 from hawkax.hawkes.records.timeline import Timeline
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.passes import BlockedDesign
+from hawkax.hawkes.rows.term_design import rows_at
 from tests import oracles
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -49,6 +50,28 @@ def test_the_expansion_has_the_exact_value_slope_and_curvature(events, exact):
     ]
     assert errors[0] < 1e-7
     assert errors[1] / errors[2] == pytest.approx(8, rel=0.05)
+
+
+def test_a_long_design_in_single_precision_has_the_exact_value():
+    end, rates = 20_000, np.linspace(1, 0.3, 9)
+    times = np.sort(np.random.default_rng(0).uniform(0, end, 40_000))
+    history = History(Timeline.of(hx.Events(times, start=0, end=end)))
+    design = BlockedDesign(TERMS, history.scored(), np.zeros(9), compact=True)
+    lags = (times - np.append(np.full(k, -np.inf), times[:-k]) for k in range(1, 30))
+    intensity = rates[0] + sum(np.interp(lag, NODES, rates[1:], right=0) for lag in lags)
+    assert design._batches[0][0].values.dtype == np.float32
+    assert design.expand(rates).value == pytest.approx(np.log(intensity).sum(), abs=1e-4)
+
+
+@pytest.mark.parametrize("kind", [hx.hawkes.Drift, hx.hawkes.Cycle])
+def test_a_design_has_the_rows_of_a_shape_or_of_its_subclass(events, kind):
+    class Doubled(kind):
+        def rows(self, at):
+            return 2 * super().rows(at)
+
+    at, nodes = History(Timeline.of(events)).scored(), np.array([20.0, 25, 70, 90])
+    np.testing.assert_allclose(rows_at([kind(nodes)], at), kind(nodes).rows(at), atol=1e-12)
+    np.testing.assert_allclose(rows_at([Doubled(nodes)], at).sum(axis=1), 2)
 
 
 def test_the_posterior_and_evidence_match_importance_sampling(events, exact):

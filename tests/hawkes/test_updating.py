@@ -1,6 +1,7 @@
 """`Fit.update`, against a new fit to the longer record."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -80,3 +81,10 @@ def test_options_are_kept_in_a_saved_fit_or_asked_for(tmp_path):
     for copy in hx.load(tmp_path / "known"), pickle.loads(pickle.dumps(known)):
         with pytest.raises(hx.InputError, match="does not keep kernel="):
             copy.update(WHOLE)
+
+
+def test_an_update_is_checked_again(fit, selections):
+    stale = replace(fit, _found=replace(fit._found, failed=("Of the shorter record.",)))
+    assert "A check failed" in stale.summary()
+    assert "A check failed" not in stale.update(WHOLE).summary()
+    assert not selections

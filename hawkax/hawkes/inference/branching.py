@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from hawkax.hawkes.inference.refinement import Refinement, Stage
+from hawkax.hawkes.inference.refinement import Refinement
+from hawkax.hawkes.inference.stage import Stage
 from hawkax.hawkes.likelihood.data import masked_log_sum
 from hawkax.hawkes.likelihood.links import Moments
 from hawkax.hawkes.poisson.laplace import Laplace, find_mode

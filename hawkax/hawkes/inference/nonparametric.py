@@ -9,9 +9,10 @@ from jaxtyping import Float
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.errors import ConvergenceWarning, warn
 from hawkax.hawkes.inference import edges, reshaping
+from hawkax.hawkes.inference.kernel_end import HEAVY
 from hawkax.hawkes.inference.observation import Learned
 from hawkax.hawkes.inference.problem import Problem, normal_draws
-from hawkax.hawkes.inference.refinement import HEAVY, Stage
+from hawkax.hawkes.inference.stage import Stage
 from hawkax.hawkes.inference.targets import as_model
 from hawkax.hawkes.records.ratio_path import DRAWS_KEY
 from hawkax.hawkes.terms.fitted import FittedPosterior

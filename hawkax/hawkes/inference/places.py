@@ -4,7 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 from hawkax.hawkes.inference.problem import Shape
-from hawkax.hawkes.inference.refinement import Refinement, background_chances
+from hawkax.hawkes.inference.refinement import Refinement
+from hawkax.hawkes.inference.stage import background_chances
 from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.terms.map_priors import Maps
 from hawkax.hawkes.terms.radial_priors import RadialKernels

@@ -70,7 +70,7 @@ class Problem:
         """The terms that depend on no event."""
         return [term for family in self.backgrounds for term in family.terms]
 
-    @property
+    @cached_property
     def mix(self) -> Float[np.ndarray, " types"]:
         """Each type's share of the events."""
         types, count = self.history.types, self.history.targets

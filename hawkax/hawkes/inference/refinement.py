@@ -3,91 +3,28 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from hawkax.core.memory import require_memory
-from hawkax.hawkes.inference import edges, observation, reshaping, scoring
-from hawkax.hawkes.inference.lattice import Candidate, weights
+from hawkax.hawkes.inference import edges, observation, reshaping
+from hawkax.hawkes.inference.kernel_end import drop_short_supports, fades_at, sees_further
+from hawkax.hawkes.inference.lattice import Candidate
 from hawkax.hawkes.inference.priors import Priors
 from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.inference.search import Search
-from hawkax.hawkes.rows.history import History, Points
-from hawkax.hawkes.rows.term_design import rows_at
+from hawkax.hawkes.inference.stage import Stage, background_chances
+from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.terms.base import Setting
-from hawkax.hawkes.terms.curves import mass
-from hawkax.hawkes.terms.fitted import FittedPosterior, FittedProcess
+from hawkax.hawkes.terms.fitted import FittedPosterior
 from hawkax.hawkes.terms.kernel_priors import Kernels
 from hawkax.hawkes.terms.known_kernel import KnownKernels
 
 PILOT_EVENTS, _PILOT_IN_SPACE = 16384, 4096
-HEAVY = 3000, 0.02  # so many times earlier than its end, a heavy tail has this share of its mass
 _MAX_STAGES = 5
-_LONGER = 3.0
-_SIGNIFICANT = 3.5  # standard errors
 _FLOATS_PER_EVENT = 16  # of the record and its timeline
 _SHAPE_TOLERANCE = 0.05  # nats
-
-
-class Stage(NamedTuple):
-    """A search on one grid, its contenders, best first, and the best shape of its kernels.
-
-    Attributes:
-        evidence: the log of the record's probability, summed over the kernel's possible ends.
-        chances: by [target, source], that each kernel is on.
-        learned: any dispersion or moving ratio, which the search's own problem has.
-    """
-
-    search: Search
-    found: list[Candidate]
-    peak: scoring.Peak = scoring.NO_PEAK
-    evidence: float = np.nan
-    chances: Any = None
-    learned: observation.Learned | None = None
-
-    @property
-    def kernels(self) -> Kernels:
-        """The kernels' nodes and priors."""
-        return self.search.priors.kernels
-
-    @property
-    def rates(self) -> Float[np.ndarray, "sources k"]:
-        """The posterior mean of each source's kernel, over children of every type."""
-        priors = self.search.priors
-        rates = self.search.rates(*self.found)[:, priors.first :]
-        return rates.sum(axis=0).reshape(-1, priors.size)
-
-    @property
-    def ratio(self) -> float:
-        """The children of a typical event."""
-        return self.kernels.mass(self.search.problem.mix @ self.rates)
-
-    @property
-    def end(self) -> float:
-        """A lag by which the kernel has probably ended."""
-        return float(
-            self.kernels.nodes[max(self.found[0].setting["cut"], self.quantile("cut", 0.8))]
-        )
-
-    @property
-    def process(self) -> FittedProcess:
-        """The process at the posterior mean."""
-        search = self.search
-        rates, levels = search.rates(*self.found), np.zeros(search.priors.first)
-        return FittedProcess(
-            search.problem.frame, search.terms, rates, {}, levels, search.problem.mix
-        )
-
-    def quantile(self, axis: str, q: float) -> int:
-        """Of the index on one axis."""
-        indices = [candidate.setting[axis] for candidate in self.found]
-        return int(np.quantile(indices, q, weights=weights(self.found), method="inverted_cdf"))
-
-    def place(self, kernels: Kernels) -> Kernels:
-        """Some kernels, on the nodes that this search asks for."""
-        return kernels.placed(self.kernels, self.found[0].setting, self.quantile)
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,38 +145,15 @@ def _choose(refinement: Refinement, thorough: bool = True) -> Stage:
     evidence = np.logaddexp.reduce(list(ends.values())) + np.log(stage.kernels.axes["cut"].step)
     # An explosive cascade's growth fixes its ratio only for a given end, so every end must count.
     # On a constant background, intervals then cover four times in five, and not two in three.
-    fades, end = _fades_at(stage), stage.kernels.nodes[-1]
+    fades, end = fades_at(stage), stage.kernels.nodes[-1]
     explodes = not (fades or refinement.times) and stage.ratio > 1
     if (reach := min(stage.kernels.limit, 4 * end) if explodes else fades) > 1.5 * end:
         longer = replace(stage.kernels, grid=stage.kernels.grid._replace(reach=reach))
         stage = _reshape(_search(problem, problem.history, longer, stage))
-    leader = stage.found[0] if explodes else _drop_short_supports(stage, fades)
+    leader = stage.found[0] if explodes else drop_short_supports(stage, fades)
     found = stage.search.contenders(leader, thorough=thorough)
     chances = _chances(stage.search, found[0])
     return stage._replace(found=found, evidence=evidence, chances=chances)
-
-
-def _drop_short_supports(stage: Stage, fades: float) -> Candidate:
-    """Take the shorter ends out of a search, and return its leader among the rest.
-
-    A support is a bound, not an estimate. The likeliest ones clip the tail, and their bands of zero
-    width would miss it: on Omori's law they would cover less than half as often. But where a far
-    longer tail is only a rival to a short kernel, both stay.
-    """
-    search, kernels, axes = stage.search, stage.kernels, stage.search.priors.axes
-    least = {axis: stage.quantile(axis, 0.8) for axis in axes if axis.endswith("cut")}
-    late, early = kernels.nodes[[least["cut"], stage.quantile("cut", 0.05)]]
-    far = (k for k in axes["cut"] if kernels.nodes[k] >= max(min(late, _LONGER * early), fades))
-    least["cut"] = next(far, kernels.count - 1)
-    leader = next((c for c in stage.found if c.setting["cut"] >= least["cut"]), stage.found[0])
-    for axis, k in least.items():
-        axes[axis] = axes[axis][axes[axis].index(k) :]
-    setting = leader.setting.moved(**{a: max(k, leader.setting[a]) for a, k in least.items()})
-    if not kernels.allows(setting):
-        setting = setting.moved(start=0)
-    if setting == leader.setting:
-        return leader
-    return search.polish(search.evaluate(setting, leader.guess))
 
 
 def _chances(search: Search, best: Candidate) -> Any:
@@ -284,7 +198,7 @@ def _locate(problem: Problem, wide: Kernels) -> Stage:
     if wide.learns_support:
         stage = _refine(problem, pilot, stage.place(wide), stage)
     stage = _search(problem, whole, stage.place(wide), stage)
-    if not (wide.learns_support and _sees_further(stage)):
+    if not (wide.learns_support and sees_further(stage)):
         return stage
     on = stage.search.on
     del stage  # free its design before the next is built
@@ -356,77 +270,17 @@ def _reshape(stage: Stage, enough: float = _SHAPE_TOLERANCE) -> Stage:
 
 
 def _in_space(problem: Problem, stage: Stage) -> Stage:
-    """Fit the whole of a record with places, starting from its pilot fit."""
+    """Fit the whole of a record with places, starting from its pilot fit.
+
+    Each search draws the map again, on the events that the last took for background. A map that
+    holds children takes from the kernel, so that goes on until the ratio moves by under its
+    standard error. A pilot that saw only a sample cannot show such a move.
+    """
     if not stage.kernels.serves(wanted := stage.place(stage.kernels), 2.5):
         stage = _refine(problem, stage.search.history, wanted, stage, slack=2.5)
-    return _search(problem, problem.history, stage.kernels, stage)
-
-
-def background_chances(stage: Stage) -> Float[np.ndarray, " events"]:
-    """Of every event. One that is given, and not scored, is taken to be background."""
-    search, history = stage.search, stage.search.problem.history
-    found, first = np.ones(len(history.timeline.times)), search.priors.first
-    for kind, target, rates in zip(
-        search.problem.targets, search.targets, stage.found[0].rates, strict=True
-    ):
-        for at in history.scored(kind).chunks():
-            parts = rows_at(target.terms, at) * rates
-            found[at.queries.stop] = parts[:, :first].sum(axis=1) / (parts.sum(axis=1) + 1e-300)
-    return found
-
-
-def is_heavy(stage: Stage) -> bool:
-    """Whether the kernel's mass is spread over many decades of lag, as under Omori's law."""
-    curve = stage.kernels.terms[0]._curve(stage.rates.sum(axis=0))
-    return bool(curve.integral(np.array([stage.end / HEAVY[0]]))[0] > HEAVY[1] * mass(curve))
-
-
-def _fades_at(stage: Stage) -> float:
-    """How far to carry a heavy tail, which fades from view without ending; or else 0.
-
-    With no support given, it must also be near one power law, and is carried for as long as it can
-    be told from drift. That doubles the share of such a tail which its band covers.
-    """
-    kernels, best = stage.kernels, stage.found[0].setting
-    if not is_heavy(stage):
-        return 0.0
-    if not kernels.learns_support:
-        return kernels.limit
-    smooth = stage.quantile("scale", 0.5) <= 3 if "scale" in best else False
-    return smooth * min(kernels.limit, kernels.census.steady_lag, 20 * stage.end)
-
-
-def _sees_further(stage: Stage) -> bool:
-    """Whether all the events show a longer kernel than the pilot's grid allowed for.
-
-    If they do not, the residual count in a run of events is uncorrelated with how many came
-    before. That is tested over a ladder of look-backs.
-    """
-    search, kernels = stage.search, stage.kernels
-    if (support := kernels.nodes[-1]) >= kernels.limit:
-        return False
-    if stage.found[0].setting["cut"] == kernels.count - 1:
-        return True
-    (skipped, count), total = search.problem.census.span, search.problem.team.holders.sum
-    size, timeline = 1 + count // 32768, search.history.timeline
-    ends = timeline.scored.take(slice(-skipped % size, None, size))
-    rates, same_sequence = search.rates(*stage.found).sum(axis=0), np.diff(ends.first) == 0
-    at, history, integrals = [Points(search.history, ends)], search.history, 0
-    for term, own in zip(search.terms, _by_term(search.terms, rates), strict=True):
-        total_of = partial(lambda term, own, at: term.integral(at) @ own[:, None], term, own)
-        integrals += history.gained(total_of, at, history.gain_of(term))[0][:, 0]
-    residuals = (size - np.diff(integrals))[same_sequence]
-    begins = ends.take(np.flatnonzero(same_sequence))
-    near = timeline.reach(begins, support)
-    for lag in np.geomspace(support, kernels.limit, 2 + int(np.log(kernels.limit / support)))[1:]:
-        counts = near - timeline.reach(begins, lag)
-        earlier, runs = total((counts.sum(), len(counts)))
-        terms = residuals * (counts - earlier / max(runs, 1))
-        score, squares = total((terms.sum(), terms @ terms))
-        if score > _SIGNIFICANT * np.sqrt(squares):
-            return True
-    return False
-
-
-def _by_term(terms: list[Any], rates: Float[np.ndarray, " p"]) -> list[np.ndarray]:
-    return np.split(rates, np.cumsum([term.size for term in terms])[:-1])
+    for _ in range(_MAX_STAGES):
+        before, is_sample = stage.ratio, stage.search.history is not problem.history
+        stage = _search(problem, problem.history, stage.kernels, stage)
+        if is_sample or (stage.ratio - before) ** 2 * problem.census.events < max(stage.ratio, 0.1):
+            break
+    return stage

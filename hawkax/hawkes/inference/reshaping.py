@@ -83,7 +83,7 @@ def _derivatives(search: Search, best: Candidate) -> tuple[np.ndarray, ...]:
         )
         due = watched[:, target.columns[lead:] - lead] @ rates[lead:]
         scored, whole = search.history.scored(kind), np.append(target.design.exposure, due)
-        design = BlockedDesign([*target.terms, added], scored, whole, team)
+        design = BlockedDesign([*target.terms, added], scored, whole, team, compact=True)
         slope, information, shift = profiled(design, target, own, best.setting)
         gradient, curvature = gradient + slope, curvature + information
         slopes.append(shift)

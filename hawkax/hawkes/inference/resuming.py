@@ -13,8 +13,9 @@ from jaxtyping import Float
 
 from hawkax.hawkes.inference.lattice import NEGLIGIBLE, Candidate
 from hawkax.hawkes.inference.priors import Priors
-from hawkax.hawkes.inference.refinement import Refinement, Stage
+from hawkax.hawkes.inference.refinement import Refinement
 from hawkax.hawkes.inference.search import Search
+from hawkax.hawkes.inference.stage import Stage
 from hawkax.hawkes.likelihood.expansion import Expansion
 from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.passes import BlockedDesign

@@ -173,7 +173,7 @@ class Search:
             team, shared = self.problem.team, self.exposure[target.columns]
             target.exposure = exposure_of_type(target.terms, self.history, kind, shared, team)
             scored = self.history.scored(kind)
-            target.design = BlockedDesign(target.terms, scored, target.exposure, team)
+            target.design = BlockedDesign(target.terms, scored, target.exposure, team, compact=True)
         widths = np.array([len(target.columns) for target in self.targets])
         self.cost = max(float(np.sum(np.maximum(widths / 49, 0.6) ** 2.5)), 1.0)
         self._tolerance = _TOLERANCE * min(self.cost, 10.0)

@@ -14,6 +14,12 @@ from hawkax.hawkes.records.frame import Record
 from hawkax.hawkes.terms.fitted import FittedPosterior, Trial
 
 _MOST_LINKS = 25
+_EXPLOSIVE = "means that the process is not stationary."
+_UNDER_A_LINK = (
+    "does not mean an explosion here, nor that an event has so many children on average. It says "
+    "that a burst grows from the typical rate, until inhibition holds it back. A long forecast "
+    "shows whether the rate stays bounded."
+)
 _OF_MODEL = (
     "background",
     "terms",
@@ -115,11 +121,9 @@ def describe(fit: Report) -> str:
         lines.append(line("rounded times", f"spread within {record.resolution:.4g}{unit}"))
     lines += ending(diagnostics)
     growth = "spectral_radius" if "spectral_radius" in fit.estimates else "branching_ratio"
-    if fit.estimates[growth].mean >= 1 and not (
-        fit.found.centre.link or fit.found.centre.frame.ratio
-    ):
-        growth = growth.replace("_", " ")
-        lines += ["", f"A {growth} of 1 or more means that the process is not stationary."]
+    if fit.estimates[growth].mean >= 1 and not fit.found.centre.frame.ratio:
+        meaning = _UNDER_A_LINK if fit.found.centre.link else _EXPLOSIVE
+        lines += ["", *textwrap.wrap(f"A {growth.replace('_', ' ')} of 1 or more {meaning}", 90)]
     lines += ["", *textwrap.wrap(one_line(" ".join(fit.found.notes)), 90)] * bool(fit.found.notes)
     if len(fit.found.selection) > 1:
         lines += ["", "Models tried, with their log evidence and prior:"]

@@ -1,8 +1,9 @@
 """Simulation through a link, where events do not add up: by thinning (Ogata, 1981)."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from hawkax.hawkes.likelihood.links import Softplus
 from hawkax.hawkes.results.marks import Marks
@@ -31,135 +32,196 @@ def thinned(process: FittedProcess, run: Run, law: Marks | None) -> Offspring:
     )
 
 
-def _continue(
-    process: FittedProcess, run: Run, sequence: int, past: Offspring, law: Marks | None
-) -> Offspring:
-    link, rng, term, count = process.link, run.rng, process.kernels[0][0], len(process.mix)
-    assert link is not None
-    own = np.arange(run.paths) * (process.rates.ndim == 3)  # whose parameters each path has
-    # By [parameters, source, node, target]. A kernel of the latest event counts as a source.
-    halves = [
-        np.reshape(r, (-1, count, term.size // len(term.nodes), len(term.nodes)))
-        for _, r in process.kernels
-    ]
-    if process.is_renewal:
-        halves = [np.concatenate([0 * half, half], axis=2) for half in halves]
-    kernels = np.stack(halves, axis=1).transpose(0, 3, 1, 4, 2)
-    kernels = kernels.reshape(len(kernels), -1, *kernels.shape[3:])
-    # Each source keeps only the targets that it acts on, so that the cost follows the links.
-    is_linked = kernels.any(axis=(0, 2))
-    width = max(is_linked.sum(axis=1).max(), 1)
-    targets = np.argsort(~is_linked, axis=1, kind="stable")[:, :width]
-    kernels = np.take_along_axis(kernels, targets[None, :, None], axis=3)
-    # The greatest value over runs of 1, 2, 4, ... cells. Past the last node there is a cell of 0.
-    ceilings = [np.maximum(kernels, np.concatenate([kernels[:, :, 1:], 0 * kernels[:, :, :1]], 2))]
-    for shift in 2 ** np.arange(int(np.log2(len(term.nodes)))):
-        ceilings.append(np.maximum(ceilings[-1], np.roll(ceilings[-1], -shift, axis=2)))
-    tops, values = np.reshape(ceilings, (-1, width)), kernels.reshape(-1, width)
-    blocks = [(t, np.reshape(r, (-1, count, t.size))) for t, r in process.backgrounds]
-    clock, gains, strengths = run.clocks[sequence], np.ones((run.paths, 1)), np.ones(run.paths)
-    if run.gains is not None:
-        gains, strengths = run.gains.background[:, sequence], run.gains.triggering[:, sequence, 0]
-    # In a simulation each path is a sequence, and may have inputs of its own.
-    sequences = np.arange(run.paths) if run.pooled else np.full(run.paths, sequence)
-    grid = Instants(clock + np.linspace(0, run.length, 4097 if process.in_time else 1))
-    highest: Any = np.zeros((len(kernels), count))
-    for shape, rates in blocks:
-        if isinstance(shape, Input):
-            parts = np.unique(sequences) if shape.series.labels else [0]
-            highest = highest + np.max([shape._highest(rates, k) for k in parts], axis=0)
-        else:
-            peaks = (np.maximum(rates, 0) @ np.asarray(shape.rows(grid)).T).max(axis=-1)
-            highest = highest + peaks * (1 + 0.1 * bool(process.in_time))
-    is_renewal, nodes, rate_of = process.is_renewal, term.nodes, Softplus(link.scale).__call__
-    highest, frailties = highest[own] * gains, gains if is_renewal else 1 + 0 * gains
-    steady = sum((r[..., 0] for t, r in blocks if type(t) is Constant), np.zeros((1, count)))
-    steady = np.broadcast_to(steady, (len(kernels), count))[own] * gains
-    blocks = [(shape, rates) for shape, rates in blocks if type(shape) is not Constant]
+class _Parents(NamedTuple):
+    """The events that are in reach of some paths. `row` is where each one's kernel is tabulated."""
 
-    def weight(marks: Any, types: np.ndarray, draws: Any) -> np.ndarray:
+    path: Int[np.ndarray, " p"]
+    source: Int[np.ndarray, " p"]
+    row: Int[np.ndarray, " p"]
+    weight: Float[np.ndarray, " p"]
+    lag: Float[np.ndarray, " p"]
+
+
+class _Kernels:
+    """Tables of each kernel's values and upper bounds, for only the targets that it acts on.
+
+    A kernel that acts only until the next event counts as a further source.
+    """
+
+    def __init__(self, process: FittedProcess) -> None:
+        term, self.types = process.kernels[0][0], len(process.mix)
+        self.nodes, self.by_any = term.nodes, getattr(term, "by_any", False)
+        shape = -1, self.types, term.size // len(term.nodes), len(term.nodes)
+        halves = [np.reshape(rates, shape) for _, rates in process.kernels]
+        if process.is_renewal:
+            halves = [np.concatenate([0 * half, half], axis=2) for half in halves]
+        table = np.stack(halves, axis=1).transpose(0, 3, 1, 4, 2)
+        table = table.reshape(len(table), -1, *table.shape[3:])  # by [draw, source, node, target]
+        self.sources = table.shape[1]
+        is_linked = table.any(axis=(0, 2))
+        width = max(is_linked.sum(axis=1).max(), 1)
+        self._targets = np.argsort(~is_linked, axis=1, kind="stable")[:, :width]
+        table = np.take_along_axis(table, self._targets[None, :, None], axis=3)
+        # The greatest value over runs of 1, 2, 4, ... cells. Past the last node is a cell of 0.
+        tops = [np.maximum(table, np.concatenate([table[:, :, 1:], 0 * table[:, :, :1]], 2))]
+        for shift in 2 ** np.arange(int(np.log2(len(term.nodes)))):
+            tops.append(np.maximum(tops[-1], np.roll(tops[-1], -shift, axis=2)))
+        self._tops, self._values = np.reshape(tops, (-1, width)), table.reshape(-1, width)
+
+    def at(self, parents: _Parents, paths: int) -> Float[np.ndarray, "paths types"]:
+        """The sum of the parents' effects."""
+        cell, x = locate(parents.lag, self.nodes)
+        rows, weight = parents.row + cell, parents.weight
+        effects = (weight * (1 - x))[:, None] * self._values.take(rows, axis=0)
+        effects += (weight * x)[:, None] * self._values.take(rows + 1, axis=0)
+        return self._summed(parents, effects, paths)
+
+    def bound(
+        self, parents: _Parents, ahead: Float[np.ndarray, " paths"]
+    ) -> Float[np.ndarray, "paths types"]:
+        """An upper bound on that sum, which holds so far ahead on each path."""
+        lags = parents.lag, parents.lag + ahead[parents.path]
+        first, last = (np.searchsorted(self.nodes[1:], lag) for lag in lags)
+        level = np.frexp(last - first + 1)[1].astype(int) - 1
+        rows = parents.row + level * len(self._values)
+        sides = (self._tops.take(rows + cell, axis=0) for cell in (first, last + 1 - 2**level))
+        return self._summed(parents, parents.weight[:, None] * np.maximum(*sides), len(ahead))
+
+    def _summed(self, parents: _Parents, effects: np.ndarray, paths: int) -> np.ndarray:
+        cells = parents.path[:, None] * self.types + self._targets.take(parents.source, axis=0)
+        totals = np.bincount(cells.ravel(), effects.ravel(), paths * self.types)
+        return totals.reshape(-1, self.types)
+
+
+class _Backgrounds:
+    """Each path's background in one sequence, and an upper bound on it over the whole run."""
+
+    def __init__(
+        self, process: FittedProcess, run: Run, sequence: int, draws: Int[np.ndarray, " paths"]
+    ) -> None:
+        count, self._clock, self._draws = len(process.mix), run.clocks[sequence], draws
+        self.gains = np.ones((run.paths, 1))
+        if run.gains is not None:
+            self.gains = run.gains.background[:, sequence]
+        # In a simulation each path is a sequence, and may have inputs of its own.
+        self._sequences = np.arange(run.paths) if run.pooled else np.full(run.paths, sequence)
+        grid = Instants(self._clock + np.linspace(0, run.length, 4097 if process.in_time else 1))
+        self._moving = []
+        highest, steady = np.zeros((run.paths, count)), np.zeros((run.paths, count))
+        for term, own in process.backgrounds:
+            rates = np.reshape(own, (-1, count, term.size))
+            if isinstance(term, Input):
+                parts = np.unique(self._sequences) if term.series.labels else [0]
+                highest += np.max([term._highest(rates, k) for k in parts], axis=0)[draws]
+            else:
+                peaks = (np.maximum(rates, 0) @ np.asarray(term.rows(grid)).T).max(axis=-1)
+                highest += peaks[draws] * (1 + 0.1 * bool(process.in_time))
+            if type(term) is Constant:
+                steady += rates[draws, :, 0]
+            else:
+                self._moving.append((term, rates))
+        self.bound, self._steady = highest * self.gains, steady * self.gains
+
+    def at(
+        self, paths: Int[np.ndarray, " n"], times: Float[np.ndarray, " n"]
+    ) -> Float[np.ndarray, "n types"]:
+        """At one time on each of some paths."""
+        found = self._steady[paths]
+        for term, rates in self._moving if len(paths) else ():
+            rows = np.asarray(term.rows(Instants(self._clock + times, self._sequences[paths])))
+            found += self.gains[paths] * np.vecdot(rates[self._draws[paths]], rows[:, None])
+        return found
+
+
+class _RecentEvents:
+    """Each path's events, in slots that are used again once those are out of reach."""
+
+    def __init__(
+        self,
+        process: FittedProcess,
+        kernels: _Kernels,
+        past: Offspring,
+        draws: Int[np.ndarray, " paths"],
+    ) -> None:
+        self._marked = [term for term, _ in process.kernels] if process.frame.marked else []
+        self._kernels, self._draws, paths = kernels, draws, len(draws)
+        self._kept_for = -1 if process.is_renewal else kernels.nodes[-1]  # or only the latest
+        kinds = np.zeros(len(past.times), int) if past.types is None else past.types
+        self._times = np.tile(np.append(past.times, -np.inf), (paths, 1))
+        self._types = np.tile(np.append(kinds, 0), (paths, 1))
+        self._weights = np.ones(self._times.shape)
+        if past.marks is not None:
+            marks, each = np.tile(np.append(past.marks, 0), paths), len(past.times) + 1
+            weights = self._productivity(marks, self._types.ravel(), np.repeat(draws, each))
+            self._weights = weights.reshape(paths, each)
+        self._latest = np.full((paths, kernels.types), -np.inf)
+        np.maximum.at(self._latest.T, kinds, past.times[:, None])
+
+    def in_reach(self, paths: Int[np.ndarray, " n"], now: Float[np.ndarray, " n"]) -> _Parents:
+        """The parents of one time on each of some paths."""
+        kernels, count = self._kernels, self._kernels.types
+        then, sources, weights = self._times[paths], self._types[paths], self._weights[paths]
+        if kernels.sources > count:
+            last, kinds = self._latest[paths], np.tile(count + np.arange(count), (len(paths), 1))
+            if kernels.by_any:
+                last, kinds = last.max(axis=1)[:, None], count + last.argmax(axis=1)[:, None]
+            then, sources = np.hstack([then, last]), np.hstack([sources, kinds])
+            weights = np.hstack([weights, np.ones(last.shape)])
+        lags = now[:, None] - then
+        near = np.flatnonzero(lags <= kernels.nodes[-1])
+        path, sources = near // lags.shape[1], sources.take(near)
+        rows = (self._draws[paths][path] * kernels.sources + sources) * len(kernels.nodes)
+        return _Parents(path, sources, rows, weights.take(near), lags.take(near))
+
+    def add(self, paths: np.ndarray, times: np.ndarray, types: np.ndarray, marks: Any) -> None:
+        """One event on each of some paths."""
+        if np.any(times - self._times[paths].min(axis=1) <= self._kept_for):
+            more = (0, 0), (0, 1 + self._times.shape[1] // 4)
+            self._times = np.pad(self._times, more, constant_values=-np.inf)
+            self._types, self._weights = np.pad(self._types, more), np.pad(self._weights, more)
+        slots = paths, self._times[paths].argmin(axis=1)
+        self._latest[paths, types], self._times[slots], self._types[slots] = times, times, types
+        self._weights[slots] = self._productivity(marks, types, self._draws[paths])
+
+    def _productivity(self, marks: Any, types: np.ndarray, draws: np.ndarray) -> np.ndarray:
         found = np.ones(len(types))
-        for k, (source, _) in enumerate(process.kernels if process.frame.marked else ()):
+        for k, source in enumerate(self._marked):
             found[types == k] = source.productivity(marks[types == k], draws[types == k])
         return found
 
-    # Each path's recent events, in slots that are used again once those are out of reach.
-    kinds = np.zeros(len(past.times), int) if past.types is None else past.types
-    times, types = (
-        np.tile(np.append(a, b), (run.paths, 1)) for a, b in ((past.times, -np.inf), (kinds, 0))
-    )
-    marks: Any = None if past.marks is None else np.tile(np.append(past.marks, 0), run.paths)
-    weights = (
-        np.ones(times.shape)
-        if marks is None
-        else weight(marks, types.ravel(), np.repeat(own, times.shape[1])).reshape(times.shape)
-    )
+
+def _continue(
+    process: FittedProcess, run: Run, sequence: int, past: Offspring, law: Marks | None
+) -> Offspring:
+    """Every path of one sequence, each of which takes one step in each turn of the loop."""
+    assert process.link is not None
+    rng, rate_of, kernels = run.rng, Softplus(process.link.scale).__call__, _Kernels(process)
+    draws = np.arange(run.paths) * (process.rates.ndim == 3)  # whose parameters each path has
+    backgrounds = _Backgrounds(process, run, sequence, draws)
+    recent = _RecentEvents(process, kernels, past, draws)
+    gains = backgrounds.gains if process.is_renewal else np.ones((run.paths, 1))
+    if run.gains is not None:
+        gains = gains * run.gains.triggering[:, sequence, :1]
     now, paths, generations = np.zeros(run.paths), np.arange(run.paths), []
-    ahead, latest = np.full(run.paths, nodes[1]), np.full((run.paths, count), -np.inf)
-    np.maximum.at(latest.T, kinds, past.times[:, None])
-    has_latest, by_any = kernels.shape[1] > count, getattr(term, "by_any", False)
-
-    def recent(paths: np.ndarray) -> tuple[Any, ...]:
-        """For each event in reach: its path's position, source, first row, weight and lag."""
-        then, sources, live = times[paths], types[paths], weights[paths]
-        if has_latest:
-            last, kinds = latest[paths], np.tile(count + np.arange(count), (len(paths), 1))
-            if by_any:
-                last, kinds = last.max(axis=1)[:, None], count + last.argmax(axis=1)[:, None]
-            then, sources = np.hstack([then, last]), np.hstack([sources, kinds])
-            live = np.hstack([live, np.ones(last.shape)])
-        lags = now[paths, None] - then
-        near = np.flatnonzero(lags <= nodes[-1])
-        path, sources = near // lags.shape[1], sources.take(near)
-        rows = (own[paths][path] * kernels.shape[1] + sources) * len(nodes)
-        return path, sources, rows, live.take(near) * strengths[paths][path], lags.take(near)
-
-    def summed(paths: np.ndarray, path: np.ndarray, source: np.ndarray, effects: Any) -> np.ndarray:
-        """The effects of those events on their targets, added up by [path, type]."""
-        cells = path[:, None] * count + targets.take(source, axis=0)
-        totals = np.bincount(cells.ravel(), effects.ravel(), len(paths) * count)
-        return totals.reshape(-1, count) * frailties[paths]
-
-    while True:
-        path, source, rows, live, lags = recent(paths)
+    ahead = np.full(run.paths, kernels.nodes[1])
+    while len(paths):
         holds = ahead[paths]
-        first, last = (np.searchsorted(nodes[1:], lag) for lag in (lags, lags + holds[path]))
-        level = np.frexp(last - first + 1)[1].astype(int) - 1
-        rows += level * len(values)
-        sides = (tops.take(rows + cell, axis=0) for cell in (first, last + 1 - 2**level))
-        most = summed(paths, path, source, live[:, None] * np.maximum(*sides))
-        most = np.maximum(rate_of(highest[paths] + most).sum(axis=1), 1e-300)
-        # The ceiling holds that far ahead. The next looks on for about two candidates.
+        drives = kernels.bound(recent.in_reach(paths, now[paths]), holds) * gains[paths]
+        most = np.maximum(rate_of(backgrounds.bound[paths] + drives).sum(axis=1), 1e-300)
+        # The bound holds that far ahead. The next looks on for about two candidates.
         wait, ahead[paths] = rng.exponential(size=len(paths)) / most, np.sqrt(2 * holds / most)
         now[paths] += np.minimum(wait, holds)
         going = (now[paths] <= run.length) & ~run.stopped[paths]
         paths, is_candidate = paths[going], (wait < holds)[going]
         heights = (rng.random(len(paths)) * most[going])[is_candidate]
         tried = paths[is_candidate]
-        path, source, rows, live, lags = recent(tried)
-        cell, x = locate(lags, nodes)
-        effects = (live * (1 - x))[:, None] * values.take(rows + cell, axis=0)
-        effects += (live * x)[:, None] * values.take(rows + cell + 1, axis=0)
-        drives = summed(tried, path, source, effects) + steady[tried]
-        for shape, rates in blocks if len(tried) else ():
-            rows = np.asarray(shape.rows(Instants(clock + now[tried], sequences[tried])))
-            drives += gains[tried] * np.vecdot(rates[own[tried]], rows[:, None])
-        kinds = np.sum(np.cumsum(rate_of(drives), axis=1) < heights[:, None], axis=1)
-        new, kinds = tried[kinds < count], kinds[kinds < count]
-        marks = law and law.draw(kinds, new, rng)[0]
+        drives = kernels.at(recent.in_reach(tried, now[tried]), len(tried)) * gains[tried]
+        drives += backgrounds.at(tried, now[tried])
+        types = np.sum(np.cumsum(rate_of(drives), axis=1) < heights[:, None], axis=1)
+        new, types = tried[types < kernels.types], types[types < kernels.types]
+        marks = law and law.draw(types, new, rng)[0]
         generations.append(
-            run.admit(Offspring(new, now[new], kinds, marks, sequences=0 * new + sequence))
+            run.admit(Offspring(new, now[new], types, marks, sequences=0 * new + sequence))
         )
-        marks = law and law.effective(marks, kinds)
-        if not len(paths):
-            return Offspring.join(generations)
-        kept_for = -1 if is_renewal else nodes[-1]  # only the latest event matters
-        if np.any(now[new] - times[new].min(axis=1) <= kept_for):
-            more = ((0, 0), (0, 1 + times.shape[1] // 4))
-            times, types, weights = (
-                np.pad(times, more, constant_values=-np.inf),
-                np.pad(types, more),
-                np.pad(weights, more),
-            )
-        slot, latest[new, kinds] = (new, times[new].argmin(axis=1)), now[new]
-        times[slot], types[slot], weights[slot] = now[new], kinds, weight(marks, kinds, own[new])
+        recent.add(new, now[new], types, law and law.effective(marks, types))
+    return Offspring.join(generations)

@@ -82,8 +82,8 @@ class HatSums:
         whole = 1 if self.weights is None else self.weights[parent]
         if self.weights is not None:
             fraction *= whole
-        np.add.at(flat, slot, whole - fraction)
-        np.add.at(flat[1:], slot, fraction)
+        np.add.at(flat, slot, (whole - fraction).astype(rows.dtype))
+        np.add.at(flat[1:], slot, fraction.astype(rows.dtype))
 
     def integrals(self, queries: Queries) -> Float[np.ndarray, "q g"]:
         """The same sums of each hat's integral from 0 to the lag."""

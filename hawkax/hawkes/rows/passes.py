@@ -68,6 +68,8 @@ class BlockedDesign:
 
     Args:
         extend: writes further columns after the terms', given some points and their rows.
+        compact: whether a long design is stored in single precision, which halves its memory and
+            the time to read it. Its sums are still in double precision.
     """
 
     def __init__(
@@ -77,6 +79,7 @@ class BlockedDesign:
         exposure: np.ndarray,
         team: Team = SOLO,
         extend: Callable[[Points, np.ndarray], None] | None = None,
+        compact: bool = False,
     ) -> None:
         self.exposure, self.team = exposure, team
         self.constant = float(np.sum(scored.constants))
@@ -89,6 +92,7 @@ class BlockedDesign:
         # Worker threads do not inherit `jax.default_device`.
         device, width = jax.device_put(np.zeros(())).device, self._width(len(exposure))
         blocks, height = (1, _SHORT_BLOCK) if self._is_short else (BLOCKS_PER_BATCH, BLOCK)
+        dtype = np.dtype(np.float32 if compact and not self._is_short else float)
 
         def place(batch: np.ndarray) -> Array:
             if team.mesh is None:
@@ -100,7 +104,7 @@ class BlockedDesign:
             at, lead = scored.take(slice(max(begin, 0), begin + _BATCH)), max(-begin, 0)
             used = -(-max(lead + len(at), 1) // height)
             batches = -(-used // blocks)
-            values = _aligned_zeros((batches * blocks * height, width))
+            values = _aligned_zeros((batches * blocks * height, width), dtype)
             fill(terms, at, values[lead:])
             if extend is not None:
                 extend(at, values[lead : lead + len(at)])
@@ -196,8 +200,12 @@ def _sums(
     column of a drift or a cycle may have no event in a whole block.
     """
 
+    def of_rows(take: Callable[[Array], Array]) -> list[Array]:
+        rows = jax.tree.map(lambda a: take(a).astype(coefficients.mean.dtype), batch)
+        return row_sums(rows, link, coefficients)
+
     def of_block(k: Any) -> list[Array]:
-        return row_sums(jax.tree.map(lambda a: a[k], batch), link, coefficients)[:exact]
+        return of_rows(lambda a: a[k])[:exact]
 
     if len(batch.values) == 1:
         totals = of_block(0)
@@ -208,8 +216,11 @@ def _sums(
         )
     if exact == ALL or not sampled:
         return [*totals, jnp.zeros(())]
-    sample = jax.tree.map(lambda a: a[:, :: len(a)].reshape(-1, *a.shape[2:]), batch)
-    return [*totals, *row_sums(sample, link, coefficients)[exact:], sample.counts.sum()]
+
+    def sample(values: Any) -> Array:
+        return values[:, :: len(values)].reshape(-1, *values.shape[2:])
+
+    return [*totals, *of_rows(sample)[exact:], sample(batch.counts).sum()]
 
 
 @functools.cache
@@ -226,8 +237,8 @@ def in_threads(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
         return list(pool.map(function, items))
 
 
-def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Zeros on a 64-byte boundary, which JAX adopts without a copy when the device is the host."""
     size = int(np.prod(shape))
-    buffer = np.zeros(size + 8)
-    return buffer[-buffer.ctypes.data % 64 // 8 :][:size].reshape(shape)
+    buffer = np.zeros(size + 16, dtype)
+    return buffer[-buffer.ctypes.data % 64 // dtype.itemsize :][:size].reshape(shape)

@@ -4,7 +4,8 @@ from functools import partial
 from typing import Any
 
 from hawkax.hawkes.inference import places
-from hawkax.hawkes.inference.refinement import Refinement, is_heavy
+from hawkax.hawkes.inference.kernel_end import is_heavy
+from hawkax.hawkes.inference.refinement import Refinement
 from hawkax.hawkes.selection.candidates import Candidate, Feature
 from hawkax.hawkes.selection.loop import Proposal, Selection
 

@@ -13,7 +13,7 @@ from hawkax.core.compiling import namespace
 from hawkax.core.constraints import hyperparameter
 from hawkax.core.linalg import stable_cholesky
 from hawkax.core.memory import require_memory
-from hawkax.hawkes.rows.hats import hat_integrals, hat_values
+from hawkax.hawkes.rows.hats import hat_integrals, hat_values, locate
 from hawkax.hawkes.rows.statistics import checked_nodes
 from hawkax.hawkes.terms.base import Family, Instants, Setting, Term
 from hawkax.hawkes.terms.run import Offspring, Run
@@ -60,6 +60,15 @@ class Drift(Term):
         curve = stable_cholesky(gram(self.covariance, points.reshape(len(points), -1)))
         xp, steps = namespace(curve, self.steps), [] if self.steps is None else [self.steps]
         return self.rate**0.5 * xp.hstack([xp.ones_like(curve[:, :1]), *steps, curve])
+
+    def _fill(self, at: Any, rows: Float[np.ndarray, "height p"], column: int) -> None:
+        """Only the two hats about each time are written, unless a subclass has other rows."""
+        if type(self).rows is not Drift.rows:
+            return super()._fill(at, rows, column)
+        (cell, x), each = locate(self._coordinate(at.times), self.nodes), np.arange(len(at))
+        rows[each, column + cell] = 1 - x
+        rows[each, column + (cell + 1) % self.size] += x
+        return None
 
     def _ceiling(self, rates: Float[Array, "types k"], start: Array, end: Array) -> Array:
         return rates.max(axis=1)

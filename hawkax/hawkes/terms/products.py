@@ -69,6 +69,10 @@ class Product(Term):
             found += (times - jax.lax.stop_gradient(times))[:, None] * self.rows(at)
         return found
 
+    def _fill(self, at: Any, rows: Float[np.ndarray, "height p"], column: int) -> None:
+        self.term._fill(at, rows, column)
+        rows[: len(at), column : column + self.size] *= product(self.by, at.times)[:, None]
+
     def factor(self) -> Any:
         return self.term.factor()
 
