@@ -60,13 +60,18 @@ def network(*, types: int, events: int, method: str, seed: int) -> dict[str, Any
     return timing.in_fresh_process(_network, types, events, method, seed)
 
 
-def _network(types: int, events: int, method: str, seed: int) -> dict[str, Any]:
+def half_linked(types: int, events: int, seed: int) -> tuple[hx.Events, np.ndarray]:
+    """A record in which half the links are on, and its branching matrix."""
     rng = np.random.default_rng([seed, types])
     matrix = rng.uniform(0.5, 1.5, (types, types)) * (rng.permutation(types**2) % 2).reshape(
         types, types
     )
     matrix *= 0.6 / np.abs(np.linalg.eigvals(matrix)).max()
-    data = cluster(matrix, events / np.linalg.inv(np.eye(types) - matrix).sum(), seed)
+    return cluster(matrix, events / np.linalg.inv(np.eye(types) - matrix).sum(), seed), matrix
+
+
+def _network(types: int, events: int, method: str, seed: int) -> dict[str, Any]:
+    data, matrix = half_linked(types, events, seed)
     found: dict[str, Any] = {}
 
     def call() -> None:

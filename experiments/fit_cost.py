@@ -33,6 +33,8 @@ RECORDS: dict[str, Callable[[int], hx.Events]] = {
     "marks": partial(features.cluster, 0.5, 1200, strength=0.4),
     "places": partial(features.cluster, 0.5, 600, spread=0.3),
     "million events": partial(synthetic.record, "cos", 1e6),
+    "ten types": lambda seed: features.half_linked(10, 1_000_000, seed)[0],
+    "long catalogue": partial(earthquakes.simulate, 41_000),
     "hundred types": lambda seed: benchmarks.sparse_network(100, 200_000, seed)[0],
     **{name: partial(_catalogue, name) for name in earthquakes.CATALOGUES},
 }

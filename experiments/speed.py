@@ -7,6 +7,7 @@ import jax
 
 import hawkax as hx
 from experiments import rivals, timing
+from experiments.features import cluster
 from experiments.synthetic import KERNELS, record
 
 
@@ -18,9 +19,12 @@ def trial(*, task: str, events: int, seed: int, repeats: int = 5) -> dict[str, A
 def _measure(task: str, events: int, seed: int, repeats: int) -> dict[str, Any]:
     cos, fit = KERNELS["cos"], hx.hawkes.fit
     data = record("exp" if "exponential" in task else "cos", events, seed)
+    if task == "fit, drifting":  # its kernel has all but ended by a lag of 3
+        data = cluster(0.5, events / 2, seed, background=lambda t: 1 + np.sin(12 * t / events) / 2)
     calls: dict[str, Callable[[], Any]] = {
         "fit, support given": lambda: fit(data, support=1),
         "fit, nothing given": lambda: fit(data),
+        "fit, drifting": lambda: fit(data, support=3),
         "tick EM": lambda: rivals.tick_em(data, 1.0, 50),
         "tick ConditionalLaw": lambda: rivals.tick_wiener_hopf(data, 1.0, 50),
         "exponential": lambda: fit(data, method="exponential"),

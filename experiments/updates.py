@@ -1,9 +1,9 @@
 """What `Fit.update` costs beside a new fit, and how far their answers differ."""
 
-import time
-from collections.abc import Callable
+from functools import partial
 
 import hawkax as hx
+from experiments import timing
 from experiments.synthetic import record
 
 
@@ -14,13 +14,7 @@ def trial(*, events: int, growth: float, seed: int) -> dict[str, float]:
     """
     whole = record("exp", events * (1 + growth), seed)
     old = hx.hawkes.fit(whole.until(whole.end / (1 + growth)))
-    updated, update = _repeated(lambda: old.update(whole))
-    new, fit = _repeated(lambda: hx.hawkes.fit(whole))
+    updated, new = old.update(whole), hx.hawkes.fit(whole)
+    update, fit = (timing.seconds(partial(call, whole)) for call in (old.update, hx.hawkes.fit))
     shift = abs(updated.branching_ratio.mean - new.branching_ratio.mean) / new.branching_ratio.std
     return {"update": update, "fit": fit, "share": update / fit, "shift": float(shift)}
-
-
-def _repeated(call: Callable[[], hx.hawkes.Fit]) -> tuple[hx.hawkes.Fit, float]:
-    call()
-    began = time.perf_counter()
-    return call(), time.perf_counter() - began

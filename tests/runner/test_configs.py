@@ -17,6 +17,7 @@ NEAR = {"bias": (-0.08, 0.08)}
 # For each config, the range of some results' means. These small runs are noisy, so a range is wide
 # about the truth; but it leaves out what no fit at all would give, such as a relative error of 1.
 RANGES = {
+    "odd_records": {"ratio": (0.38, 0.5), "seconds": TIMED},
     "update": {"shift": (0, 1)},
     "accuracy": {"kernel_error": FIT["kernel_error"]},
     "backgrounds": NEAR | {"link": TRUE},
