@@ -8,6 +8,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+from scipy.signal import lfilter
 
 import hawkax as hx
 from experiments import datasets, sequences
@@ -57,6 +58,13 @@ def renewal(shape: float, seed: int, count: int = 1000) -> hx.Events:
     """Gamma waits of mean 1, whose coefficient of variation is 1 / sqrt(shape)."""
     rng = np.random.default_rng(stream("renewal", shape, seed))
     return hx.Events(np.cumsum(rng.gamma(shape, 1 / shape, count)))
+
+
+def wandering(shape: float, spread: float, seed: int, count: int = 3000) -> hx.Events:
+    """Weibull waits, whose hazard has a log-normal factor with a memory of 50 events."""
+    rng, kept = np.random.default_rng(stream("wandering", seed)), np.exp(-1 / 50)
+    logs = lfilter([spread * np.sqrt(1 - kept**2)], [1, -kept], rng.normal(size=count))
+    return hx.Events(np.cumsum((rng.exponential(size=count) / np.exp(logs)) ** (1 / shape)))
 
 
 def reviewers(count: int, seed: int, reviews: int = 40) -> hx.Events:

@@ -140,7 +140,7 @@ def select(
         selection.run([partial(own_shapes.propose, unit=events.unit)])
         selection.run([inhibition.propose, inhibition.propose_drift])
         if not counts:
-            selection.run([hazard.propose])
+            selection.run([partial(hazard.propose, extended=sequence_effects.with_frailties)])
         if selection.leader.has(hazard.NAME):
             selection.run([sequence_effects.propose])
         last = [moving_ratio.propose] * (

@@ -33,7 +33,16 @@ _RECORD_SINCE = ("merged", "span", "time_from")  # these may be absent
 _SOURCE = ("source", "typical_marks")
 _OPTIONAL = ("mark_unit", "by_any", "ending_rate", "basis")  # of a kernel
 _SERIES = ("times", "values", "offsets", "before", "baseline", "is_clipped")
-_POPULATION = ("shared", "own", "strength", "wander", "memory", "depletion", "profile")
+_POPULATION = (
+    "shared",
+    "own",
+    "strength",
+    "wander",
+    "memory",
+    "depletion",
+    "profile",
+    "forgetting",
+)
 _REPORTING = ("step", "dispersion", "before", "weekdays", "phase", "correlation", "lapse_above")
 _RATIO = ("start", "period", "logs", "variance", "timescale", "pace_doubt", "resting")
 # Each kind of term, and the keys that say what its columns are.
@@ -163,7 +172,7 @@ def _describe_effects(effects: SequenceEffects) -> dict[str, Any]:
 
 
 def _effects(values: dict[str, Any], frame: Frame) -> SequenceEffects:
-    own = values["effects"]
+    own = {"forgetting": 0.0} | values["effects"]
     detection = own["detection"] and Detection(**own["detection"])
     reference = FittedProcess(
         replace(frame, plane=None, unseen=own["unseen"], detection=detection),

@@ -1,5 +1,7 @@
 """Kernels that may be negative, against a simulator and a likelihood apart from the library's."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import integrate, stats
@@ -7,6 +9,7 @@ from scipy import integrate, stats
 import hawkax as hx
 from experiments import benchmarks, sequences, synthetic
 from hawkax import hawkes
+from hawkax.hawkes.terms.run import Run
 
 
 def truth(lags):
@@ -141,3 +144,16 @@ def test_a_ratio_above_one_is_not_called_an_explosion_where_a_dead_time_bounds_t
     assert fit.branching_ratio.mean > 1
     assert "does not mean an explosion" in " ".join(fit.summary().split())
     assert len(fit.simulate(end=5 * times[-1])) == pytest.approx(5 * 1500, rel=0.25)
+
+
+def test_draws_that_run_away_are_stopped_long_before_the_event_limit(spikes, fit, monkeypatch):
+    draws, admitted = fit._found.draws, []
+    rates = draws.rates.copy()
+    rates[::10, :, len(draws.levels) :] = 5 / draws.support
+    explosive = replace(fit, _found=replace(fit._found, draws=replace(draws, rates=rates)))
+    admit = Run.admit
+    monkeypatch.setattr(Run, "admit", lambda *own: admitted.append(1) or admit(*own))
+    with pytest.warns(hx.HawkaxWarning, match="were explosive and stopped"):
+        forecast = explosive.forecast(spikes, horizon=20 * draws.support, draws=40)
+    assert 0 < forecast.stopped.mean() < 0.3
+    assert len(admitted) < 10_000

@@ -115,6 +115,26 @@ def test_a_heartbeats_next_wait(beat):
     assert abs(beat.branching_ratio.mean) < 0.05
 
 
+def test_a_regular_trains_rate_has_the_error_of_a_mean_wait(beat):
+    waits = np.diff(HEARTBEAT.times)
+    assert beat.background.mean == pytest.approx(1 / waits.mean(), rel=2e-3)
+    assert beat.background.std == pytest.approx(stats.sem(waits) / waits.mean() ** 2, rel=0.4)
+
+
+@pytest.mark.slow
+def test_a_hazard_may_have_a_level_that_wanders():
+    whole = causes.wandering(4, 0.5, 0, 4000)
+    fit = hawkes.fit(earlier := whole.until(cut := whole.times[2999]))
+    assert "a level that wanders" in fit.selection[-1].model
+    assert 1 / fit._frame.effects.population.forgetting == pytest.approx(50, rel=0.6)
+    steady = hawkes.fit(earlier, sequence_effects=False)
+    assert fit.log_likelihood(whole, start=cut) > steady.log_likelihood(whole, start=cut)
+    # Far ahead the level is forgotten, so counts vary far less than a level that lasted would.
+    lower, upper = fit.forecast(earlier, horizon=whole.end - cut, draws=100).interval(0.98)
+    assert 850 < lower < 1000 < upper < 1150
+    assert "wanders" not in hawkes.fit(causes.wandering(4, 0.0, 0)).summary()
+
+
 def test_a_hazards_score_is_the_log_density_of_the_waits(beat):
     waits = np.linspace(0.8, 1.2, 201)
     scores = [beat.log_likelihood(hx.Events([0, wait]), start=0) for wait in waits]

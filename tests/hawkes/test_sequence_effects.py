@@ -46,6 +46,35 @@ def test_the_filter_of_one_gain_is_the_gamma_poisson_law(variance, seed):
     assert spreads[-1, 0, 0] == pytest.approx(1 / (shape + total))
 
 
+@pytest.mark.usefixtures("x64")
+@given(st.floats(0.01, 2), st.floats(0.01, 3), st.integers(0, 2**16))
+def test_a_gain_that_wanders_has_the_moments_of_an_autoregression(variance, forgetting, seed):
+    waits, index = np.random.default_rng(seed).exponential(size=16), np.arange(16)
+    rates, kept = np.tile([1.0, 0.0], (16, 1)), np.exp(-forgetting)
+    steps = Steps(index == 0, waits[:, None] * rates, np.ones(16), rates, 0 * index, 1.0 + index)
+    population = Population(variance, 0.0, 0.0, 0.0, 1.0, 0.0, np.zeros(1), forgetting)
+    values, means, _ = _filtered(population, steps)
+    mean, spread = 1.0, variance
+    for wait, value, found in zip(waits, values, means[:, 0], strict=True):
+        shape, rate = mean**2 / spread, mean / spread
+        assert value == pytest.approx(stats.lomax.logpdf(wait, shape, scale=rate), abs=1e-6)
+        mean, spread = stats.gamma.stats(shape + 1, scale=1 / (rate + wait))
+        mean, spread = 1 + kept * (mean - 1), kept**2 * spread + (1 - kept**2) * variance
+        assert found == pytest.approx(mean)
+
+
+def test_drawn_gains_return_to_their_prior():
+    population, rng = (
+        Population(0.2, 0.1, 0.0, 0.0, 1.0, 0.0, np.zeros(1), 0.2),
+        np.random.default_rng(0),
+    )
+    gains = np.full((40_000, 2), 5.0)
+    for _ in range(40):
+        gains = population.after_event(gains, rng)
+    np.testing.assert_allclose(gains.mean(axis=0), 1, atol=0.01)
+    np.testing.assert_allclose(np.cov(gains.T), [[0.3, 0.2], [0.2, 0.3]], atol=0.015)
+
+
 def test_unequal_users_keep_their_ratio(users):
     _, fit = users
     assert "sequence effects" in chosen(fit)

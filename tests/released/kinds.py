@@ -180,6 +180,7 @@ def makers():
         "hawkes_inputs": (_small_fit, [mailed[0]], {"inputs": {"mail": mailed[1]}}),
         "hawkes_epidemic": (_small_fit, [counts_.outbreak("step", 0)], {"kernel": counts_.COVID}),
         "hawkes_hazard": (_small_fit, [causes.renewal(100, 0, 200)], {}),
+        "hawkes_wandering": (_small_fit, [causes.wandering(30, 0.8, 0, 500)], {}),
         "hawkes_frailties": (_frailties, (), {}),
         "hawkes_outages": (_small_fit, [causes.record("outages", 0.4, 0)], {}),
         "hawkes_restarts": (_sessions, (), {}),

@@ -20,8 +20,11 @@ def notable(history: History, census: Census) -> Bool[np.ndarray, "types sources
     # From where two types would share a fiftieth of a bin by chance, to a 200th of the record.
     finest = _FINEST_PAIRS * census.duration * (count / census.events) ** 2
     for width in np.exp(np.arange(np.log(finest), np.log(census.longest / 200 + finest), 0.7)):
-        bins, places = np.unique((times / width).astype(np.int64), return_inverse=True)
-        counts = csr_array((weights, (places, types)), shape=(len(bins), count))
+        cells = (times / width).astype(np.int64)  # in order, as the times are
+        firsts = np.flatnonzero(np.diff(cells, prepend=cells[0] - 1))
+        bins, rows = cells[firsts], (weights, types, np.append(firsts, len(times)))
+        counts = csr_array(rows, shape=(len(bins), count), copy=True)
+        counts.sum_duplicates()
         follows = np.flatnonzero(np.diff(bins) == 1)
         before, after = counts[follows], counts[follows + 1]
         if counts.nnz > len(bins) * count / 20:

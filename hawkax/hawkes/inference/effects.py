@@ -25,38 +25,40 @@ _TYPICAL_VARIANCE, _SPREAD = 0.2, 2.0  # of a log-normal prior
 _PERIOD, _KNOTS = 2**0.5, 8  # the ratio of two ages; and those between which a profile is linear
 _MOST_STEPS, _MOST_SEQUENCES = 2**15, 4096
 _SIZES_IN_AN_E_FOLD = 10
-_VARIANCES = ("shared", "own", "strength", "wander")
+_TYPICAL_FORGETTING = 0.02  # for each event
+_PARTS = ("shared", "own", "strength", "wander", "forgetting")
 
 
 class _Parameters(NamedTuple):
     """How a point stands for a population.
 
-    The point is the four log variances, the logit of the memory, the depletion, the log of the
-    background's mean gain, and the profile at its knots.
+    The point is the logs of the four variances and of the forgetting, the logit of the memory, the
+    depletion, the log of the background's mean gain, and the profile at its knots.
 
     Attributes:
-        is_on: whether each variance may be other than zero.
+        is_on: whether each of the first five may be other than zero.
         basis: from the profile at its knots to that in each period.
     """
 
-    is_on: Float[Any, " 4"]
+    is_on: Float[Any, " 5"]
     basis: Float[Any, "periods knots"]
 
     def population(self, point: Any) -> Population:
         xp = namespace(point)
-        memory = 1 / (1 + xp.exp(-point[4]))
-        shared, own, strength, wander = xp.exp(point[:4]) * self.is_on
-        return Population(shared, own, strength, wander, memory, point[5], self.basis @ point[7:])
+        memory, profile = 1 / (1 + xp.exp(-point[5])), self.basis @ point[8:]
+        shared, own, strength, wander, forgetting = xp.exp(point[:5]) * self.is_on
+        return Population(shared, own, strength, wander, memory, point[6], profile, forgetting)
 
 
 def learned(problem: Problem, reference: FittedProcess, parts: set[str]) -> SequenceEffects | None:
-    """The effects about a reference process, with those of these variances that gain enough."""
-    is_on = np.isin(_VARIANCES, list(parts)).astype(float)
+    """The effects about a reference process, with those of these parts that gain enough."""
+    is_on = np.isin(_PARTS, list(parts)).astype(float)
     ages = _ages(problem) if "wander" in parts else np.zeros(0)
     fitted = max(len(ages) + 1 - LATER_PERIODS, 1)
     knots = np.linspace(0, fitted, min(_KNOTS, fitted + 1))
     basis = hat_values(np.arange(len(ages) + 1.0), knots) if len(ages) else np.ones((1, 1))
-    centre = np.append([*[np.log(_TYPICAL_VARIANCE)] * 4, 1.0], np.zeros(2 + basis.shape[1]))
+    typical = np.log([*[_TYPICAL_VARIANCE] * 4, _TYPICAL_FORGETTING])
+    centre = np.concatenate([typical, [1.0], np.zeros(2 + basis.shape[1])])
     form = _Parameters(is_on, basis)
     steps = SequenceEffects(reference, form.population(centre), ages).edges(problem.history).steps
     steps = _merged(steps) if len(ages) else _leading(steps)
@@ -80,10 +82,10 @@ def learned(problem: Problem, reference: FittedProcess, parts: set[str]) -> Sequ
 
     limits: dict[str, Any] = {"enough": 0.05, "max_steps": 60, "longest": 0.5}
     limits["bounds"] = np.outer([-np.inf, np.inf], np.ones(len(centre)))
-    limits["bounds"][:, 5] = 0, 2 * bool(len(ages))
+    limits["bounds"][:, 6] = 0, 2 * bool(len(ages))
     peak = climb(form, centre)
     for k in np.flatnonzero(is_on)[::-1]:
-        without = form._replace(is_on=form.is_on * (np.arange(4) != k))
+        without = form._replace(is_on=form.is_on * (np.arange(len(_PARTS)) != k))
         rival = climb(without, np.where(np.arange(len(centre)) == k, centre, peak.point))
         if rival.trace[-1] > peak.trace[-1] - _COST:
             form, peak = without, rival
@@ -99,20 +101,21 @@ def learned(problem: Problem, reference: FittedProcess, parts: set[str]) -> Sequ
     level = np.log(gained / due) if due > 0 else 0.0
     profile = population.profile - (level if len(ages) else population.profile)
     profile[fitted:] -= np.log(2) * np.arange(1, len(profile) - fitted + 1)
-    factors = np.exp(np.where(reference.is_baseline, point[6], level))
+    factors = np.exp(np.where(reference.is_baseline, point[7], level))
     reference = replace(reference, rates=reference.rates * factors)
     return SequenceEffects(reference, population._replace(profile=profile), ages)
 
 
 def neg_log_prior(population: Population) -> float:
-    """The log prior odds against a population: for its variances, and any profile and depletion."""
+    """The log prior odds against a population: for each parameter that it uses."""
     has_profile = len(population.profile) > 1
-    return _COST * (np.count_nonzero(population[:4]) + (_KNOTS + 1) * has_profile)
+    used = np.count_nonzero([*population[:4], population.forgetting])
+    return _COST * (used + (_KNOTS + 1) * has_profile)
 
 
 def _log_probabilities(point: Array, form: _Parameters, steps: Steps) -> Float[Array, " n"]:
     size = steps.expected.shape[1]
-    means = jnp.where(jnp.arange(size) < size - 1, jnp.exp(point[6]), 1)[None]
+    means = jnp.where(jnp.arange(size) < size - 1, jnp.exp(point[7]), 1)[None]
     population = form.population(point)
     # Where the triggering's integral was not taken, its gain stays at 1.
     population = population._replace(profile=population.profile * steps.expected[:, -1].any())

@@ -503,7 +503,8 @@ class Fit:
     def _both(self) -> tuple[FittedProcess, FittedProcess]:
         """The estimate and the draws; if sequences differ, of their population's mean."""
         centre, draws, effects = self._found.centre, self._found.draws, self._frame.effects
-        return centre, effects.typical(draws, self.record.sequences) if effects else draws
+        sizes = self.record.sequences, self.record.events
+        return centre, effects.typical(draws, *sizes) if effects else draws
 
     def _for(self, events: Events, inputs: Any) -> "Fit":
         """With the inputs of these events; and if they are times, without the noise of counts."""

@@ -89,7 +89,8 @@ class Forecast:
             they run until nearly every draw has ended, and the last takes in all that follow.
             For counts they are the edges of the bins, unless those far outnumber the events.
         paths: for each draw, the number of new events by each of `times`, over all sequences.
-        stopped: the draws that reached the event limit. Their counts are lower bounds.
+        stopped: the draws that reached the event limit. Their counts are lower bounds. With
+            inhibition, a draw that runs away is stopped sooner, and counts as the limit.
         unit: the unit of `times`, if known.
     """
 

@@ -168,7 +168,7 @@ def forecast(
             table[batch] = tabulated(offspring.paths, column, table[batch].shape)
         if kept := paths[:, -1].sum() <= MAX_EVENTS:
             generations.append(offspring._replace(paths=offspring.paths + batch.start))
-    _warn_if_stopped(stopped, max_events)
+    _warn_if_stopped(stopped, max_events, centre.link is not None)
     paths = np.minimum(paths, max_events)
     paths[stopped, -1] = max_events
     date = events._last_date
@@ -254,11 +254,14 @@ def _of_counts(
     )
 
 
-def _warn_if_stopped(stopped: np.ndarray, limit: int) -> None:
+def _warn_if_stopped(stopped: np.ndarray, limit: int, is_thinned: bool = False) -> None:
     if stopped.any():
+        ending = "so the mean and the top quantiles are lower bounds"
+        if is_thinned:
+            ending = "or ran away and count as that many, so the mean and top quantiles are rough"
         warn(
             f"{stopped.sum()} of {len(stopped)} draws were explosive and stopped at the limit of "
-            f"{limit:,} events, so the mean and the top quantiles are lower bounds"
+            f"{limit:,} events, {ending}"
         )
 
 

@@ -7,12 +7,16 @@ from jaxtyping import Float, Int
 
 from hawkax.hawkes.likelihood.links import Softplus
 from hawkax.hawkes.results.marks import Marks
-from hawkax.hawkes.rows.hats import locate
+from hawkax.hawkes.rows.hats import hat_masses, locate
 from hawkax.hawkes.terms.base import Instants
 from hawkax.hawkes.terms.constant import Constant
 from hawkax.hawkes.terms.fitted import FittedProcess
 from hawkax.hawkes.terms.inputs import Input
 from hawkax.hawkes.terms.run import Offspring, Run
+
+# A path that is supercritical has run away once it has so many events in reach, and so many times
+# the usual number more. To follow it further would take a time that grows as their square.
+_CROWD, _TIMES_USUAL = 200, 5
 
 
 def thinned(process: FittedProcess, run: Run, law: Marks | None) -> Offspring:
@@ -58,6 +62,7 @@ class _Kernels:
         table = np.stack(halves, axis=1).transpose(0, 3, 1, 4, 2)
         table = table.reshape(len(table), -1, *table.shape[3:])  # by [draw, source, node, target]
         self.sources = table.shape[1]
+        self._masses = hat_masses(self.nodes) @ table[:, : self.types]
         is_linked = table.any(axis=(0, 2))
         width = max(is_linked.sum(axis=1).max(), 1)
         self._targets = np.argsort(~is_linked, axis=1, kind="stable")[:, :width]
@@ -86,6 +91,10 @@ class _Kernels:
         rows = parents.row + level * len(self._values)
         sides = (self._tops.take(rows + cell, axis=0) for cell in (first, last + 1 - 2**level))
         return self._summed(parents, parents.weight[:, None] * np.maximum(*sides), len(ahead))
+
+    def growth(self, draws: Int[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """The children of an event when the rate is so high that the link is the identity."""
+        return np.linalg.eigvals(self._masses[draws]).real.max(axis=-1, initial=0)
 
     def _summed(self, parents: _Parents, effects: np.ndarray, paths: int) -> np.ndarray:
         cells = parents.path[:, None] * self.types + self._targets.take(parents.source, axis=0)
@@ -149,7 +158,7 @@ class _RecentEvents:
         kinds = np.zeros(len(past.times), int) if past.types is None else past.types
         self._times = np.tile(np.append(past.times, -np.inf), (paths, 1))
         self._types = np.tile(np.append(kinds, 0), (paths, 1))
-        self._weights = np.ones(self._times.shape)
+        self._weights: np.ndarray = np.ones(self._times.shape)
         if past.marks is not None:
             marks, each = np.tile(np.append(past.marks, 0), paths), len(past.times) + 1
             weights = self._productivity(marks, self._types.ravel(), np.repeat(draws, each))
@@ -183,6 +192,20 @@ class _RecentEvents:
         self._latest[paths, types], self._times[slots], self._types[slots] = times, times, types
         self._weights[slots] = self._productivity(marks, types, self._draws[paths])
 
+    def crowded(self, paths: np.ndarray, now: np.ndarray, most: float) -> Int[np.ndarray, " few"]:
+        """Those of some paths that have more than so many events in reach."""
+        if self._times.shape[1] <= most:
+            return paths[:0]
+        return paths[np.sum(now[:, None] - self._times[paths] <= self._kept_for, axis=1) > most]
+
+    def keep(self, paths: Int[np.ndarray, " n"], now: Float[np.ndarray, " n"]) -> None:
+        """Give up the slots that these paths do not need."""
+        needed = np.sum(now[:, None] - self._times[paths] <= self._kept_for, axis=1).max(initial=0)
+        latest = np.argsort(-self._times, axis=1)[:, : needed + 1]
+        self._times, self._types, self._weights = (
+            np.take_along_axis(own, latest, 1) for own in (self._times, self._types, self._weights)
+        )
+
     def _productivity(self, marks: Any, types: np.ndarray, draws: np.ndarray) -> np.ndarray:
         found = np.ones(len(types))
         for k, source in enumerate(self._marked):
@@ -204,6 +227,8 @@ def _continue(
         gains = gains * run.gains.triggering[:, sequence, :1]
     now, paths, generations = np.zeros(run.paths), np.arange(run.paths), []
     ahead = np.full(run.paths, kernels.nodes[1])
+    usual = max(process.link.typical.sum(), rate_of(backgrounds.bound).sum(axis=1).max())
+    crowd = _CROWD + _TIMES_USUAL * max(usual * kernels.nodes[-1], len(past.times))
     while len(paths):
         holds = ahead[paths]
         drives = kernels.bound(recent.in_reach(paths, now[paths]), holds) * gains[paths]
@@ -219,9 +244,14 @@ def _continue(
         drives += backgrounds.at(tried, now[tried])
         types = np.sum(np.cumsum(rate_of(drives), axis=1) < heights[:, None], axis=1)
         new, types = tried[types < kernels.types], types[types < kernels.types]
-        marks = law and law.draw(types, new, rng)[0]
+        marks: Any = law and law.draw(types, new, rng)[0]
         generations.append(
             run.admit(Offspring(new, now[new], types, marks, sequences=0 * new + sequence))
         )
         recent.add(new, now[new], types, law and law.effective(marks, types))
+        if run.gains is not None and run.gains.after_event is not None:
+            gains[new] = run.gains.after_event(gains[new], rng)
+        if len(new := recent.crowded(new, now[new], crowd)):
+            run.stopped[new] |= kernels.growth(draws[new]) * gains[new, 0] > 1
+            recent.keep(left := paths[~run.stopped[paths]], now[left])
     return Offspring.join(generations)

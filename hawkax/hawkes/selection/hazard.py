@@ -14,6 +14,7 @@ from scipy.special import gammaln
 
 from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.inference.refinement import Refinement
+from hawkax.hawkes.inference.signed import Signed
 from hawkax.hawkes.selection.candidates import Candidate, Feature
 from hawkax.hawkes.selection.loop import Proposal, Selection
 from hawkax.hawkes.terms.curves import PiecewiseLinear
@@ -23,7 +24,7 @@ from hawkax.hawkes.terms.link import Link
 
 NAME = "a hazard since the last event"
 _FEWEST_WAITS, _MOST_TYPES = 30, 16
-_QUANTILES = 40
+_QUANTILES, _RUNS = 40, (16, 64)
 _SHARP = 1.0  # nats a wait, by which their density beats every one that only falls
 _RARE = 3.0  # nats against it, as few processes forget all but their last event
 _NEAR = 5.0, 20.0  # nats below the leader at which a rough one is fitted: with one type, and more
@@ -41,22 +42,30 @@ def at_once(first: Candidate) -> Candidate | None:
     return _model(first) if np.mean(np.log((shares / widths / falling)[1:])) > _SHARP else None
 
 
-def propose(selection: Selection) -> Proposal | None:
-    """The leader against a hazard alone, if a rough one comes near it."""
+def propose(
+    selection: Selection, extended: Callable[[Candidate], list[Candidate]]
+) -> Proposal | None:
+    """The leader against a hazard alone, if a rough one comes near it.
+
+    A leader that inhibits is also set against the hazard as `extended` with a level that wanders.
+    One that only excites is not, as such a level would mimic its triggering.
+    """
     if (leader := selection.leader).has(NAME) or not _is_allowed(leader):
         return None
-    problem = leader.setup.problem
-    return Proposal(
-        [leader, _model(leader)],
-        is_worth_trying=lambda: _rough_score(problem) > leader.score - _NEAR[len(problem.mix) > 1],
-    )
+    problem, may_wander = leader.setup.problem, isinstance(leader.fit, Signed)
+    score = _rough_score(problem) + (gain := may_wander and _rough_gain(problem))
+    if score <= leader.score - _NEAR[len(problem.mix) > 1 or gain > 0]:
+        return None
+    alone = selection.known(_model(leader))
+    return Proposal([leader, alone, *(extended(alone) if may_wander else [])])
 
 
 class _Renewal(Refinement):
     """A fit of hazards. Its result has a link, as events are then simulated one at a time."""
 
     def fitted(self, method: Callable[[Refinement], FittedPosterior]) -> FittedPosterior:
-        typical = self.problem.shares * self.problem.census.rate
+        census = self.problem.census  # an event that opens its window ends no wait
+        typical = self.problem.shares * census.span[1] / census.duration
         return method(self).through(Link.linear(typical))
 
 
@@ -123,6 +132,18 @@ def _rough_score(problem: Problem) -> float:
         total += np.sum(gammaln(pairs + 0.5) - gammaln(0.5))
         total -= np.sum(gammaln(pairs.sum(axis=1) + count / 2) - gammaln(count / 2))
     return float(total + _log_prior(problem))
+
+
+def _rough_gain(problem: Problem) -> float:
+    """What that gains, if anything, when each run of waits has a Gamma frailty of its own."""
+    spent = _rough(problem).integral(problem.history.timeline.gaps)
+    shapes, gains = np.geomspace(1, 100, 9)[:, None], [0.0]
+    for length in _RUNS:
+        totals = spent[: len(spent) // length * length].reshape(-1, length).sum(axis=1)
+        logs = gammaln(shapes + length) - gammaln(shapes) + shapes * np.log(shapes)
+        logs = logs - (shapes + length) * np.log(shapes + totals) + totals
+        gains.append(problem.team.holders.sum(logs.sum(axis=1)).max() - _RARE)
+    return float(max(gains))
 
 
 def _note(problem: Problem) -> str:

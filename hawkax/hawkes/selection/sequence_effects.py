@@ -1,7 +1,8 @@
 """The proposal that sequences differ: in their background, and in the strength of their triggering.
 
 Effects are learned about a reference process. A fit without them takes the differences for
-triggering, so the first reference has none. The second is the fit that the first one gave.
+triggering, so the first reference has none. The second is the fit that the first one gave. A
+hazard has no background that could drift, so its effects may also wander within a sequence.
 """
 
 from collections.abc import Callable
@@ -20,10 +21,13 @@ from hawkax.hawkes.selection.loop import Proposal, Selection
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.constant import Constant
 from hawkax.hawkes.terms.fitted import FittedProcess
+from hawkax.hawkes.terms.hazard import Hazards
+from hawkax.hawkes.terms.population import Population
 from hawkax.hawkes.terms.products import scaled
 from hawkax.hawkes.terms.sequence_effects import SequenceEffects
 
-NAME = "sequence effects"
+NAME, _LEVEL = "sequence effects", "a level that wanders"
+_RUNS = 4, 16, 64  # of events, whose residuals a level that wanders would make alike
 _NOTABLE = 2.0  # standard errors, at which a variance is worth learning
 _WORDS = {
     "shared": "in their background",
@@ -34,15 +38,15 @@ _WORDS = {
 
 def propose(selection: Selection) -> Proposal | None:
     """The leader with effects, as they are first learned and as they are learned again."""
-    leader, problem = selection.leader, selection.leader.setup.problem
-    count = problem.team.holders.sum(len(problem.history.timeline.lengths))
-    if count < 2 or leader.has(NAME) or not leader.setup.plan.may_differ:
+    leader = selection.leader
+    if leader.has(NAME) or leader.has(_LEVEL) or not leader.setup.plan.may_differ:
+        return None
+    if isinstance(leader.fit.problem.kernels, Hazards):
+        return Proposal([leader, *frailer]) if (frailer := with_frailties(leader)) else None
+    if _sequences(leader) < 2:
         return None
     first = cache(partial(_first_guess, leader))
     rough = leader.adding(_feature(first, " at a first guess"))
-    if leader.fit.stage.process.is_renewal:  # which has no triggering to mistake the effects for
-        models = [leader, leader.adding(_feature(first, ""))]
-        return Proposal(models, is_worth_trying=lambda: first() is not None)
     again = cache(lambda: _learned(rough, rough.fit.stage.process) or first())
     models = [leader, rough, last := leader.adding(_feature(again, ""))]
     if any(shape.is_doubted_drift for shape in leader.shapes):
@@ -51,6 +55,23 @@ def propose(selection: Selection) -> Proposal | None:
         own = cache(lambda: _learned(last, _steady(last, steady)) or again())
         models.append(steady.adding(_feature(own, "")))
     return Proposal(models, is_worth_trying=lambda: first() is not None)
+
+
+def with_frailties(model: Candidate) -> list[Candidate]:
+    """A hazard with effects, if it seems to need any. It has no triggering to mistake them for."""
+    if not model.setup.plan.may_differ or (found := _first_guess(model)) is None:
+        return []
+    if found.population.forgetting:  # which a hazard without it has blurred, and so understates
+        rough = model.adding(_feature(partial(replace, found), ""))
+        parts = {"shared", "forgetting", *["own"] * bool(found.population.own)}
+        found = _learned(rough, rough.fit.stage.process, parts) or found
+    name = NAME if _sequences(model) > 1 else _LEVEL
+    return [model.adding(_feature(lambda: found, "")._replace(name=name))]
+
+
+def _sequences(model: Candidate) -> int:
+    problem = model.setup.problem
+    return int(problem.team.holders.sum(len(problem.history.timeline.lengths)))
 
 
 def _feature(found: Callable[[], Any], version: str) -> Feature:
@@ -69,7 +90,8 @@ def _first_guess(leader: Candidate) -> SequenceEffects | None:
         # With counts, a ratio near 1 carries each sequence's level on, and leaves no residual.
         is_counted = leader.fit.problem.frame.reporting is not None
         screened = _without_triggering(leader, reference) if is_counted else reference
-        parts &= _overdispersed(leader.fit.problem, screened)
+        parts &= _overdispersed(leader.fit.problem, screened) if _sequences(leader) > 1 else set()
+        parts |= _wandering(leader.fit.problem, reference) if reference.is_renewal else set()
         if parts - {"strength"} and not reference.is_renewal:
             parts, reference = parts - {"strength"}, _without_triggering(leader, reference)
     return _learned(leader, reference, parts) if parts else None
@@ -127,6 +149,24 @@ def _overdispersed(problem: Problem, reference: FittedProcess) -> set[str]:
     return found | {"shared"} if "own" in found else found
 
 
+def _wandering(problem: Problem, reference: FittedProcess) -> set[str]:
+    """What a hazard's gains need, if a score test finds its residuals alike in runs of events."""
+    by_type = Population(1.0, float(len(problem.mix) > 1), 0.0, 0.0, 1.0, 0.0, np.zeros(1))
+    steps = SequenceEffects(reference, by_type, np.zeros(0)).edges(problem.history).steps
+    residuals = ((steps.rates > 0) * steps.counts[:, None] - steps.expected)[:, :-1]
+
+    def score(values: np.ndarray, length: int) -> float:
+        heads = np.arange(0, len(values), length)
+        totals, squares, fourths = (np.add.reduceat(values**k, heads) for k in (1, 2, 4))
+        sums = np.sum(totals**2 - squares), 2 * np.sum(squares**2 - fourths)
+        excess, variance = problem.team.holders.sum(sums)
+        return float(excess / np.sqrt(max(variance, 1e-300)))
+
+    tried = {"shared": residuals.sum(axis=1)} | ({"own": residuals} if by_type.own else {})
+    found = {k for k, own in tried.items() if max(score(own, n) for n in _RUNS) > _NOTABLE + 1}
+    return found and found | {"shared", "forgetting"}
+
+
 def _without_triggering(leader: Candidate, reference: FittedProcess) -> FittedProcess:
     """A process in which each type has its mean rate, times the rough shapes of the background."""
     problem, terms = leader.setup.problem, reference.kernels.terms
@@ -158,6 +198,13 @@ def _with_effects(found: SequenceEffects, fit: Refinement) -> Refinement:
 
 
 def _note(found: SequenceEffects) -> str:
+    if forgetting := found.population.forgetting:
+        spread = (found.population.shared + found.population.own) ** 0.5
+        return (
+            f"The hazard is multiplied by a level that wanders by {spread:.0%} (a standard "
+            f"deviation), and returns half way to the typical in {np.log(2) / forgetting:.3g} "
+            "events. The estimates are at the typical level, and scores follow it from the past."
+        )
     spreads = ((words, getattr(found.population, name)) for name, words in _WORDS.items())
     ways = [f"{words} by {variance**0.5:.0%}" for words, variance in spreads if variance]
     notes = [f"Sequences differ {' and '.join(ways)} (standard deviations)."] * bool(ways)

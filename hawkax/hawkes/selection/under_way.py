@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from hawkax.hawkes.backgrounds.shapes import swells
-from hawkax.hawkes.inference.refinement import Refinement
+from hawkax.hawkes.inference.refinement import PILOT_EVENTS, Refinement
 from hawkax.hawkes.rows.unseen import Unseen
 from hawkax.hawkes.selection.candidates import Candidate, Feature
 from hawkax.hawkes.selection.loop import Proposal, Selection
@@ -49,8 +49,11 @@ def propose(selection: Selection, in_place_of: str | None = None) -> Proposal | 
             return True
         if plan.is_baseline:
             return False
-        return swells(
-            leader.setup.tally(None).given([shape.fixed for shape in hinted])
+        events, tally = leader.setup.problem.census.events, leader.setup.tally(None)
+        # A short record's fit may miss slow triggering altogether; a long one's shows its lags.
+        return (
+            swells(tally.given([shape.fixed for shape in hinted]))
+            and (events <= PILOT_EVENTS or _orphans(empty) > events ** (1 / 3) / 4)
         ) or _has_orphans(empty)
 
     feature = Feature(
@@ -72,8 +75,12 @@ def _with_unseen_events(fit: Refinement) -> Refinement:
 def _has_orphans(model: Candidate) -> bool:
     """Whether the watch opens so often that children of unseen events could sway the fit."""
     problem = model.fit.problem
-    if (openings := problem.team.holders.sum(len(problem.history.timeline.opens.times))) < 2:
-        return False
-    stage, census = model.fit.stage, problem.census
+    openings = problem.team.holders.sum(len(problem.history.timeline.opens.times))
+    return bool(openings > 1 and openings * _orphans(model) > np.sqrt(problem.census.events) / 2)
+
+
+def _orphans(model: Candidate) -> float:
+    """The children that unseen events would have after the watch opens once."""
+    problem, stage = model.fit.problem, model.fit.stage
     lags = stage.kernels.mass(problem.mix @ stage.rates * stage.kernels.nodes)
-    return bool(openings * census.rate * lags > np.sqrt(census.events) / 2)
+    return float(problem.census.rate * lags)

@@ -96,8 +96,14 @@ class FittedProcess:
         link = self.link
         assert link is not None
         if self.is_renewal:
-            typical = np.broadcast_to(link.typical[:, None], (*self.rates.shape[:-1], 1))
-            parts = [typical, *(term.changes(rates, link.typical) for term, rates in self.kernels)]
+            each = zip(*(term.next_event(rates) for term, rates in self.kernels), strict=True)
+            chances, wait = (np.tensordot(self.mix, own, 1) for own in each)
+            implied = chances / wait + 1e-300  # which spreads the draws about the observed rate
+            typical = link.typical * implied / implied.reshape(-1, len(self.mix)).mean(axis=0)
+            parts = [
+                typical[..., None],
+                *(term.changes(rates, link.typical) for term, rates in self.kernels),
+            ]
             layout = [Constant(), *(Trigger(term.nodes, source=term.source) for term in self.terms)]
             rates = np.concatenate(parts, axis=-1)
             return replace(self, layout=layout, rates=rates, levels=np.ones(1), link=None)

@@ -63,6 +63,19 @@ class Hazard(Trigger):
         self, rates: Float[np.ndarray, "*draws types k"], typical: Float[np.ndarray, " types"]
     ) -> Float[np.ndarray, "*draws types g"]:
         """The hazard less each type's typical rate, times the chance that no event has come."""
+        middles, hazards, waited = self._waits(rates)
+        changes = (hazards - typical[:, None]) * waited
+        return changes @ hat_values(middles, self.nodes) / hat_masses(self.nodes)
+
+    def next_event(
+        self, rates: Float[np.ndarray, "*draws types k"]
+    ) -> tuple[Float[np.ndarray, "*draws types"], Float[np.ndarray, "*draws 1"]]:
+        """The chance of each type, and the mean wait for it."""
+        _, hazards, waited = self._waits(rates)
+        return np.sum(hazards * waited, axis=-1), waited.sum(axis=-1)
+
+    def _waits(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For short spans of lag: their middles, the hazards, and the time spent waiting there."""
         fine = np.interp(
             np.arange(0, len(self.nodes) - 1 + 1e-9, 1 / _PARTS), range(len(self.nodes)), self.nodes
         )
@@ -70,12 +83,7 @@ class Hazard(Trigger):
         hazards = self._curve(rates)(middles)
         spent = hazards.sum(axis=-2, keepdims=True) * widths + 1e-300
         waited = np.exp(spent - np.cumsum(spent, axis=-1)) * -np.expm1(-spent) / spent * widths
-        return (
-            (hazards - typical[:, None])
-            * waited
-            @ hat_values(middles, self.nodes)
-            / hat_masses(self.nodes)
-        )
+        return middles, hazards, waited
 
     @property
     def _is_tabulated(self) -> bool:

@@ -29,6 +29,8 @@ class Population(NamedTuple):
         strength: the variance of the triggering's gain at first.
         wander: what is added to that as each period ends.
         profile: the logarithm of the triggering's typical gain in each period.
+        forgetting: the rate, for each event, at which the background's gains are drawn back to
+            their prior. Above 0, they wander within a sequence as an autoregression.
     """
 
     shared: Any
@@ -38,6 +40,7 @@ class Population(NamedTuple):
     memory: Any
     depletion: Any
     profile: Float[Any, " periods"]
+    forgetting: Any = 0.0
 
     def prior(self, size: int) -> tuple[Float[Any, " gains"], Float[Any, "gains gains"]]:
         """The mean and the relative covariance of so many gains, as a sequence begins."""
@@ -51,6 +54,16 @@ class Population(NamedTuple):
         xp = namespace(gain, self.profile)
         before, now = (self.profile[k] for k in (period - 1, period))
         return xp.exp(now + self.memory * (xp.log(gain) - before))
+
+    def after_event(
+        self, gains: Float[np.ndarray, "n #types"], rng: np.random.Generator
+    ) -> Float[np.ndarray, "n #types"]:
+        """Draws of the background's gains, from those before an event. They stay log-normal."""
+        shared, whole = np.log1p([self.shared, self.shared + self.own])
+        noise = rng.normal(0, np.sqrt(whole - shared), gains.shape)
+        noise += rng.normal(0, np.sqrt(shared), (len(gains), 1))
+        kept = np.exp(-self.forgetting)
+        return gains**kept * np.exp(np.sqrt(1 - kept**2) * noise - (1 - kept) * whole / 2)
 
 
 class Steps(NamedTuple):
@@ -103,6 +116,8 @@ def filtered(population: Population, steps: Steps) -> tuple[Array, Array, Array]
         kept = jnp.where(moves, population.memory, 1)
         spread = spread * kept[:, None] * kept[None] + jnp.diag(population.wander * moves)
         mean = jnp.where(moves, population.carried(mean[-1], step.period), mean)
+        kept = jnp.exp(-population.forgetting * step.counts * ~is_triggering)
+        mean, spread = _drawn_back(mean, spread, kept, prior[1])
         return (mean, spread), (value, mean, spread)
 
     return jax.lax.scan(advance, prior, steps)[1]
@@ -111,6 +126,15 @@ def filtered(population: Population, steps: Steps) -> tuple[Array, Array, Array]
 def gamma_like(normal: Any, variance: Any) -> Any:
     """Variables of mean 1 that are nearly Gamma, from normal ones (Wilson and Hilferty, 1931)."""
     return np.maximum(1 - variance / 9 + normal * np.sqrt(variance) / 3, 0) ** 3
+
+
+def _drawn_back(mean: Array, spread: Array, kept: Array, prior: Array) -> tuple[Array, Array]:
+    """A belief after one step of an autoregression about 1, whose covariance is `prior`."""
+    after = kept * mean + (1 - kept)
+    units = jnp.where(after > 1e-100, after, 1)
+    left = jnp.where(after > 1e-100, kept * mean / units, 1)
+    added = (1 - jnp.outer(kept, kept)) * prior / jnp.outer(units, units)
+    return after, spread * jnp.outer(left, left) + added
 
 
 def _factor(change: Array) -> Array:

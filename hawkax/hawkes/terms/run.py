@@ -1,6 +1,6 @@
 """What terms share while they draw events: many paths over one span of time, and a limit."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +44,7 @@ class DrawnGains(NamedTuple):
         changes: the ages at which the triggering's gain takes its next value.
         ages, sizes: of the sequences, as the run begins.
         depletion: the power of its size by which a sequence's triggering falls.
+        after_event: draws the background's next gains, if they wander.
     """
 
     background: Float[np.ndarray, "paths sequences #types"]
@@ -52,6 +53,7 @@ class DrawnGains(NamedTuple):
     ages: Float[np.ndarray, " sequences"]
     sizes: Float[np.ndarray, " sequences"]
     depletion: float
+    after_event: Callable[[np.ndarray, np.random.Generator], np.ndarray] | None = None
 
     def cells(self, events: Offspring) -> tuple[Any, Any, Any]:
         """The path, sequence and period of each event, or of the run's start for one before it."""

@@ -146,12 +146,15 @@ class SequenceEffects:
             moved = np.maximum(self.population.carried(strengths[-1], period) * shocks, 1e-300)
             strengths.append(np.where(period > now, moved, strengths[-1]))
         changes, depletion = self.ages[now.min() : last], self.population.depletion
-        return DrawnGains(gains[..., :-1], np.stack(strengths, -1), changes, ages, sizes, depletion)
+        both = gains[..., :-1], np.stack(strengths, -1)
+        after_event = self.population.after_event if self.population.forgetting else None
+        return DrawnGains(*both, changes, ages, sizes, depletion, after_event)
 
-    def typical(self, draws: FittedProcess, sequences: int) -> FittedProcess:
+    def typical(self, draws: FittedProcess, sequences: int, events: int) -> FittedProcess:
         """Draws of the population's mean process, from draws that take that mean as known."""
         mean, spread = self.population.prior(self.size)
-        beliefs = np.ones((1, len(mean))), spread[None] / sequences
+        independent = sequences + events * self.population.forgetting / 2
+        beliefs = np.ones((1, len(mean))), spread[None] / independent
         rng = np.random.default_rng(sequences)
         gains = self.draw(beliefs, np.zeros(1), np.ones(1), 0.0, len(draws.rates), rng)
         factors = np.where(draws.is_baseline, gains.background.mT, gains.triggering)
