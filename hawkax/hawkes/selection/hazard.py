@@ -64,8 +64,10 @@ class _Renewal(Refinement):
     """A fit of hazards. Its result has a link, as events are then simulated one at a time."""
 
     def fitted(self, method: Callable[[Refinement], FittedPosterior]) -> FittedPosterior:
-        census = self.problem.census  # an event that opens its window ends no wait
-        typical = self.problem.shares * census.span[1] / census.duration
+        problem, at = self.problem, self.problem.history.scored()
+        # An event that opens its window ends no wait.
+        waits = np.count_nonzero(at.elapsed > problem.history.timeline.bases[at.sequences])
+        typical = problem.shares * problem.team.holders.sum(waits) / problem.census.duration
         return method(self).through(Link.linear(typical))
 
 
