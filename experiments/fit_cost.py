@@ -5,17 +5,20 @@ Run as a module, it measures one record in a process that has compiled nothing, 
 
 import json
 import sys
+import tempfile
 import warnings
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 import hawkax as hx
 from experiments import benchmarks, earthquakes, features, synthetic, timing
 
-_REPEATED = 30.0  # seconds, above which a fit is timed once
+_REPEATED = 20.0  # seconds, above which a fit is timed once
 
 
 def _daily(times: np.ndarray) -> np.ndarray:
@@ -41,23 +44,37 @@ RECORDS: dict[str, Callable[[int], hx.Events]] = {
 
 
 def trial(*, record: str, seed: int, beside: str = "") -> dict[str, Any]:
-    """A first call, any repeat, and the peak memory; and those of the git commit `beside`."""
-    arguments = ["-m", "experiments.fit_cost", record, str(seed)]
-    found = timing.in_fresh_python(arguments, compiled=True)
+    """A first call, any repeat, and the peak memory; and those of the git commit `beside`.
+
+    Where there is a repeat, "warm" is the first call of a process that finds its programs cached.
+    """
+
+    def measured(commit: str) -> dict[str, Any]:
+        with tempfile.TemporaryDirectory() as cache:
+            arguments = ["-m", "experiments.fit_cost", record, str(seed), cache]
+            own = timing.in_fresh_python(arguments, commit, compiled=True)
+            if own["repeat"] is not None:
+                own["warm"] = timing.in_fresh_python(arguments, commit, compiled=True)["first"]
+        return own
+
+    found = measured("")
     if beside:
-        other = timing.in_fresh_python(arguments, beside, compiled=True)
+        other = measured(beside)
         found |= {f"{name}_beside": value for name, value in other.items()}
     return found
 
 
-def _measure(record: str, seed: int) -> dict[str, Any]:
+def _measure(record: str, seed: int, cache: str) -> dict[str, Any]:
+    is_warm = any(Path(cache).iterdir())
+    jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     options: dict[str, Any] = {"support": 1.0} if record == "million events" else {}
     call = partial(hx.hawkes.fit, RECORDS[record](seed), **options)
     first, gigabytes = timing.seconds(call), timing.peak_gigabytes()
-    repeat = timing.seconds(call) if first < _REPEATED else None
+    repeat = timing.seconds(call) if first < _REPEATED and not is_warm else None
     return {"first": first, "repeat": repeat, "gigabytes": gigabytes}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hx.HawkaxWarning)
-    print(json.dumps(_measure(sys.argv[1], int(sys.argv[2]))))
+    print(json.dumps(_measure(sys.argv[1], int(sys.argv[2]), sys.argv[3])))

@@ -112,7 +112,7 @@ def fit(
         inhibition: whether kernels may be negative. "auto" chooses by the evidence, for the default
             method and criterion. With any other, the fit says so if the events seem to inhibit.
         sequence_effects: whether the first three methods weigh that the sequences differ in their
-            background or their triggering. False holds them all alike.
+            background or their triggering. False holds them all alike, and a hazard's level steady.
         kernel: a known shape, such as a serial interval, which is scaled to sum to 1. It is a
             function of the lag; or weights by bin from lag 0, where for times a bin is one unit.
         ratio: whether the branching ratio is "constant", or is "smooth" through time. "auto"

@@ -107,6 +107,7 @@ SLOW = {
     "unrecorded events": (lambda: scorecard("marks: unrecorded events"), {}, "unrecorded"),
     "sequence effects": (lambda: sequences.users(12, 0.4, 10, 0, 1200), {}, "effects"),
     "effects by type": (lambda: sequences.neurons(15, 0, 0.6, 0, 20), {}, "effects"),
+    "a level that wanders": (lambda: causes.wandering(30, 0.8, 0, 500), {}, "wanders"),
     "cascades that age": (ageing_cascades, {"background": False}, "effects"),
     "an input": (lambda: MAILED[0], {"inputs": {"mail": MAILED[1]}}, "constant"),
     "a clock that restarts": (sessions, {}, "since each start"),
