@@ -83,6 +83,7 @@ def fit(
     Options of the baselines:
         covariance: "robust" or "unadjusted", for "2sls" and "polynomial".
         degree: for "polynomial"; 3.
+        rank: for "kernel_iv"; 300. "direct" takes the options of "nystrom".
     """
     team = Team.of(devices)
     with team.processes.together():

@@ -134,6 +134,7 @@ SLOW = {
 }
 NOT_SAMPLED = ("cascades", "under way", "unrecorded events", "places", "an input")
 NOT_SAMPLED += ("sequence effects", "effects by type", "cascades that age", "a hazard")
+NOT_SAMPLED += ("a level that wanders",)
 
 
 @pytest.fixture(

@@ -204,7 +204,7 @@ def _refusing(leaf: Array) -> Array:
 @_refusing.defjvp
 def _refuse(*_: Any) -> Any:
     raise InputError(
-        "with counts, places, inputs, sequence effects, a moving ratio or unseen events, there is "
-        "no gradient in what shapes a term's rows, "
+        "with counts, places, inputs, sequence effects, a moving ratio, a hazard, outages, or "
+        "unseen or unrecorded events, there is no gradient in what shapes a term's rows, "
         "such as a mark's strength; wrap those arrays in paramax.non_trainable"
     )
