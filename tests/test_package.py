@@ -82,7 +82,7 @@ def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
     Path("comcat.csv").write_text("time,latitude,longitude,mag,type\n" + "".join(lines))
     write_trials_and_cascades()
     cases = counts.outbreak("decline", 0, 60).counts.astype(int)
-    lines = map("{},{}\n".format, np.datetime64("2020-02-22") + np.arange(60), cases)
+    lines = map("{},{}\n".format, np.datetime64("2020-02-22") + np.arange(60, dtype="m8[D]"), cases)
     Path("italy_covid_2020.csv").write_text("date,cases\n" + "".join(lines))
     exec(compile("\n".join(EXAMPLE.findall(page.read_text())), page.name, "exec"), {})
     plt.close("all")

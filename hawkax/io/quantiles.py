@@ -44,7 +44,7 @@ def write_quantiles(
     if table.date is not None and forecast.unit is not None:
         ends = Clock(forecast.unit, table.date).dates(ends)
         if step * NANOSECONDS[forecast.unit] >= NANOSECONDS["day"]:
-            ends = ends.astype("datetime64[D]") - 1
+            ends = ends.astype("datetime64[D]") - np.timedelta64(1, "D")
         ends = np.datetime_as_string(ends)
     found = np.quantile(list(places.values()), HUB_LEVELS, axis=1, method="inverted_cdf")
     place, period, level = np.indices((len(places), periods, len(HUB_LEVELS))).reshape(3, -1)

@@ -125,7 +125,9 @@ def test_no_input_is_written_over_under_any_name(flag, folder, capsys):
 
 def test_an_epidemic_from_its_running_totals_to_a_hubs_table(run, folder):
     totals = np.cumsum(counts.outbreak("decline", 0, 60).counts).astype(int)
-    lines = map("{},{}\n".format, np.datetime64("2020-03-02") + np.arange(60), totals)
+    lines = map(
+        "{},{}\n".format, np.datetime64("2020-03-02") + np.arange(60, dtype="m8[D]"), totals
+    )
     (folder / "c.csv").write_text("date,cases\n" + "".join(lines))
     kernel = ",".join(map(str, counts.COVID))
     fitted = run(

@@ -39,7 +39,10 @@ def test_a_shift_is_found_beside_a_column_in_larger_units():
 def test_series_get_a_warning_unless_their_time_is_given():
     with pytest.warns(hx.HawkaxWarning, match="neighbouring rows are correlated.*time="):
         assert e.hsic_test(U, V).p_value < 0.01
-    days, shuffle = np.datetime64("2021-01-01") + np.arange(300), RNG.permutation(300)
+    days, shuffle = (
+        np.datetime64("2021-01-01") + np.arange(300, dtype="m8[D]"),
+        RNG.permutation(300),
+    )
     found = e.hsic_test(U, V, time=days)
     assert found.p_value > 0.05
     assert e.hsic_test(U[shuffle], V[shuffle], time=days[shuffle]).p_value == found.p_value

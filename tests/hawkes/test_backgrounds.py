@@ -85,7 +85,7 @@ def test_types_whose_cycles_cancel_are_each_seen():
 
 def test_times_on_a_lattice_are_not_a_cycle():
     days = np.random.default_rng(0).choice(40_000, 300, replace=False)
-    fit = hawkes.fit(hx.Events(np.datetime64("1900-01-01") + days))
+    fit = hawkes.fit(hx.Events(np.datetime64("1900-01-01") + days.astype("m8[D]")))
     assert fit.hyperparameters["background"] == "constant"
 
 

@@ -31,7 +31,7 @@ def test_uneven_bins_that_hold_most_children_still_give_the_ratio():
 def test_daily_counts_from_a_file(tmp_path):
     times = hawkes.simulate(background=400, kernel=lambda t: 0.1 * t**3 * np.exp(-t), end=500).times
     days, counts = (
-        np.datetime64("2022-01-01") + np.arange(400),
+        np.datetime64("2022-01-01") + np.arange(400, dtype="m8[D]"),
         np.histogram(times, np.arange(100, 501))[0],
     )
     (tmp_path / "a.csv").write_text("date,cases\n" + "\n".join(map("{},{}".format, days, counts)))

@@ -11,7 +11,7 @@ import hawkax as hx
 from hawkax.hawkes.records import census, ties
 
 DAYS = np.array([0, 1, 4, 9])
-DATES = np.datetime64("2013-03-29") + DAYS
+DATES = np.datetime64("2013-03-29") + DAYS.astype("m8[D]")
 
 
 def spread(events, seed, only_if_tied):

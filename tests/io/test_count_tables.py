@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import hawkax as hx
 
 RNG = np.random.default_rng(0)
-DAYS = np.datetime64("2022-01-03") + np.arange(60)
+DAYS = np.datetime64("2022-01-03") + np.arange(60, dtype="m8[D]")
 VALUES = RNG.poisson(20, (60, 3))
 MONDAYS = [dt.date(2019, 12, 2) + dt.timedelta(weeks=k) for k in range(60)]  # 2020 has 53 weeks
 

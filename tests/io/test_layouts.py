@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import hawkax as hx
 
 _OFFSETS = np.sort(np.random.default_rng(0).integers(0, 400 * 864_000, 60)) * 100
-STAMPS = np.datetime64("2020-11-03T00:00:00.000") + _OFFSETS
+STAMPS = np.datetime64("2020-11-03T00:00:00.000") + _OFFSETS.astype("m8[ms]")
 MOMENTS = STAMPS.tolist()
 EPOCH, DAY_ZERO = dt.datetime(1970, 1, 1), dt.datetime(1899, 12, 30)
 DAYS = [

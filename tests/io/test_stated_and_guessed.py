@@ -79,7 +79,8 @@ TABLES = {
         ["yr", "mo", "hr", "min", "sec", "a", "b"],
     ),
     "two dates": (
-        "time,updated,a\n" + "".join(f"{t},{t + 99},{k}\n" for k, t in enumerate(STAMPS)),
+        "time,updated,a\n"
+        + "".join(f"{t},{t + np.timedelta64(99, 's')},{k}\n" for k, t in enumerate(STAMPS)),
         ["a"],
     ),
 }
