@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import hawkax as hx
-from experiments import causes, earthquakes
+from experiments import causes, earthquakes, odd_records
 from experiments.scorecard.measuring import CASES
 from hawkax import hawkes
 from hawkax.hawkes.terms.hazard import rough_hazard
@@ -201,3 +201,11 @@ def test_a_cascades_slow_start_is_no_outage_and_main_shocks_do_not_move_the_rati
         with warnings.catch_warnings(action="ignore", category=hx.HawkaxWarning):
             fit = hawkes.fit(CASES[case].make(seed).fitted)
         assert fit.selection[-1].model in ("constant", "constant, already under way", "a drift")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hawkax.HawkaxWarning")
+def test_a_record_that_is_all_one_aftershock_sequence():
+    fit = hawkes.fit(events := odd_records.record("dying", 3))
+    assert "as aftershocks do" in " ".join(fit.summary().split())
+    assert fit.forecast(events, horizon=events.end / 10, draws=200).quantile(0.5) < 10
