@@ -1,5 +1,6 @@
 """Calling NumPy code from a traced function, for work whose shapes depend on the values."""
 
+import contextvars
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,13 @@ from jaxtyping import PyTree
 
 from hawkax.core.compiling import is_known
 from hawkax.core.precision import in_float64
+
+_IN_CALLBACK = contextvars.ContextVar("in_callback", default=False)
+
+
+def is_called_back() -> bool:
+    """Whether a compiled program waits for this code. On one core, another could never start."""
+    return _IN_CALLBACK.get()
 
 
 def on_host(function: Callable[..., Any], shapes: PyTree, *arguments: PyTree) -> Any:
@@ -36,7 +44,8 @@ def on_host(function: Callable[..., Any], shapes: PyTree, *arguments: PyTree) ->
         given = (
             np.array(a).ravel().view(t).reshape(s) for a, (t, s) in zip(raw, kinds, strict=True)
         )
-        found = call(jax.tree.unflatten(structure, given))
+        (context := contextvars.copy_context()).run(_IN_CALLBACK.set, True)
+        found = context.run(call, jax.tree.unflatten(structure, given))
         return jax.tree.map(
             lambda a: np.array(a, dtype, order="C")[..., None].view(np.uint8), found
         )

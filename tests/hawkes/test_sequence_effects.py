@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -61,6 +62,15 @@ def test_a_gain_that_wanders_has_the_moments_of_an_autoregression(variance, forg
         mean, spread = stats.gamma.stats(shape + 1, scale=1 / (rate + wait))
         mean, spread = 1 + kept * (mean - 1), kept**2 * spread + (1 - kept**2) * variance
         assert found == pytest.approx(mean)
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_filter_calls_no_device_from_within_a_compiled_program(users, monkeypatch):
+    events, fit = users
+    expected = fit.log_likelihood(events)
+    monkeypatch.setattr("hawkax.hawkes.terms.sequence_effects.quick_array_jit", None)
+    scores = eqx.filter_jit(hawkes.Process.log_likelihood)(fit.process(), events.padded())
+    assert scores.sum() == pytest.approx(expected, abs=1e-3)
 
 
 def test_drawn_gains_return_to_their_prior():

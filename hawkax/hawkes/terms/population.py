@@ -8,7 +8,6 @@ filter of Eden et al. (2004), in a form that is exact for one gain with a Gamma 
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -91,36 +90,46 @@ class Steps(NamedTuple):
 
 
 def filtered(population: Population, steps: Steps) -> tuple[Array, Array, Array]:
-    """Each step's log probability given the earlier ones, and g and R after it."""
+    """Each step's log probability given the earlier ones, and g and R after it.
+
+    Given only NumPy's arrays, it loops in Python and calls no device.
+    """
+    xp = namespace(*population, *steps)
     prior = population.prior(size := steps.expected.shape[1])
-    is_triggering = jnp.arange(size) == size - 1
+    is_triggering = xp.arange(size) == size - 1
 
     def advance(belief: tuple[Array, Array], step: Steps) -> Any:
-        mean, spread = (jnp.where(step.is_first, *both) for both in zip(prior, belief, strict=True))
+        mean, spread = (xp.where(step.is_first, *both) for both in zip(prior, belief, strict=True))
         # Nothing happens until the edge: a count of zero, under a negative binomial law.
-        left = jnp.where(is_triggering, jnp.maximum(step.sizes, 1) ** -population.depletion, 1)
+        left = xp.where(is_triggering, xp.maximum(step.sizes, 1) ** -population.depletion, 1)
         due = mean * step.expected * left
-        pull = jnp.sum(spread * due[None], axis=1)
-        excess = jnp.sum(due * pull) / (due.sum() + 1e-100) + 1e-12
-        value = -due.sum() * jnp.log1p(excess) / excess
+        pull = xp.sum(spread * due[None], axis=1)
+        excess = xp.sum(due * pull) / (due.sum() + 1e-100) + 1e-12
+        value = -due.sum() * xp.log1p(excess) / excess
         mean = mean * _factor(-pull)
         # Then come the edge's events, each of which makes the next likelier.
-        rate = jnp.sum(mean * step.rates * left) + 1e-100
+        rate = xp.sum(mean * step.rates * left) + 1e-100
         shares = mean * step.rates * left / rate
-        pull = jnp.sum(spread * shares[None], axis=1)
-        variance = jnp.sum(shares * pull)
-        value += step.counts * jnp.log(rate) + _contagion(step.counts, variance)
+        pull = xp.sum(spread * shares[None], axis=1)
+        variance = xp.sum(shares * pull)
+        value += step.counts * xp.log(rate) + _contagion(step.counts, variance)
         mean = mean * _factor(step.counts * pull)
         spread -= step.counts * pull[:, None] * pull[None] / (1 + step.counts * variance)
         moves = is_triggering & (step.period > 0)
-        kept = jnp.where(moves, population.memory, 1)
-        spread = spread * kept[:, None] * kept[None] + jnp.diag(population.wander * moves)
-        mean = jnp.where(moves, population.carried(mean[-1], step.period), mean)
-        kept = jnp.exp(-population.forgetting * step.counts * ~is_triggering)
+        kept = xp.where(moves, population.memory, 1)
+        spread = spread * kept[:, None] * kept[None] + xp.diag(population.wander * moves)
+        mean = xp.where(moves, population.carried(mean[-1], step.period), mean)
+        kept = xp.exp(-population.forgetting * step.counts * ~is_triggering)
         mean, spread = _drawn_back(mean, spread, kept, prior[1])
         return (mean, spread), (value, mean, spread)
 
-    return jax.lax.scan(advance, prior, steps)[1]
+    if xp is not np:
+        return jax.lax.scan(advance, prior, steps)[1]
+    belief, found = prior, []
+    for step in zip(*steps, strict=True):
+        belief, own = advance(belief, Steps(*step))
+        found.append(own)
+    return jax.tree.map(lambda *each: np.array(each), *found)
 
 
 def gamma_like(normal: Any, variance: Any) -> Any:
@@ -130,20 +139,22 @@ def gamma_like(normal: Any, variance: Any) -> Any:
 
 def _drawn_back(mean: Array, spread: Array, kept: Array, prior: Array) -> tuple[Array, Array]:
     """A belief after one step of an autoregression about 1, whose covariance is `prior`."""
-    after = kept * mean + (1 - kept)
-    units = jnp.where(after > 1e-100, after, 1)
-    left = jnp.where(after > 1e-100, kept * mean / units, 1)
-    added = (1 - jnp.outer(kept, kept)) * prior / jnp.outer(units, units)
-    return after, spread * jnp.outer(left, left) + added
+    xp, after = namespace(mean), kept * mean + (1 - kept)
+    units = xp.where(after > 1e-100, after, 1)
+    left = xp.where(after > 1e-100, kept * mean / units, 1)
+    added = (1 - xp.outer(kept, kept)) * prior / xp.outer(units, units)
+    return after, spread * xp.outer(left, left) + added
 
 
 def _factor(change: Array) -> Array:
     """1 + change for a rise, and its reciprocal's form for a fall, so that it stays positive."""
-    return (1 + jnp.maximum(change, 0)) / (1 - jnp.minimum(change, 0))
+    xp = namespace(change)
+    return (1 + xp.maximum(change, 0)) / (1 - xp.minimum(change, 0))
 
 
 def _contagion(count: Array, variance: Array) -> Array:
     """The sum of log(1 + k variance) over k from 1 to count - 1, as an integral."""
-    ends = (variance + 1e-7) * jnp.stack([0.5, jnp.maximum(count, 1) - 0.5])
-    low, high = (1 + ends) * jnp.log1p(ends) - ends
+    xp = namespace(variance)
+    ends = (variance + 1e-7) * xp.stack([0.5, xp.maximum(count, 1) - 0.5])
+    low, high = (1 + ends) * xp.log1p(ends) - ends
     return (high - low) / (variance + 1e-7)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hawkax.core.compiling import quick_array_jit
+from hawkax.core.host import is_called_back
 from hawkax.core.precision import in_float64
 from hawkax.hawkes.records.timeline import Queries
 from hawkax.hawkes.rows.gains import Gains
@@ -161,6 +162,8 @@ class SequenceEffects:
         return replace(draws, rates=draws.rates * factors.astype(draws.rates.dtype))
 
     def _beliefs(self, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+        if is_called_back():
+            return filtered(jax.device_get(self.population), steps)[1:]  # type: ignore[return-value]
         padded, count = steps.padded(padded_size(len(steps.counts))), len(steps.counts)
         found = jax.device_get(quick_array_jit(filtered)(self.population, padded))
         return found[1][:count], found[2][:count]
