@@ -7,8 +7,9 @@ import pytest
 from scipy import integrate, stats
 
 import hawkax as hx
-from experiments import benchmarks, sequences, synthetic
+from experiments import benchmarks, odd_records, sequences, synthetic
 from hawkax import hawkes
+from hawkax.hawkes.inference import signed
 from hawkax.hawkes.terms.run import Run
 
 
@@ -107,6 +108,14 @@ def test_types_that_take_turns():
     assert fit.next_event(events).type_probability[0, 0] > 0.97
     assert np.mean(np.diff(fit.simulate(end=300).types) != 0) > 0.97
     assert fit.goodness_of_fit(fit.simulate(end=100, sequences=10), target=0).p_value > 0.01
+
+
+@pytest.mark.slow
+def test_a_fit_that_is_resumed_after_a_losing_step_converges(monkeypatch):
+    # At this many points, one type's sharp link is still climbing when it must meet its rival.
+    monkeypatch.setattr(signed.Signed, "_order", 16)
+    fit = hawkes.fit(odd_records.record("turns", 2), background="constant", inhibition=True)
+    assert fit.diagnostics.converged
 
 
 @pytest.mark.slow

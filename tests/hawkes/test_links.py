@@ -6,10 +6,11 @@ import pytest
 from scipy import special
 
 import hawkax as hx
-from experiments import links, synthetic
+from experiments import links, odd_records, synthetic
 from experiments.features import cluster
 from hawkax import hawkes
 from hawkax.hawkes.inference.edges import link_chances
+from hawkax.hawkes.inference.search import Search
 
 
 def idle(types):
@@ -132,3 +133,18 @@ def test_many_links_too_weak_to_find_are_not_passed_over_in_silence(devices):
     events = links.network(np.full((30, 30), 0.02), 0.2, 0.1, 500, 0)
     with pytest.warns(hx.HawkaxWarning, match=r"a typical event has 0\.[56]\d* children"):
         assert "too weak" in hx.hawkes.fit(events, devices=devices).summary().replace("\n", " ")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hawkax.HawkaxWarning")
+def test_links_that_stand_in_for_one_another_are_not_turned_on_and_off_for_ever(monkeypatch):
+    weighed, relink = [], Search._relink
+
+    def noted(search, best):
+        weighed.append((search, search.on.tobytes()))
+        return relink(search, best)
+
+    monkeypatch.setattr(Search, "_relink", noted)
+    hawkes.fit(odd_records.record("typed trains", 0), background="constant", inhibition=False)
+    assert len(weighed) > 3
+    assert len(set(weighed)) == len(weighed)

@@ -38,14 +38,20 @@ class Links(NamedTuple):
     sizes: Float[np.ndarray, "types sources"]
     least: Float[np.ndarray, "types sources"]
 
-    def worth_columns(self, on: Bool[np.ndarray, "types sources"]) -> np.ndarray:
+    def worth_columns(
+        self, on: Bool[np.ndarray, "types sources"], dropped: Bool[np.ndarray, "types sources"]
+    ) -> np.ndarray:
         """The likeliest link always is, so that there is a kernel to describe.
 
         A link that is off waits for a far stronger one to the same target, which may explain it.
         That changes no result, and spares many types the columns of links that would go again.
+
+        Links that can stand in for one another each look needed while all are off, and idle while
+        all are on. So of those that were `dropped`, only the strongest to a target may return.
         """
         off = np.where(on, -np.inf, self.odds)
-        soon = on | (off >= off.max(axis=1, keepdims=True) / 5 - 2)
+        strongest = off.max(axis=1, keepdims=True)
+        soon = on | np.where(dropped, off == strongest, off >= strongest / 5 - 2)
         likely = self.chances >= np.where(on, self.least / 2, self.least)
         best = np.argmax(self.odds) == np.arange(on.size).reshape(on.shape)
         return (self.odds > -np.inf) & ((likely & soon) | best)

@@ -48,7 +48,7 @@ class Search:
         self.trace: list[float] = []
         self.converged, self.learns, self.sizes = False, True, np.zeros(np.shape(on))
         self.settled = problem.prior_types is not None
-        self._branches = itertools.count(1)
+        self._branches, self._weighed = itertools.count(1), list[np.ndarray]()
         self.targets: list[Target] = []
         self.terms, self.on = priors.terms, on
         self.build(shape)
@@ -179,9 +179,14 @@ class Search:
         self._tolerance = _TOLERANCE * min(self.cost, 10.0)
 
     def _relink(self, best: Candidate) -> list[Guess] | None:
-        """Turn links on and off by their chances. If any changed, a start for the next solve."""
+        """Turn links on and off by their chances, unless that gives a set that was weighed before.
+
+        If any changed, it returns a start for the next solve.
+        """
         found, before, rates = self.weigh_links(best), self.targets, self.rates(best)
-        if np.array_equal(on := found.worth_columns(self.on), self.on):
+        self._weighed.append(self.on)
+        on = found.worth_columns(self.on, np.any(self._weighed, axis=0) & ~self.on)
+        if any(np.array_equal(on, earlier) for earlier in self._weighed):
             self.chances = found.chances
             return None
         for k, source in np.argwhere(on & ~self.on):

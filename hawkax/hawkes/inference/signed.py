@@ -33,7 +33,7 @@ from hawkax.hawkes.terms.signed_priors import SignedKernels
 
 _GENTLE, _SHARP = 1.5, 0.15  # the link's scales, as multiples of a type's rate
 _POINTS, _CURVED = 150_000, 20_000  # of quadrature; and of those, the ones that give the curvature
-_FEWEST_POINTS, _MOST_POINTS = 3, 16  # between two events
+_FEWEST_POINTS, _ENOUGH_POINTS, _MOST_POINTS = 3, 5, 16  # between two events
 _IN_A_COLUMN = 200  # of those. A column with a gradient and no curvature would run away.
 _BACKGROUND_SPREAD = 10.0  # times a type's rate, as it must also make up for what inhibits
 _RIVAL_STEPS = 40  # passes, in which the sharp scale must overtake the gentle one
@@ -71,8 +71,9 @@ class SignedDesign(NamedTuple):
 class _SignedTarget(Target):
     """Under a softplus the information changes fast with the posterior's mean and spread alike."""
 
-    def _rescaled(self, factor: np.ndarray, trial: Posterior, *_: Any) -> Posterior:
-        return trial
+    def _start(self, factor: np.ndarray, trial: Posterior, *settings: Any) -> Posterior:
+        """The optimum of the current expansion, to which ever shorter steps must tend."""
+        return self.solve(factor, Guess(trial.latent, trial.variance), *settings)
 
     def _damped(
         self, exact: Any, before: Any, kept: Posterior, stiffness: float
@@ -163,8 +164,9 @@ class Signed:
 
     @property
     def _order(self) -> int:
-        """Among many types, the events lie far closer together than a kernel is long."""
-        most = _FEWEST_POINTS if self.problem.has_many_types else _MOST_POINTS
+        """The more types, the closer together the events lie, beside the length of a kernel."""
+        least = _FEWEST_POINTS if self.problem.has_many_types else _ENOUGH_POINTS
+        most = np.clip(2 * _MOST_POINTS // self.problem.history.targets, least, _MOST_POINTS)
         return int(np.clip(_POINTS // self._spans, _FEWEST_POINTS, most))
 
     @cached_property
@@ -194,9 +196,8 @@ class Signed:
                 target = copy.copy(gentle.target)
                 target.link = Softplus(_SHARP * rate)
                 target.design = design._replace(link=target.link)
-                optima[k] = max(
-                    gentle, _polished(target, first, gentle.posterior, _RIVAL_STEPS), key=_value
-                )
+                sharp = _polished(target, first, gentle.posterior, _RIVAL_STEPS, _value(gentle))
+                optima[k] = max(gentle, sharp, key=_value)
         best = first
         for name, values in priors.axes.items():
             settings = [best.moved(**{name: k}) for k in values[:: -1 - len(values) // 12]]
@@ -293,9 +294,11 @@ def _score(setting: Setting, optima: list[_Optimum]) -> float:
     return sum(map(_value, optima)) - priors.neg_log_prior(setting, np.zeros(sum(priors.widths)))
 
 
-def _polished(target: Target, setting: Setting, trial: Posterior, max_steps: int) -> _Optimum:
+def _polished(
+    target: Target, setting: Setting, trial: Posterior, max_steps: int, rival: float = -np.inf
+) -> _Optimum:
     enough = 5 * _TOLERANCE * (1 + target.design.at_events.count / 2000)
-    found, _, converged = target.polish(setting, trial, True, _TOLERANCE, max_steps, enough)
+    found, _, converged = target.polish(setting, trial, True, _TOLERANCE, max_steps, enough, rival)
     return _Optimum(target, found, converged)
 
 

@@ -70,16 +70,18 @@ class Target:
         learn: bool,
         tolerance: float,
         max_steps: int,
-        enough: float | None = None,
+        enough: float = _GAIN_TOLERANCE,
+        rival: float = -np.inf,
     ) -> tuple[Posterior, list[float], bool]:
         """Re-expand about the optimum until it stops gaining: Newton's method.
 
-        A step that loses is taken again, shorter. It ends when one promises under `enough` nats.
+        A step that loses is taken again, shorter. It ends when one promises under `enough` nats,
+        or under a third of what it would take to reach the objective of a `rival`.
         Returns the optimum, the confirmed objective after each pass, and whether it converged.
         """
         factor, stiffness, trace = self.factor(setting), 1.0, []
         kept = trial._replace(objective=-np.inf)
-        trial, exact, before = self._rescaled(factor, trial, learn, tolerance), None, None
+        trial, exact, before = self._start(factor, trial, learn, tolerance), None, None
         for _ in range(max_steps):
             expansion = self.design.expand(*(moments := self.link._coefficients(trial.latent)))
             if (
@@ -98,9 +100,8 @@ class Target:
                 factor, Guess(kept.latent, kept.variance), learn, tolerance / shortfall
             )
             trace.append(kept.objective)
-            if not (gain := trial.objective - kept.objective) * shortfall >= (
-                enough or _GAIN_TOLERANCE
-            ):
+            gain = trial.objective - kept.objective
+            if not gain * shortfall >= max(enough, (rival - kept.objective) / 3):
                 return trial if gain > 0 else kept, trace, True
         return kept, trace, False
 
@@ -114,7 +115,7 @@ class Target:
         """
         return exact._replace(stiffness=stiffness), 1.0
 
-    def _rescaled(self, factor: np.ndarray, trial: Posterior, *settings: Any) -> Posterior:
+    def _start(self, factor: np.ndarray, trial: Posterior, *settings: Any) -> Posterior:
         """Raise rates that are far too low, from which short steps would pass for convergence."""
         mean, count = trial.latent.squared().mean, self.design.events
         if (
