@@ -207,8 +207,9 @@ def test_retweets_are_forecast_better_than_by_one_factor(data_folder):
     fit = hawkes.fit(events.select(slice(15)), background=False)
     assert "their effect is a power" in " ".join(fit.summary().split())
     early, final = (np.diff(own.offsets) for own in (events.until(3600), events))
+    # Between the 5% and 95% quantiles of 50 draws lies only 86% of the distribution; of 400, 89.6%.
     forecast = fit.forecast(
-        events.select(slice(30, 50)).until(3600), horizon=np.inf, draws=50, max_events=10**6
+        events.select(slice(30, 50)).until(3600), horizon=np.inf, draws=400, max_events=10**6
     )
     sizes, rival = early[30:] + forecast.by_sequence, early[30:] * np.median((final / early)[:15])
     ours, theirs = (np.abs(own / final[30:] - 1) for own in (np.median(sizes, axis=0), rival))
