@@ -162,6 +162,35 @@ def test_a_final_size_is_that_of_a_branching_process():
     assert np.isfinite(forecast.times).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*above zero")
+@pytest.mark.parametrize("method", ["variational", "power_law"])
+def test_cascades_go_on_beyond_the_age_at_which_they_were_last_watched(method):
+    whole = hawkes.simulate(
+        background=0, kernel=lambda t: 0.3 / (1 + t) ** 2, end=6, sequences=10_000
+    )
+    past = whole.until(3)
+    came = len(whole) - len(past)
+    free, cut = (
+        hawkes.fit(past, background=False, method=method, **options).forecast(
+            past, horizon=3.0, draws=100
+        )
+        for options in ({}, {"support": 3.0})
+    )
+    assert free.mean == pytest.approx(came, rel=0.2)
+    assert cut.mean < came / 2  # a support that is given is kept to
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:times are rounded")
+def test_retweets_do_not_fall_away_where_the_record_ends(data_folder):
+    path = data_folder / "events" / "seismic_cascades.csv"
+    whole = hx.read_events(path, sequence="cascade", start=0, end=604_800).select(slice(15))
+    past = whole.until(4 * 86_400)
+    forecast = hawkes.fit(past, background=False).forecast(past, horizon=86_400.0, draws=200)
+    lower, upper = forecast.interval()
+    assert lower < len(whole.until(5 * 86_400)) - len(past) < upper
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("count", "ratio"), [(10, 0.0), (100, 0.0), (100, 0.4)])
 def test_rates_that_differ_tenfold_are_not_triggering(count, ratio):

@@ -100,7 +100,7 @@ def learned(problem: Problem, reference: FittedProcess, parts: set[str]) -> Sequ
     due, gained = total((due.sum(), due @ (left * np.exp(population.profile[periods]))))
     level = np.log(gained / due) if due > 0 else 0.0
     profile = population.profile - (level if len(ages) else population.profile)
-    profile[fitted:] -= np.log(2) * np.arange(1, len(profile) - fitted + 1)
+    profile[fitted:] -= np.log(2) * np.arange(len(profile) - fitted)
     factors = np.exp(np.where(reference.is_baseline, point[7], level))
     reference = replace(reference, rates=reference.rates * factors)
     return SequenceEffects(reference, population._replace(profile=profile), ages)

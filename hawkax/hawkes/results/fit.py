@@ -437,6 +437,7 @@ class Fit:
             self.record,
             np.inf if max_mark is None else validate.finite("max_mark", max_mark),
             events,
+            self._options is None or not self._options.keys().isdisjoint({"support", "model"}),
         )
 
     @in_float64

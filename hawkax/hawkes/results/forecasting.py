@@ -47,11 +47,13 @@ def forecast(
     record: Record,
     max_mark: float,
     events: Events,
+    is_support_given: bool,
 ) -> Forecast:
     """Continue the record `draws` times, up to `max_events` in each.
 
     Sequences that share their terms add up to one Hawkes process, so they are aligned at their
-    ends and continued as one.
+    ends and continued as one. Unless their support was given, the kernels of cascades end only
+    because the longest window did, so they are carried on beyond it.
     """
     timeline, process, belief, unit = history.timeline, found.draws, None, record.unit
     ends = timeline.bases + timeline.lengths
@@ -65,6 +67,13 @@ def forecast(
         raise InputError(
             f"a horizon of {span:g} holds over {_FARTHEST:g} events, too many to simulate"
         )
+    if not (is_support_given or centre.backgrounds or centre.link or step):
+        # Triggering falls as the square of the lag. A gain that falls with age is one factor.
+        power = 1 if effects and len(effects.ages) else 2
+        oldest = timeline.lengths.max()
+        process = process.with_tails(oldest + horizon, power)
+        if effects is not None:
+            effects = replace(effects, reference=effects.reference.with_tails(oldest, power))
     beliefs = effects and effects.beliefs(history)
     if walk is not None:
         centre, belief = walk.follow(centre, history)

@@ -23,7 +23,7 @@ from hawkax.hawkes.terms.fitted import FittedProcess
 from hawkax.hawkes.terms.population import Population, Steps, filtered, gamma_like
 from hawkax.hawkes.terms.run import DrawnGains
 
-# Beyond the greatest age that was fitted, a cascade's gain falls as 1 / age, for so many doublings.
+# Beyond the greatest age that was fitted, a cascade's gain halves after each of so many doublings.
 LATER_PERIODS = 8
 
 
@@ -142,8 +142,7 @@ class SequenceEffects:
         last = np.searchsorted(self.ages, ages.max() + length)
         strengths, wander = [gains[..., -1]], self.population.wander
         for period in range(now.min() + 1, last + 1):
-            is_fitted = period <= len(self.ages) - LATER_PERIODS
-            shocks = gamma_like(rng.standard_normal(gains.shape[:2]), wander * is_fitted)
+            shocks = gamma_like(rng.standard_normal(gains.shape[:2]), wander)
             moved = np.maximum(self.population.carried(strengths[-1], period) * shocks, 1e-300)
             strengths.append(np.where(period > now, moved, strengths[-1]))
         changes, depletion = self.ages[now.min() : last], self.population.depletion
