@@ -70,7 +70,7 @@ class Target:
         learn: bool,
         tolerance: float,
         max_steps: int,
-        enough: float = _GAIN_TOLERANCE,
+        enough: float | None = None,
         rival: float = -np.inf,
     ) -> tuple[Posterior, list[float], bool]:
         """Re-expand about the optimum until it stops gaining: Newton's method.
@@ -101,7 +101,7 @@ class Target:
             )
             trace.append(kept.objective)
             gain = trial.objective - kept.objective
-            if not gain * shortfall >= max(enough, (rival - kept.objective) / 3):
+            if not gain * shortfall >= max(enough or _GAIN_TOLERANCE, (rival - kept.objective) / 3):
                 return trial if gain > 0 else kept, trace, True
         return kept, trace, False
 
