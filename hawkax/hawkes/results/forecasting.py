@@ -68,7 +68,7 @@ def forecast(
             f"a horizon of {span:g} holds over {_FARTHEST:g} events, too many to simulate"
         )
     if not (is_support_given or centre.backgrounds or centre.link or step):
-        # Triggering falls as the square of the lag. A gain that falls with age is one factor.
+        # Triggering falls as 1 / lag^2 in all. A gain that falls with age gives one of the powers.
         power = 1 if effects and len(effects.ages) else 2
         oldest = timeline.lengths.max()
         process = process.with_tails(oldest + horizon, power)

@@ -24,7 +24,7 @@ from hawkax.hawkes.terms.products import parts
 from hawkax.hawkes.terms.trigger import Trigger, Triggering, reshaped
 
 SCORING_POINTS = 32  # of quadrature between two events, under a softplus
-_TAIL_STEP = 2**0.25  # between a tail's nodes. Lines then follow 1 / lag^2 to within 2%.
+_TAIL_STEP = 2**0.25  # between a tail's nodes. Lines then follow 1 / lag^2 to about 2%.
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,23 +157,25 @@ class FittedProcess:
         """With kernels that are piecewise linear, and serve for lags up to `longest`."""
         if self.terms[-1]._is_tabulated:
             return self
-        kernels = [term._tabulated(rates, longest) for term, rates in self.kernels]
-        terms, rates = zip(*self.backgrounds, *kernels, strict=True)
-        return replace(self, layout=list(terms), rates=np.concatenate(rates, axis=-1))
+        return self._with_kernels([term._tabulated(rates, longest) for term, rates in self.kernels])
 
     def with_tails(self, longest: float, power: float) -> "FittedProcess":
         """With kernels that go on from their support to the lag `longest`, as 1 / lag^power."""
         if longest <= (end := self.support):
             return self
         ratios = _TAIL_STEP ** np.arange(1, 1 + np.log(longest / end) / np.log(_TAIL_STEP))
-        process, blocks = self.tabulated(end), self.backgrounds.copy()
-        for term, rates in process.kernels:
+        kernels = []
+        for term, rates in self.tabulated(end).kernels:
             values = rates.reshape(*rates.shape[:-1], -1, len(term.nodes))
             tail = (values[..., -1:] * ratios**-power).astype(rates.dtype)
             longer = np.concatenate([values, tail], axis=-1).reshape(*rates.shape[:-1], -1)
-            blocks.append((replace(term, nodes=np.append(term.nodes, end * ratios)), longer))
-        terms, parts = zip(*blocks, strict=True)
-        return replace(process, layout=list(terms), rates=np.concatenate(parts, axis=-1))
+            kernels.append((replace(term, nodes=np.append(term.nodes, end * ratios)), longer))
+        return self._with_kernels(kernels)
+
+    def _with_kernels(self, kernels: Sequence[tuple[Any, np.ndarray]]) -> "FittedProcess":
+        """With the same backgrounds, and these terms and rates in place of the kernels."""
+        terms, rates = zip(*self.backgrounds, *kernels, strict=True)
+        return replace(self, layout=list(terms), rates=np.concatenate(rates, axis=-1))
 
     def nodes(self, longest: float) -> Float[np.ndarray, " g"]:
         """Lags between which the kernels are nearly linear, up to `longest` if they have no end."""
