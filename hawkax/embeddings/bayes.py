@@ -33,6 +33,9 @@ class KernelBayes:
     """The result of `kernel_bayes`. Its methods take observations of y, one to a row.
 
     A result has one row per observation, and loses its column axis if x had none.
+
+    `kernel_y` and `delta` give the posterior mean. The rest of the posterior, such as its spread
+    and its modes, may have a kernel and a penalty of its own.
     """
 
     x: Float[np.ndarray, "n ..."]
@@ -45,9 +48,11 @@ class KernelBayes:
     _scaling_y: Scaling
     _y: Float[np.ndarray, "n e"]
     _prior: Float[np.ndarray, " n"]
-    _left: Float[np.ndarray, "n r"]
+    _left: Float[np.ndarray, "n r+s"]
     _right: Float[np.ndarray, "n r"]
     _narrows: bool = False
+    _rest_kernel: Kernel | None = None
+    _rest_right: Float[np.ndarray, "n s"] | None = None
 
     def weights(self, observed: Any) -> Float[np.ndarray, "k n"]:
         """On the rows of `x`. They may be negative; any shortfall from 1 goes to the prior."""
@@ -93,7 +98,7 @@ class KernelBayes:
         rows |= {
             f"{k} of y": v for k, v in hyperparameters(self.kernel_y).items() if k != "variance"
         }
-        rows |= {"epsilon": self.epsilon, "delta": self.delta, "rank": self._left.shape[1]}
+        rows |= {"epsilon": self.epsilon, "delta": self.delta, "rank": self._right.shape[1]}
         rows["effective rows"] = float(1 / (self._prior @ self._prior))
         return tabulate(f"Kernel Bayes' rule: {len(self.x):,} rows", rows, self.diagnostics)
 
@@ -101,14 +106,17 @@ class KernelBayes:
         return f"<Kernel Bayes' rule: {len(self.x):,} rows>"
 
     @in_float64
-    def _loadings(self, observed: Any) -> Float[np.ndarray, "k r"]:
+    def _loadings(self, observed: Any) -> Float[np.ndarray, "k r+s"]:
         rows = self._scaling_y.apply("observed", observed)
         found = times_gram(
             self.kernel_y, rows, self._y, np.column_stack([self._right, self._prior])
         )
         if far := np.count_nonzero(np.abs(found[:, -1]) < _FAINT / len(self._y)):
             warn(f"{far} observations lie far from every y, so their posterior is just the prior")
-        return found[:, :-1]
+        if self._rest_kernel is None or self._rest_right is None:
+            return found[:, :-1]
+        rest = times_gram(self._rest_kernel, rows, self._y, self._rest_right)
+        return np.hstack([found[:, :-1], rest])
 
 
 @eqx.filter_jit
@@ -141,8 +149,8 @@ def kernel_bayes(
             columns.
         epsilon, delta: the penalties of the prior's step (0.2 / n) and of the conditioning.
         selection: how cross-validation picks `delta` and the lengthscale for y. "prediction"
-            scores the posterior means of x and of features that tell its regions apart.
-            "marginal" asks that the posteriors average to the
+            scores the posterior mean of x; and, for the rest of the posterior, features that tell
+            the regions of x apart. "marginal" asks that the posteriors average to the
             distribution of x (Fukumizu, Song and Gretton, 2011).
         rank: the limit of incomplete Cholesky, which stops early once it is exact; or None.
     """
@@ -174,15 +182,27 @@ def kernel_bayes(
                 )
             weights = weights / weights.sum()
         marginal = selection == "marginal"
-        scored = (even, features) if marginal else (weights, _targets(points, rank))
+        scored = (even, [features]) if marginal else (weights, _targets(points, rank))
         errors = np.array(
             [_validate(factor(k, seen, rank), *scored, folds, deltas, marginal) for k in kernels]
         )
-        row, column = np.unravel_index(errors.argmin(), errors.shape)
-        left, right = jax.device_get(
-            _update(factor(kernels[row], seen, rank), weights, deltas[column])
-        )
-    diagnostics = Diagnostics(True, errors.size, "held-out error", errors[row, column][None])
+
+        def best(errors: np.ndarray) -> tuple[int, int]:
+            return divmod(int(errors.argmin()), len(deltas))
+
+        def solved(row: int, column: int) -> Any:
+            gram_factor = factor(kernels[row], seen, rank)
+            return jax.device_get(_update(gram_factor, weights, deltas[column]))
+
+        (row, column), for_rest = best(errors[:, 0]), best(errors.sum(axis=1))
+        left, right = solved(row, column)
+        rest_kernel, rest_right = None, None
+        if for_rest != (row, column):
+            rest_kernel, (rest_left, rest_right) = kernels[for_rest[0]], solved(*for_rest)
+            rest_left = rest_left - _linear_part(rest_left, points, weights)
+            left = np.hstack([_linear_part(left, points, weights), rest_left])
+    tried, error = len(kernels) * len(deltas), errors[row, 0, column]
+    diagnostics = Diagnostics(True, tried, "held-out error", error[None])
     diagnostics.check()
     values = as_matrix("x", x)[:, 0 if np.ndim(x) == 1 else slice(None)]
     return KernelBayes(
@@ -199,6 +219,8 @@ def kernel_bayes(
         left,
         right,
         narrows,
+        rest_kernel,
+        rest_right,
     )
 
 
@@ -227,33 +249,47 @@ def checked_rank(rank: int | None, count: int, fewest: int) -> int:
     return rank
 
 
-def _targets(points: Rows, rank: int) -> Rows:
+def _targets(points: Rows, rank: int) -> list[Rows]:
     """x, and features that tell its regions apart. A mean says nothing of modes to either side."""
     narrow = RBF(median_distance(points) * _REGION ** (1 / points.shape[1]))
-    regions = factor(narrow, points, min(rank, 64))
-    return np.hstack([points / np.sqrt(points.var(axis=0).sum() or 1), regions])
+    return [points / np.sqrt(points.var(axis=0).sum() or 1), factor(narrow, points, min(rank, 64))]
+
+
+def _linear_part(weights: Rows, points: Rows, prior: np.ndarray) -> Rows:
+    """For each column of weights on the points, the least change to the prior with that mean.
+
+    These are the calibration weights of Deville and Särndal (1992). They give nothing to a function
+    that is uncorrelated with x under the prior, and what they leave gives nothing to x.
+    """
+    centred = points - prior @ points
+    centred = centred / np.where((spread := np.sqrt(prior @ centred**2)) > 0, spread, 1)
+    weighted = prior[:, None] * centred
+    precision = np.linalg.pinv(centred.T @ weighted, rtol=1e-12, hermitian=True)
+    return weighted @ (precision @ (centred.T @ weights))
 
 
 def _validate(
     seen: Rows,
     weights: np.ndarray,
-    targets: Rows,
+    targets: list[Rows],
     folds: np.ndarray,
     deltas: np.ndarray,
     pooled: bool,
-) -> np.ndarray:
-    """The held-out error at each delta: of each row's posterior mean, or of a fold's average."""
-    errors = np.zeros(len(deltas))
-    targets = targets if pooled else targets - weights @ targets
+) -> Float[np.ndarray, "targets deltas"]:
+    """The held-out error of each row's posterior mean, or of a fold's average."""
+    errors = np.zeros((len(targets), len(deltas)))
+    targets = [own if pooled else own - weights @ own for own in targets]
     for held in (folds == fold for fold in range(_FOLDS)):
         right = seen[~held] * weights[~held, None] / max(weights[~held].sum(), 1e-300)
         gains, axes = np.linalg.eigh(seen[~held].T @ right)
-        asked, wanted, shares = seen[held] @ axes * gains, targets[held], weights[held]
+        asked, shares = seen[held] @ axes * gains, weights[held]
         if pooled:
-            asked, wanted, shares = asked.mean(0, keepdims=True), wanted.mean(0), shares.sum()[None]
-        loadings = axes.T @ (right.T @ targets[~held])
-        errors += [
-            shares @ np.sum((asked / (gains**2 + d) @ loadings - wanted) ** 2, axis=1)
-            for d in deltas
-        ]
+            asked, shares = asked.mean(0, keepdims=True), shares.sum()[None]
+        for total, own in zip(errors, targets, strict=True):
+            wanted = own[held].mean(0) if pooled else own[held]
+            loadings = axes.T @ (right.T @ own[~held])
+            total += [
+                shares @ np.sum((asked / (gains**2 + d) @ loadings - wanted) ** 2, axis=1)
+                for d in deltas
+            ]
     return errors

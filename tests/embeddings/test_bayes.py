@@ -78,6 +78,31 @@ def test_likelihood_free_inference_recovers_a_conjugate_posterior(tmp_path):
     np.testing.assert_array_equal(hx.load(tmp_path / "fit").mean(observed), fit.mean(observed))
 
 
+def test_the_mean_and_the_rest_of_the_posterior_are_each_smoothed_as_suits_them(tmp_path):
+    """The first column is seen through noise, and the second only through its square."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(800, 2))
+    y = np.column_stack([x[:, 0], x[:, 1] ** 2]) + rng.normal(size=(800, 2)) * [0.5, 0.2]
+    fit, observed = e.kernel_bayes(x, y, rank=128), np.array([[1.0, 1.0], [-0.5, 1.5]])
+    weights = fit.weights(observed)
+    np.testing.assert_allclose(weights.sum(axis=1), 1)
+    np.testing.assert_allclose(weights @ x, fit.mean(observed), atol=1e-9)
+    np.testing.assert_allclose(fit.mean(observed), observed * [0.8, 0], atol=0.15)
+    between = np.abs(x[:, 1]) < 0.5  # .38 of the prior
+    apart = y[y[:, 1] > 1]  # one observation's mass is noisy, as weights may be negative
+    assert abs(np.mean(fit.weights(apart) @ between)) < 0.1
+    assert fit._rest_kernel.lengthscale != fit.kernel_y.lengthscale
+    hx.save(fit, tmp_path / "fit")
+    np.testing.assert_array_equal(hx.load(tmp_path / "fit").weights(observed), weights)
+
+
+@pytest.mark.slow
+def test_telling_modes_apart_costs_the_mean_nothing():
+    """One smoothing for both errs by .09 here, and one chosen for the mean alone by .03."""
+    runs = [bayes_rule.against_abc(case=["kernel", 8000], seed=seed) for seed in range(5)]
+    assert np.mean([run["mse"] for run in runs]) < 0.05
+
+
 def test_the_filter_is_near_kalmans_on_a_linear_model(tmp_path):
     rng = np.random.default_rng(0)
     fit, (states, seen) = (
