@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from hawkax.core.compiling import padded_width, quick_array_jit
 from hawkax.core.distributions import Whitened
 from hawkax.core.optimize import Status
+from hawkax.core.packing import Packed
 from hawkax.hawkes.inference.natural_gradient import TYPICAL_VARIANCE, Variances, ascend
 from hawkax.hawkes.likelihood.expansion import Expansion
 from hawkax.hawkes.likelihood.links import Moments
@@ -58,20 +58,19 @@ def solve(objective: Objective, variances: Variances, guess: Guess, tolerance: f
         return _padded(values, *[columns] * np.ndim(values))
 
     assert isinstance(objective.likelihood, Expansion)
-    found, status = jax.device_get(
-        quick_array_jit(_ascend)(
-            Objective(
-                LatentPrior(_padded(factor[live][:, used], columns, weights), wide(held[live])),
-                objective.link,
-                Expansion(*map(wide, objective.likelihood.restricted(live))),
-            ),
-            Variances(_padded(groups[shared][:, used], count, weights), float(variances.learned)),
-            Moments(wide(guess.latent.mean[live]), wide(guess.latent.covariance[live][:, live])),
-            _padded(np.log(guess.variance[shared] / TYPICAL_VARIANCE), count)
-            + np.log(TYPICAL_VARIANCE),
-            tolerance,
-        )
+    arguments = (
+        Objective(
+            LatentPrior(_padded(factor[live][:, used], columns, weights), wide(held[live])),
+            objective.link,
+            Expansion(*map(wide, objective.likelihood.restricted(live))),
+        ),
+        Variances(_padded(groups[shared][:, used], count, weights), float(variances.learned)),
+        Moments(wide(guess.latent.mean[live]), wide(guess.latent.covariance[live][:, live])),
+        _padded(np.log(guess.variance[shared] / TYPICAL_VARIANCE), count)
+        + np.log(TYPICAL_VARIANCE),
+        tolerance,
     )
+    found, status = quick_array_jit(_ascend)(Packed.of(arguments)).on_host().unpacked()
     variance = guess.variance.copy()
     variance[shared] = np.exp(found.log_variance[: shared.sum()])
     latent = Moments(np.zeros(len(live)), np.zeros(2 * live.shape))
@@ -83,9 +82,9 @@ def solve(objective: Objective, variances: Variances, guess: Guess, tolerance: f
     return Posterior(latent, Whitened(mean, root), variance, value, penalty, bool(converged))  # type: ignore[arg-type]
 
 
-def _ascend(*arguments: Any) -> Any:
-    state, _ = ascend(*arguments, _MAX_STEPS)  # type: ignore[call-arg]
-    return state.best, state.status
+def _ascend(arguments: Packed) -> Packed:
+    state, _ = ascend(*arguments.unpacked(), _MAX_STEPS)  # type: ignore[call-arg]
+    return Packed.of((state.best, state.status))
 
 
 def _padded(values: Any, *shape: int) -> np.ndarray:
