@@ -22,6 +22,7 @@ from hawkax.hawkes.inference.em import fit_em
 from hawkax.hawkes.inference.etas import fit_etas
 from hawkax.hawkes.inference.gibbs import fit_gibbs
 from hawkax.hawkes.inference.inhibition_screen import is_beyond_excitation
+from hawkax.hawkes.inference.maximum_likelihood import require_room
 from hawkax.hawkes.inference.nonparametric import check_tail
 from hawkax.hawkes.inference.parametric import fit_exponential, fit_power_law, fit_sum_exponential
 from hawkax.hawkes.inference.problem import Problem
@@ -237,6 +238,8 @@ def fit(
             if model is not None:
                 found = stated.fit_stated(model, problem, padded(moved, None))
                 return Fit(method, record, found, asked)
+            if plan.is_baseline:  # at its narrowest, before any time goes on weighing backgrounds
+                require_room(problem, len(problem.kernels.sources))
             prior = {k: v for k, v in options.items() if k in PriorOptions.__dataclass_fields__}
             selection = planning.select(problem, plan, prior, partial(run, **options), moved)
             # Only the default averages; the other methods are defined under one prior.

@@ -165,6 +165,13 @@ def _newton(expansion: Expansion, count: int) -> Float[np.ndarray, " p"]:
     return nnls(root.T, aim, maxiter=100 * len(scale))[0] / scale
 
 
+def require_room(problem: Problem, columns: int) -> None:
+    """Raise unless memory holds a baseline's design and draws with this many columns."""
+    work = f"a fit of {problem.census.events:,} events by {columns:,} columns"
+    floats = 2 * columns * (problem.census.events + 2 * DRAWS * problem.history.targets)
+    require_memory(floats, work, "use the default method, fewer types, or part of the record")
+
+
 def maximize(problem: Problem, kernel: Baseline) -> FittedPosterior:
     """The estimate, with draws from its asymptotic normal law."""
     if problem.frame.plane is not None and not isinstance(kernel.terms[0], Radial):
@@ -173,10 +180,7 @@ def maximize(problem: Problem, kernel: Baseline) -> FittedPosterior:
             'use "variational", "gibbs", "em" or "etas", or leave them out'
         )
     first, sources = sum(term.size for term in problem.background_terms), len(kernel.terms)
-    width, events = first + sources * kernel.terms[0].size, problem.census.events
-    work = f"a fit of {events:,} events by {width:,} columns"
-    floats = 2 * width * (events + 2 * DRAWS * problem.history.targets)
-    require_memory(floats, work, "use the default method, fewer types, or part of the record")
+    require_room(problem, first + sources * kernel.terms[0].size)
     # The weights of marked events are rounded where they are summed, which roughens the objective.
     tolerance = 3e-3 if problem.shapes else 1e-6
     profile, spreads = (
