@@ -81,6 +81,7 @@ def answers(result):
             found = [result.adjacency]
         case embeddings.KernelBayes():
             found = [result.mean(AT)]
+            found += [] if result._rest_kernel is None else [result.expectation(np.cos, AT)]
         case embeddings.KernelFilter():
             found = [result.filter(AT)]
     return np.concatenate([np.ravel(part) for part in found], dtype=float).tolist()
@@ -229,6 +230,7 @@ def makers():
         "witness": (embeddings.witness, (x[:10], y[:10]), {"kernel": "median"}),
         "graph": (embeddings.pc_search, [{"x": x, "y": y, "z": z}], {"kernel": "median"}),
         "kernel_bayes": (embeddings.kernel_bayes, (x, y), {}),
+        "kernel_bayes_modes": (embeddings.kernel_bayes, (x - x.mean(), (x - x.mean()) ** 2), {}),
         "kernel_filter": (embeddings.kernel_filter, (x, y), {"rank": 8}),
     }
     for name in ("poisson_square", "poisson_exp", "gaussian", "laplace", "student_t"):
