@@ -10,6 +10,7 @@ import numpy as np
 from hawkax.core.errors import InputError, warn
 from hawkax.core.memory import require_memory
 from hawkax.core.precision import in_float64
+from hawkax.core.threads import in_threads
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Record
 from hawkax.hawkes.results import by_bin, ratio_filter
@@ -25,7 +26,6 @@ from hawkax.hawkes.results.simulation import (
     with_moving_ratio,
 )
 from hawkax.hawkes.rows.history import History
-from hawkax.hawkes.rows.passes import in_threads
 from hawkax.hawkes.terms.fitted import FittedPosterior, FittedProcess
 from hawkax.hawkes.terms.products import Response, parts
 from hawkax.hawkes.terms.run import DrawnGains, Offspring, Run, tabulated

@@ -2,9 +2,7 @@
 
 import copy
 import functools
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -16,6 +14,7 @@ from jaxtyping import Array, Float
 from hawkax.core.compiling import padded_width, quick_array_jit
 from hawkax.core.precision import in_float64
 from hawkax.core.team import SOLO, Team
+from hawkax.core.threads import in_threads
 from hawkax.hawkes.likelihood.expansion import Expansion, Rows, row_sums
 from hawkax.hawkes.likelihood.links import IDENTITY, LinkFunction, Moments
 from hawkax.hawkes.rows.gains import is_triggering
@@ -26,7 +25,6 @@ BLOCKS_PER_BATCH = 16
 _BATCH, _SHORT_BLOCK = BLOCK * BLOCKS_PER_BATCH, 1024
 ALL = 5  # of the parts of `row_sums`
 _LONG = 8e6  # entries of a design, above which a rough pass is worth taking before an exact one
-_WORKERS = min(os.cpu_count() or 1, 4)
 
 
 def fill(terms: Any, at: Points, rows: Float[np.ndarray, "height p"]) -> None:
@@ -89,14 +87,13 @@ class BlockedDesign:
         if not team.apart:
             own = team.processes.share(self.count)
             skipped, scored = own.start, scored.take(own)
-        # Worker threads do not inherit `jax.default_device`.
-        device, width = jax.device_put(np.zeros(())).device, self._width(len(exposure))
+        width = self._width(len(exposure))
         blocks, height = (1, _SHORT_BLOCK) if self._is_short else (BLOCKS_PER_BATCH, BLOCK)
         dtype = np.dtype(np.float32 if compact and not self._is_short else float)
 
         def place(batch: np.ndarray) -> Array:
             if team.mesh is None:
-                return jax.device_put(batch, device)
+                return jax.device_put(batch)
             return team.shard(batch, 1, BLOCKS_PER_BATCH)
 
         @in_float64
@@ -116,7 +113,7 @@ class BlockedDesign:
             return [(part, min(used, blocks)) for part in parts]
 
         begins = range(0 if self._is_short else -(skipped % _BATCH), max(len(scored), 1), _BATCH)
-        self._batches = [batch for run in in_threads(build, list(begins)) for batch in run]
+        self._batches = [batch for run in in_threads(build, begins) for batch in run]
 
     @classmethod
     def each(
@@ -176,7 +173,7 @@ class BlockedDesign:
 
         if self._is_short:
             found = list(map(reduce, self._batches))
-        else:
+        else:  # blocks are too small to split among cores, so whole batches go to each
             found = in_threads(lambda batch: jax.device_get(reduce(batch)), self._batches)
         totals = [sum(map(np.asarray, parts)) for parts in zip(*found, strict=True)]
         *parts, seen = self.team.processes.sum(totals)
@@ -227,14 +224,6 @@ def _sums(
 def _with_options(exact: int, sampled: bool) -> Callable[..., list[Array]]:
     """`_sums` with its options bound. It is one object for each, so that it compiles once."""
     return functools.partial(_sums, exact, sampled)
-
-
-def in_threads(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
-    """Map in order. Blocks are too small to split among cores, so whole batches go to each."""
-    if len(items) < 2:
-        return list(map(function, items))
-    with ThreadPoolExecutor(_WORKERS) as pool:
-        return list(pool.map(function, items))
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

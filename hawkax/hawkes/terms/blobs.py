@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from hawkax.core.threads import in_threads
 from hawkax.hawkes.records.polygons import Metrics, Outlook, Places
 from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.rows.normal_densities import NormalDensities, tiles
-from hawkax.hawkes.rows.passes import in_threads
 from hawkax.hawkes.terms.run import Run
 
 

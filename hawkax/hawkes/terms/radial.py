@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from hawkax.core.threads import in_threads
 from hawkax.hawkes.records.polygons import Places
 from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.rows.graded import Graded
@@ -17,7 +18,6 @@ from hawkax.hawkes.rows.hats import hat_masses, hat_values
 from hawkax.hawkes.rows.history import History, Points
 from hawkax.hawkes.rows.neighbours import Guide, runs, sampler
 from hawkax.hawkes.rows.parents import Pairs, Parents
-from hawkax.hawkes.rows.passes import in_threads
 from hawkax.hawkes.rows.statistics import padded_size
 from hawkax.hawkes.rows.surroundings import surroundings
 from hawkax.hawkes.terms.base import Term

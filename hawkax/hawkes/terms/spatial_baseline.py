@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from hawkax.core.threads import in_threads
 from hawkax.hawkes.records.polygons import Outlook, Places
 from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.rows.normal_densities import NormalDensities, tiles
-from hawkax.hawkes.rows.passes import in_threads
 from hawkax.hawkes.terms.blobs import Blobs
 
 _CROWD = 4  # blobs in a cell, above which one stands for them all
