@@ -166,3 +166,17 @@ def test_draws_that_run_away_are_stopped_long_before_the_event_limit(spikes, fit
         forecast = explosive.forecast(spikes, horizon=20 * draws.support, draws=40)
     assert 0 < forecast.stopped.mean() < 0.3
     assert len(admitted) < 10_000
+
+
+def test_idle_signed_links_are_off_so_their_noise_is_no_triggering():
+    """The greatest of many noisy self-links would pass for a spectral radius of .2."""
+    rng = np.random.default_rng(0)
+    events = hx.Events(np.sort(rng.uniform(0, 100, 3600)), types=rng.integers(24, size=3600))
+    fit = hawkes.fit(events, inhibition=True)
+    assert fit.spectral_radius.mean < 0.05
+    assert fit.spectral_radius.interval(0.9)[0] <= 0
+    is_poisson = ~fit.branching_ratio.draws.any(axis=-1)  # by draw and type
+    for kind, count in enumerate(np.bincount(events.types)):
+        counts = 100 * fit.background.draws[is_poisson[:, kind], kind]
+        assert counts.mean() == pytest.approx(count, abs=np.sqrt(count) / 2)
+        assert counts.std() == pytest.approx(np.sqrt(count), rel=0.25)

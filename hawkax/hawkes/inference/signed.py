@@ -8,16 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.special import log_softmax, logsumexp
 
 from hawkax.core.diagnostics import Diagnostics
 from hawkax.core.memory import require_memory
 from hawkax.core.team import Team
-from hawkax.hawkes.inference.edges import link_chances
+from hawkax.hawkes.inference import signed_links
 from hawkax.hawkes.inference.inhibition_screen import coarse_kernels, notable_links
-from hawkax.hawkes.inference.natural_gradient import LOG_VARIANCE_SPREAD, TYPICAL_VARIANCE
+from hawkax.hawkes.inference.natural_gradient import TYPICAL_VARIANCE
 from hawkax.hawkes.inference.priors import Priors
-from hawkax.hawkes.inference.problem import DRAWS, Problem, normal_draws
+from hawkax.hawkes.inference.problem import DRAWS, Problem
 from hawkax.hawkes.inference.solve import Guess, Posterior
 from hawkax.hawkes.inference.targets import Target, as_model, summed
 from hawkax.hawkes.likelihood.expansion import Expansion
@@ -127,8 +126,12 @@ class Signed:
         rates = np.zeros((1 + DRAWS, len(targets), sum(targets[0].priors.widths)))
         odds = np.full(self._on.shape, -np.inf)
         for k, (target, own) in enumerate(pairs):
-            rates[:, k, target.columns] = _draws(target, setting, own, problem.rng)
-            odds[k, target.sources] = _log_odds(target, own)
+            odds[k, target.sources] = signed_links.log_odds(target, own)
+        chances = signed_links.chances(odds, problem.allowed & self._on)
+        for k, (target, own) in enumerate(pairs):
+            weights = signed_links.switched(target, own, chances[k, target.sources], problem.rng)
+            factor = target.factor(setting) * target.deviations(own)
+            rates[:, k, target.columns] = weights @ factor.T
         scales = np.array([target.link.scale for target in targets])  # type: ignore[union-attr]
         shape = {name: np.full(len(rates), value) for name, value in self._shape.items()}
         chosen = {"inhibition": True, "link_scale": scales[:10].tolist()}
@@ -140,7 +143,7 @@ class Signed:
         model, posterior = as_model(problem, targets, setting, {}, list(found), function)
         return replace(
             fitted.through(link),
-            chances=_chances(odds, problem.allowed & self._on),
+            chances=chances,
             parameters=exciting.parameters if exciting else {},
             model=model,
             posterior=posterior,
@@ -334,40 +337,3 @@ def _best_way(optimum: _Optimum, kind: int, setting: Setting) -> _Optimum:
     ways = (keeping(kept) for kept in (is_summed, ~is_own))
     polished = (_polished(way.target, setting, way.posterior, _RIVAL_STEPS) for way in ways)
     return max(filter(is_stable, polished), key=_value)
-
-
-def _draws(
-    target: Target, setting: Setting, found: Posterior, rng: np.random.Generator
-) -> np.ndarray:
-    """The mean of the coefficients, and then draws."""
-    root = (target.factor(setting) * target.deviations(found)) @ np.asarray(found.weights.factor)
-    return found.latent.mean + np.vstack(
-        [0 * root[:, 0], normal_draws(rng, root.shape[1]) @ root.T]
-    )
-
-
-def _chances(odds: Float[np.ndarray, "types sources"], allowed: np.ndarray) -> np.ndarray:
-    """A type nearly always acts on itself, which says nothing of the links between types."""
-    is_own = np.eye(len(odds), dtype=bool)
-    own, others = (link_chances(np.where(allowed & at, odds, np.nan)) for at in (is_own, ~is_own))
-    return own + others
-
-
-def _log_odds(target: Target, found: Posterior) -> Float[np.ndarray, " sources"]:
-    """Each link's log Bayes factor, averaged over the prior of its variance.
-
-    What the data say of a link's weights is their posterior over their prior, which is Gaussian.
-    """
-    nodes, sources = len(target.priors.kernels.terms[0].nodes), len(target.sources)
-    count, odds, normal = sources * target.priors.size, [], np.linspace(-3, 3, 25)
-    means, roots = (np.asarray(a)[-count:] for a in (found.weights.mean, found.weights.factor))
-    learned, groups = target.deviations(found)[-count:] ** 2, target.groups[:, -count:]
-    for own in (slice(k, k + nodes) for k in range(0, count, nodes)):
-        spreads, axes = np.linalg.eigh(roots[own] @ roots[own].T)
-        precisions, pulls = np.maximum(1 / spreads - 1, 0), means[own] @ axes / spreads
-        ratios = TYPICAL_VARIANCE * np.exp(LOG_VARIANCE_SPREAD * normal[:, None]) / learned[own][0]
-        ratios = ratios if groups[:, own].any() else np.ones((len(normal), 1))
-        logs = ratios * pulls**2 / (1 + ratios * precisions) - np.log1p(ratios * precisions)
-        value = logsumexp(logs.sum(axis=1) / 2 + log_softmax(-(normal**2) / 2))
-        odds.append(value if target.scales[-count:][own].any() else -np.inf)
-    return np.reshape(odds, (sources, -1)).max(axis=1)

@@ -12,8 +12,8 @@ from hawkax.hawkes.selection.loop import Proposal, Selection
 NAME = "inhibition"
 _SOME_TYPES = 4
 _NOTE = (
-    "Events inhibit as well as excite. A kernel is the change that one event makes at the typical "
-    "rate, and a ratio is its net integral."
+    "Events may inhibit as well as excite. A kernel is the change that one event makes at the "
+    "typical rate, and a ratio is its net integral."
 )
 
 
