@@ -23,7 +23,7 @@ from hawkax.hawkes.inference.etas import fit_etas
 from hawkax.hawkes.inference.gibbs import fit_gibbs
 from hawkax.hawkes.inference.inhibition_screen import is_beyond_excitation
 from hawkax.hawkes.inference.maximum_likelihood import require_room
-from hawkax.hawkes.inference.nonparametric import check_tail
+from hawkax.hawkes.inference.nonparametric import check_one_prior, check_tail
 from hawkax.hawkes.inference.parametric import fit_exponential, fit_power_law, fit_sum_exponential
 from hawkax.hawkes.inference.problem import Problem
 from hawkax.hawkes.inference.variational import fit_variational
@@ -314,6 +314,7 @@ def _fingerprint(census: Census) -> np.random.Generator:
 def _concluded(selection: Selection, averages: bool) -> FittedPosterior:
     """The posterior of the models that were selected, as one."""
     models, setup = selection.weighted(), selection.leader.setup
+    holds_one_prior = not averages
     if not (averages := averages and not selection.leader.fit.problem.has_many_types):
         models = planning.for_one(models)
     used, first = models[: None if averages else 1], models[0].model
@@ -325,6 +326,7 @@ def _concluded(selection: Selection, averages: bool) -> FittedPosterior:
     if setup.plan.obstacle and not setup.has_aftershocks:
         notes += _missed_inhibition(problem, parts[0], setup.plan)
     notes += check_tail(parts[0], problem)
+    notes += check_one_prior(parts[0], problem) if holds_one_prior else []
     found = mixture(parts, [own.chance for own in used], [own.share for own in used], problem.rng)
     # Where no evidence was needed and none is at hand, the method's own objective is the score.
     has_evidence = averages and problem.frame.plane is None

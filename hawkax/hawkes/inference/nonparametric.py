@@ -107,6 +107,21 @@ def _with_path(
     return {DRAWS_KEY: (path.ratio.logs + moves.swapaxes(0, 1)).astype(np.float32)}
 
 
+def check_one_prior(found: FittedPosterior, problem: Problem) -> list[str]:
+    """For a method that holds one prior: say so if the ratio rests on where that ends the kernel.
+
+    Most events of an explosive record are too late for their children at long lags to be seen.
+    """
+    if "kernel_end" not in found.hyperparameters or problem.kernels.support is not None:
+        return []
+    if found.centre.spectral_radius() < 1:
+        return []
+    return [
+        "An explosive record says little of where the kernel ends, and this fit holds one end, so "
+        "the ratio's interval is too narrow. The default method and criterion average over ends."
+    ]
+
+
 def check_tail(found: FittedPosterior, problem: Problem) -> list[str]:
     """Warn if a kernel of no assumed shape is still well above zero at its support.
 

@@ -1,0 +1,16 @@
+import pytest
+
+from experiments import paper_tables
+from hawkax import hawkes
+
+
+@pytest.mark.filterwarnings("ignore::hawkax.HawkaxWarning")
+@pytest.mark.parametrize(
+    ("options", "is_said"),
+    [({}, False), ({"method": "em"}, True), ({"method": "em", "support": 1.5}, False)],
+)
+def test_a_fit_that_chose_one_end_for_the_kernel_says_its_interval_is_too_narrow(options, is_said):
+    events = paper_tables.draw(paper_tables.SINGLE_KERNELS["cos"], 1, 0)
+    fit = hawkes.fit(events, background="constant", **options)
+    assert fit.branching_ratio.mean > 1
+    assert ("too narrow" in " ".join(fit.summary().split())) == is_said
