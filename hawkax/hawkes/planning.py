@@ -135,7 +135,7 @@ def select(
             *unrecorded.proposers(selection.leader.setup),
         ]
     )
-    selection.run([partial(outages.propose_none, setup)])
+    selection.run([partial(outages.propose_none, setup), background_shapes.drop_last_shape])
     if plane is None:
         selection.run([partial(own_shapes.propose, unit=events.unit)])
         selection.run([inhibition.propose, inhibition.propose_drift])

@@ -40,14 +40,18 @@ def proposers(events: Events, setup: Setup, setup_of: Callable[[Problem], Setup]
 
 
 def propose_none(first: Setup, selection: Selection) -> Proposal | None:
-    """Against the record as it was given, once the leader has lost a shape that it began with.
+    """Against the record as it was given, for a model in the average that has lost a shape.
 
-    A drift may have been what made a quiet stretch look too long.
+    A drift may have been what made a quiet stretch look too long. Strong triggering on a low
+    background makes such stretches, and leaving them out would take away its best evidence.
     """
     leader = selection.leader
-    if not leader.has(NAME) or len(leader.shapes) >= len(first.shapes):
+    if not leader.has(NAME):
         return None
-    names = {shape.name for shape in leader.shapes}
+    simplest = min((own.model for own in selection.weighted()), key=lambda own: len(own.shapes))
+    if len(simplest.shapes) >= len(first.shapes):
+        return None
+    names = {shape.name for shape in simplest.shapes}
     shapes = tuple(shape for shape in first.shapes if shape.name in names)
     return Proposal([leader, Candidate(first, shapes)])
 
