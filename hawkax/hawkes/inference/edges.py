@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from scipy.special import expit, log_softmax, logsumexp, softmax
 
 from hawkax.hawkes.inference.natural_gradient import TYPICAL_VARIANCE
-from hawkax.hawkes.inference.problem import Problem
+from hawkax.hawkes.inference.problem import Problem, on_by_chance
 from hawkax.hawkes.inference.solve import Posterior
 from hawkax.hawkes.inference.targets import Target
 from hawkax.hawkes.rows.history import History, Points
@@ -263,8 +263,7 @@ def switched(
     """
     if np.all(chances > 1 - 1e-6):
         return rates
-    turns = np.tile(np.arange(len(rates) - 1)[:, None] + 0.5, len(chances))
-    kept = np.vstack([chances, rng.permuted(turns, axis=0) < chances * len(turns)])
+    kept = np.vstack([chances, on_by_chance(rng, chances, len(rates) - 1)])
     rates, before, heirs = rates.copy(), rates @ exposure, slice(first or None)
     rates[:, first:] *= np.repeat(
         kept * factors[None], (len(exposure) - first) // len(chances), axis=1

@@ -154,6 +154,14 @@ class Problem:
         return FittedPosterior(centre, draws, is_mode, diagnostics, hyperparameters, named)
 
 
+def on_by_chance(
+    rng: np.random.Generator, chances: Float[np.ndarray, " k"], count: int
+) -> Bool[np.ndarray, "count k"]:
+    """Independent switches, each of which is on in as near its share of the draws as can be."""
+    turns = np.tile(np.arange(count)[:, None] + 0.5, len(chances))
+    return rng.permuted(turns, axis=0) < chances * count
+
+
 def normal_draws(
     rng: np.random.Generator, *shape: int, count: int = DRAWS
 ) -> Float[np.ndarray, "draws ..."]:

@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from hawkax.hawkes.inference import scoring
 from hawkax.hawkes.inference.lattice import Candidate
+from hawkax.hawkes.inference.problem import on_by_chance
 from hawkax.hawkes.inference.scoring import Peak
 from hawkax.hawkes.inference.search import Search
 from hawkax.hawkes.inference.solve import Posterior
@@ -121,8 +122,7 @@ def offsets(
 ) -> Float[np.ndarray, "count s"]:
     """Draws of the multiples of the peak's root, in which each parameter is zero by its chance."""
     along = rng.standard_normal((count, len(on)))
-    turns = np.tile(np.arange(count)[:, None] + 0.5, len(on))
-    off = rng.permuted(turns, axis=0) > on * count
+    off = ~on_by_chance(rng, on, count)
     for pattern in np.unique(off[off.any(axis=1)], axis=0):
         rows, root = (off == pattern).all(axis=1), peak.root[:, pattern]
         along[rows] -= (peak.point[pattern] + along[rows] @ root) @ np.linalg.pinv(root)

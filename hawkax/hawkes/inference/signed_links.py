@@ -6,7 +6,7 @@ from scipy.special import log_softmax, logsumexp
 
 from hawkax.hawkes.inference.edges import link_chances
 from hawkax.hawkes.inference.natural_gradient import LOG_VARIANCE_SPREAD, TYPICAL_VARIANCE
-from hawkax.hawkes.inference.problem import normal_draws
+from hawkax.hawkes.inference.problem import normal_draws, on_by_chance
 from hawkax.hawkes.inference.solve import Posterior
 from hawkax.hawkes.inference.targets import Target
 
@@ -50,9 +50,8 @@ def switched(
     """
     mean, root = np.asarray(found.weights.mean), np.asarray(found.weights.factor)
     draws, covariance = mean + normal_draws(rng, len(mean)) @ root.T, root @ root.T
-    turns = np.tile(np.arange(_SETS)[:, None] + 0.5, len(on))
     # A stream of its own, so that the mean does not depend on the seed.
-    off = np.random.default_rng(0).permuted(turns, axis=0) > on * _SETS
+    off = ~on_by_chance(np.random.default_rng(0), on, _SETS)
     if not off.any():
         return np.vstack([mean, draws])
     sets, places, counts = np.unique(off, False, True, True, axis=0)
