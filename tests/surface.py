@@ -12,7 +12,7 @@ import hawkax
 import hawkax.sklearn
 from hawkax.cli.app import app
 from hawkax.hawkes.backtesting import Backtest
-from hawkax.hawkes.fitting import METHODS as HAWKES_METHODS
+from hawkax.hawkes.methods import METHODS as HAWKES_METHODS
 from hawkax.hawkes.options import Plan
 from hawkax.hawkes.results.checks import GoodnessOfFit, Parts
 from hawkax.hawkes.results.comparison import Comparison

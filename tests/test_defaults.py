@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hawkax as hx
-from hawkax.hawkes import fitting
+from hawkax.hawkes.methods import METHODS
 from hawkax.hawkes.terms.kernel_options import PriorOptions
 from hawkax.iv.fitting import METHODS as IV_METHODS
 
@@ -31,11 +31,11 @@ def same_with_defaults(call, functions, answer, **given):
 @pytest.mark.filterwarnings("ignore:events seem to inhibit")
 @pytest.mark.usefixtures("short_chains")
 @pytest.mark.parametrize(
-    "method", [pytest.param(m, marks=[slow] * (m != "variational")) for m in fitting.METHODS]
+    "method", [pytest.param(m, marks=[slow] * (m != "variational")) for m in METHODS]
 )
 @pytest.mark.parametrize("types", [None, RNG.integers(2, size=400)], ids=["plain", "types"])
 def test_hawkes(method, types):
-    events, run = hx.Events(REFRACTORY, types=types), fitting.METHODS[method]
+    events, run = hx.Events(REFRACTORY, types=types), METHODS[method]
     options = defaults(hx.hawkes.fit, run) | {"method": method, "radius": None}
     if "prior" in inspect.signature(run).parameters:
         options |= defaults(PriorOptions) | {"num_nodes": 48 if types is None else 24}

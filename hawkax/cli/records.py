@@ -7,7 +7,7 @@ from typer import Option
 
 from hawkax.cli import options as o
 from hawkax.core.errors import InputError
-from hawkax.hawkes.fitting import METHODS
+from hawkax.hawkes.methods import METHODS
 from hawkax.hawkes.records.inputs import Signal
 
 Options = dict[str, Any]

@@ -1,10 +1,9 @@
 """`fit`: check the input, then hand it to a method."""
 
 import contextlib
-import copy
 import inspect
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,17 +17,18 @@ from hawkax.core.errors import HawkaxWarning, InputError, warn
 from hawkax.core.precision import in_float64, one_blas_thread
 from hawkax.core.team import Team
 from hawkax.hawkes import planning, stated, updating
-from hawkax.hawkes.inference.em import fit_em
-from hawkax.hawkes.inference.etas import fit_etas
-from hawkax.hawkes.inference.gibbs import fit_gibbs
-from hawkax.hawkes.inference.inhibition_screen import is_beyond_excitation
 from hawkax.hawkes.inference.maximum_likelihood import require_room
 from hawkax.hawkes.inference.nonparametric import check_one_prior, check_tail
-from hawkax.hawkes.inference.parametric import fit_exponential, fit_power_law, fit_sum_exponential
-from hawkax.hawkes.inference.problem import Problem
-from hawkax.hawkes.inference.variational import fit_variational
+from hawkax.hawkes.methods import (
+    beyond_default,
+    check_apart,
+    method_named,
+    not_defaults,
+    require_default,
+)
 from hawkax.hawkes.model.model import Model
-from hawkax.hawkes.options import Plan, checked, with_triggering
+from hawkax.hawkes.omissions import missed_inhibition, missed_links
+from hawkax.hawkes.options import checked, with_triggering
 from hawkax.hawkes.records.census import (
     Census,
     are_batches,
@@ -46,22 +46,11 @@ from hawkax.hawkes.selection.description import described
 from hawkax.hawkes.selection.loop import Selection
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.fitted import FittedPosterior
-from hawkax.hawkes.terms.kernel_options import PriorOptions, default_nodes
+from hawkax.hawkes.terms.kernel_options import PriorOptions
 from hawkax.hawkes.terms.mixtures import mixture
 
-_MEAN_FIELD = ("criterion", "corrected")  # any but their defaults asks for that posterior
 _CHECKED = 16_384  # events; a quarter as many under a softplus or with places, which are slow
 _REPORTED = 2  # failed checks, the clearest first; one fault often fails several
-_MISSED = 0.1  # children of a typical event
-METHODS: dict[str, Callable[..., FittedPosterior]] = {
-    "variational": fit_variational,
-    "gibbs": fit_gibbs,
-    "em": fit_em,
-    "exponential": fit_exponential,
-    "sum_exponential": fit_sum_exponential,
-    "power_law": fit_power_law,
-    "etas": fit_etas,
-}
 
 
 @in_float64
@@ -162,8 +151,8 @@ def fit(
     team, radius = Team.of(devices), options.pop("radius", None)
     with team.processes.together():
         events = require_events(events)
-        run = _method(method, options, sharded=devices is not None)
-        options = _not_defaults(options, run, events)
+        run = method_named(method, options, sharded=devices is not None)
+        options = not_defaults(options, run, events)
         if model is not None:
             given = {"method": method, "support": support, "background": background}
             given |= {"period": period, "covariates": covariates, "inhibition": inhibition}
@@ -189,19 +178,19 @@ def fit(
         plan = plan._replace(may_differ=bool(sequence_effects) and not plan.is_baseline)
         plan = with_triggering(plan, events, kernel, ratio, overdispersion)
         if kernel is not None or ratio == "smooth":
-            _require_default('kernel= and ratio="smooth" need', method, options)
+            require_default('kernel= and ratio="smooth" need', method, options)
         if kernel is not None and options:
             raise InputError(f"kernel= leaves no shape to learn; leave out {next(iter(options))}=")
         if plan.known is not None:
-            _require_default("a known background= needs", method, options)
+            require_default("a known background= needs", method, options)
         if events.counts is not None:
-            _require_default("counts need", method, options)
+            require_default("counts need", method, options)
             if devices is not None:
                 raise InputError("counts are fitted in one process; leave out devices=")
-        if changed := _beyond_default(method, options):
+        if changed := beyond_default(method, options):
             plan = plan.without_inhibition(changed[0], "the default method and criterion")
             plan = plan._replace(ratio="constant")
-        if links is not None and run not in (fit_variational, fit_gibbs, fit_em):
+        if links is not None and method not in ("variational", "gibbs", "em"):
             raise InputError(f"method {method!r} keeps every link; leave out links")
         seed, max_steps = validate.seed(seed), validate.integer("max_steps", max_steps)
         if validate.choice("ties", ties, (*TIES, "separate")) == "error":
@@ -213,7 +202,7 @@ def fit(
         [getattr(events, name) for name in ("times", "windows", "gaps", *COLUMNS)], settings
     )
     if team.apart:
-        _check_apart(events, options, plan)
+        check_apart(events, options, plan)
     if ties == "spread" and are_batches(events, team.holders):
         ties, rows, events = "merge", len(events), events._merged()
         warn(
@@ -243,15 +232,16 @@ def fit(
             prior = {k: v for k, v in options.items() if k in PriorOptions.__dataclass_fields__}
             selection = planning.select(problem, plan, prior, partial(run, **options), moved)
             # Only the default averages; the other methods are defined under one prior.
-            found = _concluded(selection, averages=not _beyond_default(method, options))
+            found = _concluded(selection, averages=not beyond_default(method, options))
             start, (first, *rivals) = None, selection.weighted()
-            if not (rivals or _beyond_default(method, options)):
+            if not (rivals or beyond_default(method, options)):
                 start = updating.start_of(first.model, found, events)
         finally:
             problem.history.forget()
     if selection.leader.fit.problem.has_many_types and found.centre.link is None:
         shapes = {"background": background, "period": period, "covariates": covariates}
-        missed = _missed_links(moved, found, shapes | {"terms": terms, "inputs": inputs})
+        pooled = partial(fit, inhibition=False, terms=terms, inputs=inputs, **shapes)
+        missed = missed_links(moved, found, pooled)
         found = replace(found, notes=(*found.notes, *missed))
     result = Fit(method, record, found.shuffled(_fingerprint(problem.census)), asked, start)
     return result if team.apart else _with_failed_checks(result, moved)
@@ -324,7 +314,7 @@ def _concluded(selection: Selection, averages: bool) -> FittedPosterior:
         parts = [own.model.posterior for own in used]
     problem, notes = first.fit.problem, []
     if setup.plan.obstacle and not setup.has_aftershocks:
-        notes += _missed_inhibition(problem, parts[0], setup.plan)
+        notes += missed_inhibition(problem, parts[0], setup.plan)
     notes += check_tail(parts[0], problem)
     notes += check_one_prior(parts[0], problem) if holds_one_prior else []
     found = mixture(parts, [own.chance for own in used], [own.share for own in used], problem.rng)
@@ -341,95 +331,3 @@ def _refuse_beside_model(options: dict[str, Any]) -> None:
     for name, value in options.items():
         if not _is_default(name, value):
             raise InputError(f"model= is fitted as it stands, on one device; leave out {name}=")
-
-
-def _missed_inhibition(problem: Problem, found: FittedPosterior, plan: Plan) -> list[str]:
-    """Say so if the events inhibit one another, where an option keeps the kernels from showing it.
-
-    A baseline was asked for by its shape, which is positive, so it gets a note and no warning.
-    """
-    if problem.has_many_types or problem.frame.detection:
-        return []
-    if not is_beyond_excitation(problem, found.centre):
-        return []
-    text = (
-        f"events seem to inhibit one another, but {plan.obstacle} rules inhibition out; do without "
-        "it, or give inhibition=False to accept a kernel that cannot be negative"
-    )
-    return [_sentence(text)] if plan.is_baseline else _warned(text)
-
-
-def _missed_links(events: Events, found: FittedPosterior, options: dict[str, Any]) -> list[str]:
-    """Links too weak to be found one by one still show together, in a fit with no types."""
-    if events.counts is not None:
-        return []
-    pooled = copy.copy(events)
-    pooled.types, pooled.marks, pooled.locations, pooled.type_labels = None, None, None, ()
-    with warnings.catch_warnings(action="ignore", category=HawkaxWarning):
-        ratio = fit(pooled, inhibition=False, **options).branching_ratio
-    if ratio.quantile(0.01) < (own := found.centre.typical()) + _MISSED:
-        return []
-    return _warned(
-        f"a typical event has {ratio.mean:.2g} children, but the links that were found "
-        f"give {own:.2g}; the rest are too weak to be seen one by one, so the matrix and its "
-        "spectral radius are too low. Use fewer types, or more events"
-    )
-
-
-def _warned(text: str) -> list[str]:
-    """Warn, and return the same as a note for the summary."""
-    warn(text)
-    return [_sentence(text)]
-
-
-def _sentence(text: str) -> str:
-    return f"{text[0].upper()}{text[1:]}."
-
-
-def _not_defaults(
-    options: dict[str, Any], run: Callable[..., FittedPosterior], events: Events
-) -> dict[str, Any]:
-    """The options that differ from their defaults, so that giving a default changes nothing."""
-    takers = PriorOptions, run
-    defaults = {
-        k: own.default for f in takers for k, own in inspect.signature(f).parameters.items()
-    }
-    defaults["covariance"] = "rbf" if run is fit_variational else "cosine"
-    defaults["num_nodes"] = default_nodes(len(events.type_labels) > 1, events.locations is not None)
-    plain = str | int | np.integer | np.bool_ | None  # no default is an array or a kernel
-    return {k: v for k, v in options.items() if not (isinstance(v, plain) and v == defaults[k])}
-
-
-def _require_default(subject: str, method: str, options: dict[str, Any]) -> None:
-    """Raise unless the method is the default, with its own criterion and posterior."""
-    if others := _beyond_default(method, options):
-        raise InputError(f"{subject} the default method and criterion; leave out {others[0]}")
-
-
-def _beyond_default(method: str, options: dict[str, Any]) -> list[str]:
-    """The options that ask for another method, criterion or posterior than the default."""
-    named = [f"{name}=" for name in options if name in _MEAN_FIELD]
-    return [f"method={method!r}"] * (method != "variational") + named
-
-
-def _method(
-    method: str, options: dict[str, Any], *, sharded: bool
-) -> Callable[..., FittedPosterior]:
-    """The function that fits by this method, if it takes the options."""
-    run = METHODS[validate.choice("method", method, METHODS)]
-    if sharded and method != "variational":
-        raise InputError(f'method {method!r} cannot use devices; use "variational", or do without')
-    prior = [PriorOptions] if "prior" in inspect.signature(run).parameters else []
-    validate.options(f"method {method!r}", options, run, *prior)
-    return run
-
-
-def _check_apart(events: Events, options: dict[str, Any], plan: Plan) -> None:
-    needs = columns_of(events) + ["inputs"] * bool(plan.inputs)
-    if any(name in options for name in _MEAN_FIELD):
-        needs = ["the mean-field posterior"]
-    if needs:
-        raise InputError(
-            f"a fit with {' and '.join(needs)} needs the whole record in every process; "
-            "they still share the design"
-        )

@@ -9,8 +9,8 @@ import pytest
 import hawkax as hx
 from experiments import synthetic
 from hawkax import hawkes
-from hawkax.hawkes.fitting import METHODS
 from hawkax.hawkes.inference import targets
+from hawkax.hawkes.methods import METHODS
 from tests.oracles import exp_kernel, relative_error
 
 pytestmark = pytest.mark.usefixtures("short_chains")

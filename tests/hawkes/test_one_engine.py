@@ -6,7 +6,7 @@ import pytest
 import hawkax as hx
 from experiments.features import cluster
 from hawkax import hawkes
-from hawkax.hawkes.fitting import METHODS
+from hawkax.hawkes.methods import METHODS
 
 MATRIX = np.array([[0.3, 0.0], [0.5, 0.2]])
 WAYS = [{"method": m} for m in METHODS] + [{"criterion": c} for c in ("celbo", "telbo")]

@@ -10,7 +10,8 @@ import hawkax as hx
 from experiments.slow_triggering import record, windows
 from hawkax import hawkes
 from hawkax.hawkes.records.frame import Frame
-from hawkax.hawkes.rows.history import History, Points
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.rows.points import Points
 
 NODES = np.array([0, 0.4, 1.5, 2, 4.5])
 

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hawkax as hx
-from hawkax.hawkes.fitting import METHODS
+from hawkax.hawkes.methods import METHODS
 from tests.oracles import exp_kernel
 from tests.released.kinds import FOLDER
 

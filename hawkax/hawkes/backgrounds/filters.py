@@ -8,7 +8,8 @@ from hawkax.core.processes import Processes
 from hawkax.hawkes.likelihood.axis import LagAxis
 from hawkax.hawkes.records.census import Census
 from hawkax.hawkes.records.inputs import Series
-from hawkax.hawkes.rows.history import History, Points
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.rows.points import Points
 from hawkax.hawkes.terms.inputs import Input, Inputs
 
 _NODES, _EVENTS, _POINTS, _BLOCKS = 24, 8192, 16384, 64

@@ -11,8 +11,9 @@ from hawkax.hawkes.inference.natural_gradient import TYPICAL_VARIANCE
 from hawkax.hawkes.inference.problem import Problem, on_by_chance
 from hawkax.hawkes.inference.solve import Posterior
 from hawkax.hawkes.inference.targets import Target
-from hawkax.hawkes.rows.history import History, Points
+from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.passes import exposure, exposure_of_type
+from hawkax.hawkes.rows.points import Points
 from hawkax.hawkes.rows.term_design import rows_at
 
 _SIZES = np.geomspace(1e-5, 10, 48)  # of a link, as multiples of its prior mean

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from hawkax.hawkes.inference.lattice import Candidate
 from hawkax.hawkes.inference.stage import Stage
-from hawkax.hawkes.rows.history import Points
+from hawkax.hawkes.rows.points import Points
 from hawkax.hawkes.terms.curves import mass
 
 HEAVY = 3000, 0.02  # so many times earlier than its end, a heavy tail has this share of its mass

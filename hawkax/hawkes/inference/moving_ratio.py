@@ -16,8 +16,8 @@ from hawkax.hawkes.inference.lattice import Candidate
 from hawkax.hawkes.inference.reshaping import profiled
 from hawkax.hawkes.inference.search import Search
 from hawkax.hawkes.records.ratio_path import RatioPath
-from hawkax.hawkes.rows.history import Points
 from hawkax.hawkes.rows.passes import BlockedDesign
+from hawkax.hawkes.rows.points import Points
 
 _TIMESCALES = 1 / 8, 1 / 2, 2.0  # in lengths of the record, each as likely as another
 # The standard deviation of the log ratio is log-normal, with this median and spread.

@@ -22,8 +22,9 @@ from hawkax.hawkes.inference.targets import Target, as_model, summed
 from hawkax.hawkes.likelihood.expansion import Expansion
 from hawkax.hawkes.likelihood.links import Moments, Softplus
 from hawkax.hawkes.rows.hats import hat_masses
-from hawkax.hawkes.rows.history import History, Points
+from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.passes import ALL, BlockedDesign
+from hawkax.hawkes.rows.points import Points
 from hawkax.hawkes.rows.term_design import rows_at
 from hawkax.hawkes.terms.base import Setting
 from hawkax.hawkes.terms.fitted import FittedPosterior

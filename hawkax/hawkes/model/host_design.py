@@ -13,8 +13,9 @@ from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.records.padded import PaddedEvents
 from hawkax.hawkes.records.projection import Plane
-from hawkax.hawkes.rows.history import History, Points
+from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.passes import exposure
+from hawkax.hawkes.rows.points import Points
 from hawkax.hawkes.rows.term_design import rows_at
 from hawkax.hawkes.terms.link import between_events
 from hawkax.hawkes.terms.trigger import Trigger

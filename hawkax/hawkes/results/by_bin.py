@@ -9,7 +9,8 @@ from scipy.special import gammaincinv, ndtr
 from hawkax.hawkes.records.bins import SLICES
 from hawkax.hawkes.records.reporting import LEAST_FACTOR, Reporting
 from hawkax.hawkes.records.timeline import Queries
-from hawkax.hawkes.rows.history import History, Points
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.rows.points import Points
 from hawkax.hawkes.terms.fitted import FittedProcess
 from hawkax.hawkes.terms.run import DrawnGains, Offspring
 

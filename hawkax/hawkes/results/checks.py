@@ -9,7 +9,8 @@ from jaxtyping import Float
 from hawkax.core.errors import InputError
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.timeline import Queries
-from hawkax.hawkes.rows.history import History, Points, Reports
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.rows.points import Points, Reports
 from hawkax.hawkes.terms.fitted import FittedProcess
 
 

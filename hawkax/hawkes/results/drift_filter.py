@@ -14,7 +14,8 @@ from jaxtyping import Float
 from scipy.special import logsumexp, softmax
 
 from hawkax.hawkes.rows.hats import locate
-from hawkax.hawkes.rows.history import History, Points
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.rows.points import Points
 from hawkax.hawkes.terms.base import Instants
 from hawkax.hawkes.terms.constant import Constant
 from hawkax.hawkes.terms.drift import Drift

@@ -34,7 +34,8 @@ from hawkax.hawkes.results.parents import Parents
 from hawkax.hawkes.results.ratio_filter import history_of
 from hawkax.hawkes.results.summary import Report, describe, link_chances
 from hawkax.hawkes.results.verdict import Checks, residual_checks
-from hawkax.hawkes.rows.history import History, Points, Reports
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.rows.points import Points, Reports
 from hawkax.hawkes.terms.fitted import FittedPosterior, FittedProcess, Trial
 
 _RUN = 2**16

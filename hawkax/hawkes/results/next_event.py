@@ -7,7 +7,8 @@ from jaxtyping import Float
 
 from hawkax.core.estimate import Estimate
 from hawkax.hawkes.records.timeline import Queries
-from hawkax.hawkes.rows.history import History, Points
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.rows.points import Points
 from hawkax.hawkes.terms.fitted import FittedProcess
 
 _STEPS, _DRAWS = 400, 2000

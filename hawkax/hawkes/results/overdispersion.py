@@ -9,7 +9,8 @@ from jaxtyping import Float
 from scipy.special import xlogy
 
 from hawkax.hawkes.records.timeline import Queries
-from hawkax.hawkes.rows.history import History, Points
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.rows.points import Points
 from hawkax.hawkes.terms.fitted import FittedProcess
 
 _FEWEST, _MOST, _POINTS = 12, 128, 20_000

@@ -14,7 +14,8 @@ from scipy.special import logsumexp, softmax
 from hawkax.hawkes.records.timeline import Queries
 from hawkax.hawkes.results.drift_filter import continues, decisive
 from hawkax.hawkes.rows.gains import Gains
-from hawkax.hawkes.rows.history import History, Points
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.rows.points import Points
 from hawkax.hawkes.terms.fitted import FittedPosterior
 
 _SHAPES, _MEMORIES = np.array([3.0, 10.0, 30.0]), (10, 40)  # both in events

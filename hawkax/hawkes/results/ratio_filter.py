@@ -16,7 +16,8 @@ from hawkax.core.memory import require_memory
 from hawkax.hawkes.records.ratio_path import DRAWS_KEY, RatioPath
 from hawkax.hawkes.results.productivity_filter import with_productivity
 from hawkax.hawkes.rows.hats import locate
-from hawkax.hawkes.rows.history import History, Reports
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.rows.points import Reports
 from hawkax.hawkes.terms.fitted import FittedPosterior, FittedProcess
 
 _GRID = np.linspace(-6, 6, 241)  # in the belief's standard deviations

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from scipy.special import gammaincc, ndtr
 
 from hawkax.hawkes.records.timeline import Queries
-from hawkax.hawkes.rows.history import Points
+from hawkax.hawkes.rows.points import Points
 from hawkax.hawkes.rows.term_design import rows_at
 from hawkax.hawkes.terms.fitted import FittedProcess
 from hawkax.hawkes.terms.link import since_last_event

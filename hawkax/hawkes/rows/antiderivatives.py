@@ -8,7 +8,8 @@ from jaxtyping import Float
 from hawkax.core.errors import InputError
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
-from hawkax.hawkes.rows.history import History, Points
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.rows.points import Points
 
 _CELLS, _PARTS, _ROUNDS = 8192, 8, 24
 _TOLERANCE = 0.005  # of a column's whole integral

@@ -15,8 +15,8 @@ from jaxtyping import Float, Int
 from hawkax.core.memory import require_memory
 from hawkax.hawkes.records.polygons import Places
 from hawkax.hawkes.records.timeline import Queries
-from hawkax.hawkes.rows.history import Points
 from hawkax.hawkes.rows.parents import Parents
+from hawkax.hawkes.rows.points import Points
 
 _LEAF, _QUERIES_AT_ONCE = 4, 512
 _TOLERANCES = 5e-4, 0.02  # for a result, and within a fit: errors of about 0.1% and 2% in a rate

@@ -18,7 +18,8 @@ from hawkax.core.threads import in_threads
 from hawkax.hawkes.likelihood.expansion import Expansion, Rows, row_sums
 from hawkax.hawkes.likelihood.links import IDENTITY, LinkFunction, Moments
 from hawkax.hawkes.rows.gains import is_triggering
-from hawkax.hawkes.rows.history import History, Points
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.rows.points import Points
 
 BLOCK = 2048
 BLOCKS_PER_BATCH = 16

@@ -18,8 +18,9 @@ from hawkax.hawkes.records.events import Events, require_events
 from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.records.padded import PaddedEvents
 from hawkax.hawkes.rows.antiderivatives import require_antiderivative
-from hawkax.hawkes.rows.history import CHUNK, History, Points
+from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.passes import exposure, fill
+from hawkax.hawkes.rows.points import CHUNK, Points
 from hawkax.hawkes.rows.statistics import empty_rows
 from hawkax.hawkes.rows.traced import TracedPoints, flattened, traced_points
 

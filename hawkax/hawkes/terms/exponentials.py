@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from hawkax.core.compiling import namespace
 from hawkax.hawkes.likelihood.axis import LagAxis
-from hawkax.hawkes.rows.history import Points
 from hawkax.hawkes.rows.parents import Pairs
+from hawkax.hawkes.rows.points import Points
 from hawkax.hawkes.terms.curves import Decaying
 from hawkax.hawkes.terms.trigger import Trigger, Triggering
 

@@ -13,7 +13,8 @@ from hawkax.core.diagnostics import Diagnostics
 from hawkax.hawkes.records.events import Events
 from hawkax.hawkes.records.frame import Frame
 from hawkax.hawkes.rows.gains import BACKGROUND, TRIGGERING
-from hawkax.hawkes.rows.history import History, Points
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.rows.points import Points
 from hawkax.hawkes.terms.base import Instants, Term
 from hawkax.hawkes.terms.constant import Constant
 from hawkax.hawkes.terms.curves import Curve, mass

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hawkax.hawkes.rows.hats import hat_integrals, hat_masses, hat_values
-from hawkax.hawkes.rows.history import Points
+from hawkax.hawkes.rows.points import Points
 from hawkax.hawkes.terms.base import Setting, Term
 from hawkax.hawkes.terms.curves import PiecewiseLinear
 from hawkax.hawkes.terms.known_kernel import KnownKernels

@@ -13,7 +13,8 @@ from hawkax.hawkes.likelihood.links import Softplus
 from hawkax.hawkes.likelihood.quadrature import crowded_rule
 from hawkax.hawkes.records.timeline import Queries
 from hawkax.hawkes.rows.hats import hat_values
-from hawkax.hawkes.rows.history import History, Points
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.rows.points import Points
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.curves import PiecewiseLinear
 from hawkax.hawkes.terms.trigger import Trigger

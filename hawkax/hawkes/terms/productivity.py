@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hawkax.core.compiling import in_chunks, namespace
-from hawkax.hawkes.rows.history import CHUNK
+from hawkax.hawkes.rows.points import CHUNK
 
 LEVELS = 1024  # steps between the least mark and the greatest, in the marks that a fit keeps
 

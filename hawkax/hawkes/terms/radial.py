@@ -15,9 +15,10 @@ from hawkax.hawkes.records.polygons import Places
 from hawkax.hawkes.records.projection import Plane
 from hawkax.hawkes.rows.graded import Graded
 from hawkax.hawkes.rows.hats import hat_masses, hat_values
-from hawkax.hawkes.rows.history import History, Points
+from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.neighbours import Guide, runs, sampler
 from hawkax.hawkes.rows.parents import Pairs, Parents
+from hawkax.hawkes.rows.points import Points
 from hawkax.hawkes.rows.statistics import padded_size
 from hawkax.hawkes.rows.surroundings import surroundings
 from hawkax.hawkes.terms.base import Term

@@ -16,7 +16,8 @@ from hawkax.core.host import is_called_back
 from hawkax.core.precision import in_float64
 from hawkax.hawkes.records.timeline import Queries
 from hawkax.hawkes.rows.gains import Gains
-from hawkax.hawkes.rows.history import History, Points
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.rows.points import Points
 from hawkax.hawkes.rows.statistics import padded_size
 from hawkax.hawkes.rows.unseen import Unseen
 from hawkax.hawkes.terms.fitted import FittedProcess

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from hawkax.hawkes.records.polygons import Places
-from hawkax.hawkes.rows.history import History, Points
+from hawkax.hawkes.rows.history import History
+from hawkax.hawkes.rows.points import Points
 from hawkax.hawkes.terms.ellipses import Lagged, Shape
 from hawkax.hawkes.terms.radial import Radial, precision
 from hawkax.hawkes.terms.run import Offspring, Run

@@ -15,8 +15,9 @@ from hawkax.core.constraints import hyperparameter
 from hawkax.core.linalg import stable_cholesky
 from hawkax.hawkes.likelihood.axis import LagAxis, place
 from hawkax.hawkes.rows.hats import hat_masses, hat_values, locate
-from hawkax.hawkes.rows.history import History, Points
+from hawkax.hawkes.rows.history import History
 from hawkax.hawkes.rows.parents import Pairs, Parents
+from hawkax.hawkes.rows.points import Points
 from hawkax.hawkes.rows.statistics import checked_nodes
 from hawkax.hawkes.terms.base import Term
 from hawkax.hawkes.terms.curves import Curve, PiecewiseLinear
