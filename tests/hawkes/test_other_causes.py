@@ -4,12 +4,15 @@ import warnings
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 
 import hawkax as hx
 from experiments import causes, earthquakes, odd_records
 from experiments.scorecard.measuring import CASES
 from hawkax import hawkes
+from hawkax.hawkes.records.outages import long_waits
 from hawkax.hawkes.terms.hazard import rough_hazard
 from tests.oracles import exp_kernel
 
@@ -45,6 +48,36 @@ def test_a_lull_at_the_end_may_or_may_not_last():
     lower, upper = hawkes.fit(events).forecast(events, horizon=100).interval()
     assert lower < 30
     assert upper > 333  # the steady mean
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 7])
+def test_the_last_lone_events_of_a_dying_record_foretell_no_surge(seed):
+    events = odd_records.record("dying", seed)  # log-normal times, of which under one is to come
+    forecast = hawkes.fit(events).forecast(events, horizon=events.duration / 10)
+    assert forecast.quantile(0.05) == 0
+    assert forecast.quantile(0.5) < 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gaps", [None, [(16.6, 32.0)]])
+def test_a_drift_does_not_climb_after_the_last_time_that_was_watched(gaps):
+    events = hx.Events(odd_records.record("dying", 7).times[:-2], end=32.0, gaps=gaps)
+    fit = hawkes.fit(events)
+    assert fit.background_at([32.0]).mean < len(events) / 16.6  # the mean rate while watched
+    assert fit.forecast(events, horizon=3.2).quantile(0.95) < len(events)
+
+
+@settings(max_examples=50, deadline=None, derandomize=True)
+@given(st.lists(st.floats(50, 1e4), min_size=1, max_size=4), st.booleans())
+def test_every_event_beside_an_outage_is_watched_for_a_while(silences, at_start):
+    waits = np.append(np.random.default_rng(0).exponential(size=200), silences)
+    times = np.cumulative_sum(waits[::-1] if at_start else waits, include_initial=True)
+    spans = np.array(long_waits(hx.Events(times)))
+    assert len(spans) == len(silences)
+    watched = np.diff(np.concatenate([times[:1], spans.ravel(), times[-1:]]))[::2]
+    assert watched.min() > 0.4  # of a mean wait of 1
+    assert watched.sum() < waits[:200].sum() + 1.2 * len(silences)
 
 
 def test_a_far_forecast_returns_to_the_records_level():

@@ -173,14 +173,14 @@ def cycle(
 
 def drift(tally: Tally, rate: float, steps: int = _STEPS) -> CandidateShape:
     """A drift that is certain."""
-    even = Drift(np.linspace(tally.edges[0], tally.edges[-1], steps), rate)
+    even = Drift(np.linspace(*tally.seen, steps), rate)
     return _with_jumps("a drift", even, tally, tally.dispersion(), 4, CELLS // 16)
 
 
 def hidden_rate(tally: Tally, rate: float) -> CandidateShape:
     """A rough drift that is certain, with a node for every dozen events or so."""
     count = int(np.clip(tally.counts.sum() / 12, _STEPS, _MOST_STEPS))
-    even = Drift(np.linspace(tally.edges[0], tally.edges[-1], count), rate)
+    even = Drift(np.linspace(*tally.seen, count), rate)
     return CandidateShape("a hidden rate", HiddenRates(even), tally.rough(even), -np.inf)
 
 

@@ -24,6 +24,8 @@ class Tally:
     """The counts between even `edges`, and what a rate of the shapes found so far would give.
 
     Attributes:
+        seen: the first and the last time that was watched. A drift spans no more than that, as
+            nothing would hold its curve down beyond.
         times: this process's events, less any that only mark where a window opens or closes.
         wait: a short one between events. A cycle that is shorter still cannot pass for triggering.
         step: the longest bin, if the record is of counts and so has no times.
@@ -32,6 +34,7 @@ class Tally:
     edges: Float[np.ndarray, " bins+1"]
     counts: Counts
     expected: Counts
+    seen: tuple[float, float]
     times: Float[np.ndarray, " n"]
     holders: Processes
     wait: float
@@ -52,8 +55,7 @@ class Tally:
         if history.margins is not None:
             return cls._of_bins(history, scored, edges, holders)
         counts, watched = holders.sum((_histogram(times, edges), np.diff(timeline.watched(edges))))
-        watched = np.maximum(watched, 0)
-        return cls(edges, counts, watched * (counts.sum() / watched.sum()), times, holders, wait)
+        return cls._watched(edges, counts, watched, times, holders, wait)
 
     @classmethod
     def _of_bins(
@@ -66,10 +68,18 @@ class Tally:
         rates = np.cumsum(np.append(own / scored.widths, -own / scored.widths)[order])[:-1]
         running = np.cumulative_sum(rates * np.diff(marks[order]), include_initial=True)
         counts = np.maximum(np.diff(np.interp(edges, marks[order], running)), 0)
-        watched = np.maximum(np.diff(history.timeline.watched(edges)), 0)
-        expected = watched * (counts.sum() / watched.sum())
+        watched = np.diff(history.timeline.watched(edges))
         step = scored.widths.max(initial=edges[1] - edges[0])
-        return cls(edges, counts, expected, np.zeros(0), holders, step, step)
+        return cls._watched(edges, counts, watched, np.zeros(0), holders, step, step)
+
+    @classmethod
+    def _watched(cls, edges: np.ndarray, counts: Counts, watched: Counts, *rest: Any) -> "Tally":
+        """With a steady rate, from the time that was watched in each bin."""
+        watched = np.maximum(watched, 0)
+        is_seen = (counts > 0) | (watched > min(edges[1] - edges[0], watched.max()) / 2)
+        first, last = np.flatnonzero(is_seen)[[0, -1]]
+        expected = watched * (counts.sum() / watched.sum())
+        return cls(edges, counts, expected, (edges[first], edges[last + 1]), *rest)
 
     @property
     def length(self) -> float:

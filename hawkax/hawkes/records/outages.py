@@ -31,8 +31,31 @@ def long_waits(events: Events) -> Spans:
             np.mean(longest[count:][:_TAIL]) - longest[count + _TAIL],
         )
         if longest[count - 1] > max(floor + scale * (np.log(_TAIL) + _NOTABLE), 2 * floor):
-            return tuple((float(edges[k]), float(edges[k + 1])) for k in np.sort(order[:count]))
+            chosen = np.sort(order[:count])
+            spans = np.column_stack([edges[chosen], edges[chosen + 1]])
+            wait = (waits.sum() - longest[:count].sum()) / len(events)
+            spans = _clear_of_lone_events(spans, events.times, stretches, wait)
+            return tuple((float(start), float(end)) for start, end in spans)
     return ()
+
+
+def _clear_of_lone_events(
+    spans: Float[np.ndarray, "n 2"],
+    times: Float[np.ndarray, " events"],
+    stretches: Float[np.ndarray, "m 2"],
+    wait: float,
+) -> Float[np.ndarray, "n 2"]:
+    """Outages that are shortened where they would leave events with less than a mean wait watched.
+
+    An event in no watched time adds its log rate to the likelihood, and nothing to the integral. A
+    drift could then rise there without bound, and pay for any outage by doing so.
+    """
+    opens = np.sort(np.append(stretches[:, 0], spans[:, 1]))
+    closes = np.sort(np.append(stretches[:, 1], spans[:, 0]))
+    before = spans[:, 0] - opens[np.searchsorted(opens, spans[:, 0], "right") - 1]
+    after = closes[np.searchsorted(closes, spans[:, 1])] - spans[:, 1]
+    lacking = np.maximum(wait - np.column_stack([before, after]), 0)
+    return spans + np.isin(spans, times) * lacking * [0.5, -0.5]
 
 
 def as_gaps(events: Events, spans: Spans, offset: float = 0.0) -> Events:

@@ -33,7 +33,7 @@ def propose(selection: Selection, unit: str | None) -> Proposal | None:
     shapes = cache(partial(_hinted, setup, unit))
     feature = Feature(
         NAME,
-        lambda fit: _with_shapes(shapes(), len(setup.plan.terms) + len(setup.inputs), fit),
+        lambda fit: _with_shapes(shapes(), setup, fit),
         lambda: -sum(shape.in_doubt().neg_log_prior for shape in shapes()),
         background=lambda: " and ".join(shape.name for shape in shapes()) + ", by type",
     )
@@ -55,10 +55,10 @@ def _hinted(setup: Setup, unit: str | None) -> list[CandidateShape]:
     return drifts[:1] + cycles[:_MOST_CYCLES]
 
 
-def _with_shapes(shapes: list[CandidateShape], others: int, fit: Refinement) -> Refinement:
+def _with_shapes(shapes: list[CandidateShape], setup: Setup, fit: Refinement) -> Refinement:
     """The shapes add up. Beside a drift, a cycle is fitted at each end, with a line between."""
     problem, families = fit.problem, list[Family]()
-    ends, rate = np.array(problem.census.extent), problem.census.rate
+    ends, rate = np.array(setup.tally(None).seen), problem.census.rate
     has_drift = shapes[0].family.kind != "periodic"
     families.append(
         Drifts(Drift(np.linspace(ends[0], ends[1], _DRIFT_NODES), rate))
@@ -70,6 +70,7 @@ def _with_shapes(shapes: list[CandidateShape], others: int, fit: Refinement) -> 
         cycle = Drifts(Cycle(np.linspace(own[0], own[-1], min(len(own), 25)), rate))
         sides = ([(Drift(ends), side)] for side in np.eye(2))
         families += [Products(cycle, side, ends[0]) for side in sides] if has_drift else [cycle]
+    others = len(setup.plan.terms) + len(setup.inputs)
     kept = problem.backgrounds[len(problem.backgrounds) - others :]
     kernels = replace(problem.kernels, longest=np.ptp(ends) / 32 if has_drift else np.inf)
     return replace(fit, problem=replace(problem, backgrounds=families + kept, kernels=kernels))
