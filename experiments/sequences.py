@@ -106,11 +106,12 @@ def compared(*, ratio: float, seed: int) -> dict[str, Any]:
 
 
 def cost(*, spread: float, events: int, seed: int) -> dict[str, float]:
-    """Seconds for so many events in 10 sequences, and in sequences of five."""
+    """Seconds for so many events in 10 sequences, and in sequences of five; and the ratios."""
     found: dict[str, float] = {}
     for name, count in (("long", 10), ("short", events // 5)):
         call = partial(hx.hawkes.fit, users(count, 0.4, spread, seed, events))
         found |= {f"{kind}_{name}": own for kind, own in timing.first_and_repeat(call, 1).items()}
+        found[f"ratio_{name}"] = float(call().branching_ratio.mean)
     return found
 
 
