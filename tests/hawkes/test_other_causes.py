@@ -13,6 +13,7 @@ from experiments import causes, earthquakes, odd_records
 from experiments.scorecard.measuring import CASES
 from hawkax import hawkes
 from hawkax.hawkes.records.outages import long_waits
+from hawkax.hawkes.terms.early_drift import EarlyDrifts, is_on_log_time
 from hawkax.hawkes.terms.hazard import rough_hazard
 from tests.oracles import exp_kernel
 
@@ -57,6 +58,49 @@ def test_the_last_lone_events_of_a_dying_record_foretell_no_surge(seed):
     forecast = hawkes.fit(events).forecast(events, horizon=events.duration / 10)
     assert forecast.quantile(0.05) == 0
     assert forecast.quantile(0.5) < 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2, 3, 9])
+def test_a_rate_that_starts_high_and_dies_is_not_triggering(seed):
+    events = odd_records.record("dying", seed)  # independent times, so the ratio is 0
+    fit = hawkes.fit(events)
+    assert fit.branching_ratio.interval()[1] < 0.15
+    assert fit.forecast(events, horizon=events.duration / 10).quantile(0.95) < 8
+
+
+@pytest.mark.slow
+def test_triggering_is_found_on_a_rate_that_dies(tmp_path):
+    rng = np.random.default_rng(0)
+    times = young = rng.lognormal(0, 2, 1000)
+    while len(young):
+        young = np.repeat(young, rng.poisson(0.4, len(young)))
+        times = np.append(times, young := young + rng.exponential(1e-3, len(young)))
+    events = hx.Events(np.sort(times[times < 500]), start=0.0, end=500.0)
+    hx.save(hawkes.fit(events), tmp_path / "f.npz")
+    fit, at = hx.load(tmp_path / "f.npz"), np.array([0.1, 1.0, 10.0])
+    assert fit.branching_ratio.mean == pytest.approx(0.4, abs=0.08)
+    truth = 1000 * stats.lognorm(2).pdf(at)
+    np.testing.assert_allclose(fit.background_at(at).mean, truth, rtol=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("exponent", [1.1, 1.3])
+def test_a_fall_from_the_start_by_omoris_law_is_still_read_as_aftershocks(exponent):
+    lags = 0.01 * np.random.default_rng(0).pareto(exponent - 1, 1000)
+    fit = hawkes.fit(hx.Events(np.sort(np.append(0, lags[lags < 365])), start=0.0, end=365.0))
+    assert "as aftershocks do" in " ".join(fit.summary().split())
+    assert fit.branching_ratio.mean > 0.8
+
+
+def test_the_prior_on_log_time_expects_as_many_events_in_each_step():
+    family = EarlyDrifts(5.0, 1005.0, 0.1, 200, 1.0)
+    term = next(family.with_prior({"smooth": 2, "jumps": 0}))
+    means = np.sum(np.asarray(term.factor())[:, 1:] ** 2, axis=1)  # less the steady level
+    due = np.diff(term.nodes) * (means[1:] + means[:-1]) / 2
+    np.testing.assert_allclose(due, 2 * 1000 / 199, rtol=0.01)
+    assert is_on_log_time(term)
+    assert not is_on_log_time(hawkes.Drift(np.linspace(5, 1005, 32)))
 
 
 @pytest.mark.slow

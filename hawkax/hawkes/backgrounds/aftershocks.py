@@ -36,6 +36,30 @@ def are_to_blame(tally: Tally) -> bool:
     return bool(taken.any() and left.slow_change() < before / 2)
 
 
+def peak_at_start(tally: Tally) -> bool:
+    """Whether the first window that was watched is the busiest, among those that find an onset."""
+    counts, _ = tally.between(np.linspace(*tally.seen, _WINDOWS + 1))
+    return bool(np.argmax(counts) == 0)
+
+
+def fall_from_start(tally: Tally, edges: Float[np.ndarray, " steps+1"]) -> bool:
+    """Whether Omori's law, from the start, fits about as well as a free curve on log time.
+
+    Even bins cannot judge a peak that lies in the first few, as any such peak looks sudden there.
+    So the `edges` are even in the logarithm of the time since the start.
+    """
+    (counts, expected), lags = tally.between(edges), edges - edges[0]
+    watched, nothing = expected / np.diff(lags), np.zeros(len(counts))
+    free = hat_values(np.arange(len(counts)), np.linspace(0, len(counts) - 1, 8)).T * watched
+    rival, weights = _fit(free, counts, nothing)
+    scatter = np.sum((counts - weights @ free) ** 2 / (weights @ free + 1)) / (len(counts) - 8)
+    middles, best = (lags[1:] + lags[:-1]) / 2, -np.inf
+    for offset, exponent in itertools.product(lags[1:-1], np.linspace(0.7, 1.4, 8)):
+        columns = np.vstack([expected, expected * (middles + offset) ** -exponent])
+        best = max(best, _fit(columns / columns.sum(axis=1)[:, None], counts, nothing)[0])
+    return bool(rival - best < (2 + _NEG_LOG_PRIOR) * max(scatter, 1))  # 2 for four more weights
+
+
 def _sequence(tally: Tally, taken: Counts) -> Counts | None:
     """The counts of a sequence at the sharpest rise that is not yet explained, if there is one."""
     bins = len(tally.counts)
@@ -65,18 +89,18 @@ def _sequence(tally: Tally, taken: Counts) -> Counts | None:
     lags, best = np.arange(bins - onset) / bins, None
     for offset, exponent in itertools.product(_OFFSETS, _EXPONENTS):
         shape = np.append(np.zeros(onset), (lags + offset) ** -exponent) * tally.expected
-        value, weight = _fit(np.vstack([curves(3), np.add.reduceat(shape, edges)]), counts, known)
+        value, weights = _fit(np.vstack([curves(3), np.add.reduceat(shape, edges)]), counts, known)
         if value > rival + (_NEG_LOG_PRIOR * tally.dispersion() if best is None else 0):
-            rival, best = value, weight * shape
+            rival, best = value, weights[-1] * shape
     return best
 
 
 def _fit(
     columns: Float[np.ndarray, "k runs"], counts: np.ndarray, known: np.ndarray
-) -> tuple[float, float]:
-    """The greatest Poisson log-likelihood of a sum of columns, by EM; and the last one's weight."""
+) -> tuple[float, Float[np.ndarray, " k"]]:
+    """The greatest Poisson log-likelihood of a sum of columns, by EM; and their weights."""
     totals = columns.sum(axis=1) + 1e-300
     weights = counts.sum() / len(columns) / np.maximum(totals, 1e-9)
     for _ in range(_EM_STEPS):
         weights *= columns @ (counts / (means := known + weights @ columns + 1e-300)) / totals
-    return float(np.sum(xlogy(counts, means) - means)), float(weights[-1])
+    return float(np.sum(xlogy(counts, means) - means)), weights

@@ -12,6 +12,7 @@ from hawkax.hawkes.backgrounds.periods import Line, Spectrum
 from hawkax.hawkes.backgrounds.tally import CELLS, Tally
 from hawkax.hawkes.records.clock import NANOSECONDS
 from hawkax.hawkes.terms.drift import Cycle, Drift, Drifts, HiddenRates
+from hawkax.hawkes.terms.early_drift import EarlyDrifts
 from hawkax.hawkes.terms.products import Fixed, product
 
 _CALENDAR = {"day": "a daily cycle", "week": "a weekly cycle", "year": "a yearly cycle"}
@@ -77,11 +78,16 @@ def hinted(
     if tally.counts.sum() < FEWEST_EVENTS:
         return [], False
     found = _cycles(tally, rate, unit, np.log(tests), [tally.length / period] if period else [])
-    if not _is_unsteady(tally := tally.given([shape.fixed for shape in found]), tests):
+    tally = tally.given([shape.fixed for shape in found])
+    is_early, is_unsteady = _is_early(tally), _is_unsteady(tally, tests)
+    if not (is_early or is_unsteady):
         return found, False
-    if aftershocks.are_to_blame(tally):
-        return found, True
-    return [*found, doubted(drift(tally, rate), tally)], False
+    shape = drift(tally, rate)
+    if is_early and aftershocks.peak_at_start(tally):
+        is_hidden = aftershocks.fall_from_start(tally, shape.fixed[0].nodes)
+    else:
+        is_hidden = is_unsteady and aftershocks.are_to_blame(tally)
+    return (found, True) if is_hidden else ([*found, doubted(shape, tally)], False)
 
 
 def has_cycle(tally: Tally, rate: float, unit: str | None, period: float | None) -> bool:
@@ -172,9 +178,32 @@ def cycle(
 
 
 def drift(tally: Tally, rate: float, steps: int = _STEPS) -> CandidateShape:
-    """A drift that is certain."""
+    """A drift that is certain: on log time if most events come early, and else with any jumps."""
+    if _is_early(tally):
+        return _early_drift(tally, rate, steps)
     even = Drift(np.linspace(*tally.seen, steps), rate)
     return _with_jumps("a drift", even, tally, tally.dispersion(), 4, CELLS // 16)
+
+
+def _is_early(tally: Tally) -> bool:
+    """Whether half of the events have come by the time that a steady rate would give an eighth.
+
+    Even steps would spend four of their nodes on those. Nor does the test of slow changes see a
+    narrow peak, whose power is the same at every frequency.
+    """
+    middle = np.searchsorted(np.cumsum(tally.counts), (total := tally.counts.sum()) / 2)
+    return not tally.step and bool(tally.expected[: middle + 1].sum() < total / 8)
+
+
+def _early_drift(tally: Tally, rate: float, steps: int) -> CandidateShape:
+    """A drift on log time, whose axis bends once a step's share of the events has come."""
+    (start, end), total = tally.seen, tally.counts.sum()
+    lags = (end - start) * np.append(0, np.geomspace(1e-8, 1, 65))
+    offset = lags[1 + np.searchsorted(np.cumsum(tally.between(start + lags)[0]), total / steps)]
+    family = EarlyDrifts(start, end, offset, steps, rate)
+    nodes = family.terms[0].nodes
+    counts, expected = tally.between(np.concatenate([[start], (nodes[1:] + nodes[:-1]) / 2, [end]]))
+    return CandidateShape("a drift", family, (counts + 0.5) / (expected + 0.5), -np.inf)
 
 
 def hidden_rate(tally: Tally, rate: float) -> CandidateShape:

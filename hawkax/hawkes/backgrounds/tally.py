@@ -102,6 +102,12 @@ class Tally:
             counts = self.holders.sum(_histogram(shape._coordinate(self.times), edges))
         return edges, counts, expected * (counts.sum() / max(expected.sum(), 1e-300))
 
+    def between(self, edges: Float[np.ndarray, " cells+1"]) -> tuple[Counts, Counts]:
+        """The counts of events and the expected counts between any edges in time."""
+        running = np.cumulative_sum(self.expected, include_initial=True)
+        counts = self.holders.sum(np.histogram(self.times, edges)[0].astype(float))
+        return counts, np.diff(np.interp(edges, self.edges, running)).clip(0)
+
     def _folded(self, values: Counts, shape: Drift, edges: np.ndarray) -> Counts:
         """Values in the bins as values along a shape's axis, up to a factor."""
         running = np.cumulative_sum(values, include_initial=True)

@@ -19,6 +19,7 @@ from hawkax.hawkes.rows.points import Points
 from hawkax.hawkes.terms.base import Instants
 from hawkax.hawkes.terms.constant import Constant
 from hawkax.hawkes.terms.drift import Drift
+from hawkax.hawkes.terms.early_drift import is_on_log_time
 from hawkax.hawkes.terms.fitted import FittedPosterior, FittedProcess
 from hawkax.hawkes.terms.maps import Map
 from hawkax.hawkes.terms.products import Response, parts, product, scaled
@@ -75,6 +76,7 @@ class Walk(NamedTuple):
                 pace = 8 * np.mean((logs[:, 4:] - logs[:, :-4]) ** 2)
                 doubt = np.var(logs[:, -1] - logs.mean(axis=1)) if len(logs) > 1 else pace / 32
                 home = np.clip(np.log(levels.mean() / (levels[:, -1].mean() + 1e-300)), -3, 3)
+                home *= not is_on_log_time(shape)  # a peak at the start does not come back
                 mean = inner.by[place - 1] if place else (shape, rates.mean(axis=0))
                 timescale = _timescale(product([mean], np.linspace(times[0], times[-1], 257)))
                 length, paces = times[-1] - times[0], np.array([pace])

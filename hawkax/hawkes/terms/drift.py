@@ -57,7 +57,10 @@ class Drift(Term):
     def factor(self) -> Float[ArrayLike, "k 1+k"]:
         shares = (self.nodes - self.nodes[0]) / (self.nodes[-1] - self.nodes[0])
         points = self._points(shares)
-        curve = stable_cholesky(gram(self.covariance, points.reshape(len(points), -1)))
+        matrix = gram(self.covariance, points.reshape(len(points), -1))
+        # By way of the correlations, as variances may differ by more than the jitter allows.
+        spreads = (matrix.diagonal()[:, None] + 1e-12 * matrix.max()) ** 0.5
+        curve = spreads * stable_cholesky(matrix / spreads / spreads.T)
         xp, steps = namespace(curve, self.steps), [] if self.steps is None else [self.steps]
         return self.rate**0.5 * xp.hstack([xp.ones_like(curve[:, :1]), *steps, curve])
 
