@@ -94,6 +94,11 @@ QUICK = {
 }
 SLOW = {
     "drift": (lambda: hx.Events(backgrounds.record("jump", 0.3, 0)), {}, "drift"),
+    "a drift on log time": (
+        lambda: hx.Events(np.sort(np.random.default_rng(0).lognormal(4.5, 1.5, 300)), start=0),
+        {},
+        "drift",
+    ),
     "cycle times drift": (
         lambda: cluster(0.3, 500, 0, background=lambda t: daily(t) * (0.2 + t / 630)),
         {"period": 24},

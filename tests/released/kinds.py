@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import hawkax as hx
-from experiments import causes, earthquakes, links, places, sequences, slow_triggering
+from experiments import causes, earthquakes, links, odd_records, places, sequences, slow_triggering
 from experiments import counts as counts_
 from hawkax import embeddings, gp, iv, kernels, robust
 from hawkax.core.precision import in_float64
@@ -172,6 +172,7 @@ def makers():
         "hawkes_etas": (_hawkes, [["marks", "locations"]], {"method": "etas"}),
         "hawkes_polygon": (_hawkes, [["marks", "locations", "region"]], {}),
         "hawkes_grounded": (_small_fit, [places.record("streets", "kept", 0, 300)], {}),
+        "hawkes_log_time": (_small_fit, [odd_records.record("dying", 9)], {}),
         "hawkes_counts": (_counts, (), {}),
         "hawkes_mainshock": (_mainshock, (), {}),
         "hawkes_under_way": (_small_fit, [slow_triggering.windows(0)], {}),
