@@ -41,6 +41,23 @@ model <- list(ar = list(f = ~1), ne = list(f = ~1, weights = others),
 record <- sts(counts, neighbourhood = others)
 cat(sprintf("[%f]", system.time(hhh4(record, model))[["elapsed"]]), file = "result")
 """
+_HHH4_AHEAD = """
+suppressMessages(library(surveillance))
+counts <- as.matrix(read.table("counts"))
+weeks <- scan("weeks")
+others <- 1 - diag(ncol(counts))
+later <- (weeks + 1):nrow(counts)
+loss <- function(end, ne) {
+  model <- list(ar = list(f = ~1), ne = list(f = ne, weights = others), end = list(f = end),
+                family = "NegBin1", subset = 2:weeks)
+  fit <- hhh4(sts(counts, neighbourhood = others), model)
+  -mean(dnbinom(counts[later, ], mu = predict(fit, newSubset = later),
+                size = 1 / coef(fit)[["overdisp"]], log = TRUE))
+}
+season <- addSeason2formula(~1, period = 52)
+losses <- c(loss(~1, ~ -1), loss(~1, ~1), loss(season, ~ -1), loss(season, ~1))
+cat(sprintf("[%s]", paste(losses, collapse = ",")), file = "result")
+"""
 
 
 def daily(counts: Any, **columns: Any) -> hx.Events:
@@ -183,13 +200,22 @@ def backtest(
     }
 
 
-def measles(*, seed: int, weeks: int = 52) -> dict[str, float]:
-    """The mean log loss of each district's count, one week ahead, after the fitted weeks."""
+def measles(*, seed: int, weeks: int = 52, rival: bool = True) -> dict[str, float]:
+    """The mean log loss of each district's count, one week ahead, after the fitted weeks.
+
+    hhh4 fits four models: with and without a season, and links between districts.
+    """
     path = datasets.path_of("weser_ems_measles", "counts")
     events = hx.read_events(path, time="week", types="district", counts="cases")
     past = events.until(weeks + 1)
     score = hx.hawkes.fit(past, seed=seed).log_likelihood(events, start=weeks + 1)
-    return {"log_loss": -score / (len(events) - len(past))}
+    found = {"log_loss": -score / (len(events) - len(past))}
+    if rival:
+        week, district, cases = np.loadtxt(path, delimiter=",", skiprows=1, unpack=True)
+        counts = cases[np.lexsort([district, week])].reshape(len(np.unique(week)), -1)
+        losses = in_r(_HHH4_AHEAD, counts=counts, weeks=[weeks])
+        found |= {"hhh4_best": float(losses.min()), "hhh4_worst": float(losses.max())}
+    return found
 
 
 def cost(*, mean: float, seed: int) -> dict[str, float]:
