@@ -30,7 +30,7 @@ def are_to_blame(tally: Tally) -> bool:
         if (found := _sequence(tally, taken)) is None:
             break
         taken += found
-    if taken.sum() >= tally.counts.sum():  # no event is left to show any other change
+    if taken.sum() > tally.counts.sum() - 1:  # no event is left to show any other change
         return True
     left = replace(tally, counts=tally.counts - taken).given([])
     return bool(taken.any() and left.slow_change() < before / 2)
