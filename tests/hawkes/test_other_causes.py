@@ -283,9 +283,7 @@ def test_a_cascades_slow_start_is_no_outage_and_main_shocks_do_not_move_the_rati
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::hawkax.HawkaxWarning")
 def test_a_record_that_is_all_one_aftershock_sequence():
-    lags = 0.2 * np.random.default_rng(0).pareto(
-        0.4, 2000
-    )  # 7 are due in the 10 units after the end
+    lags = 0.2 * np.random.default_rng(0).pareto(0.4, 2000)  # 7 are due in (100, 110)
     fit = hawkes.fit(events := hx.Events(np.sort(10 + lags[lags < 90]), start=0, end=100))
     assert "as aftershocks do" in " ".join(fit.summary().split())
     assert fit.forecast(events, horizon=events.end / 10, draws=200).quantile(0.5) < 10
